@@ -1,0 +1,1 @@
+"""Cost models, the dynamic program, policies and the batcher. Standard library only."""

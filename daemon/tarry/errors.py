@@ -1,0 +1,19 @@
+"""Failures that the user can mend. The command line prints them with no traceback."""
+
+
+class TarryError(Exception):
+    """Something outside the program went wrong. The message names the cause."""
+
+    exit_status = 1
+
+
+class InputError(TarryError):
+    """An argument or an input file cannot be read."""
+
+    exit_status = 2
+
+
+class ConfigError(TarryError):
+    """The config is wrong. The message names the file, the key and the cure."""
+
+    exit_status = 78

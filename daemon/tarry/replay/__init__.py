@@ -1,0 +1,1 @@
+"""Policies on recorded traffic, beside the exact optimum."""
