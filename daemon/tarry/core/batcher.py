@@ -1,0 +1,103 @@
+"""The scheduler as a library: requests and the time go in, batches come out."""
+
+from collections.abc import Hashable
+from typing import Any
+
+from tarry.core.batch import Batch, Caps
+from tarry.core.durations import microseconds
+from tarry.core.model import CostModel, Location
+from tarry.core.policies import Envelope, Policy
+from tarry.core.scheduler import Scheduler
+
+
+class Batcher:
+    """Decides when to serve. It has no clock: every call says what time it is, in microseconds.
+
+    Each key is batched apart from the others. `max_bytes` limits the sum of the sizes given to
+    `add`. At `max_keys` open batches, a new key has the oldest served early.
+    """
+
+    def __init__(
+        self,
+        cost: CostModel,
+        policy: Policy | None = None,
+        *,
+        max_wait: int | None = None,
+        max_requests: int | None = None,
+        max_bytes: int | None = None,
+        max_keys: int | None = None,
+    ) -> None:
+        counts = {"max_requests": max_requests, "max_bytes": max_bytes, "max_keys": max_keys}
+        for name, most in counts.items():
+            if most is not None and (type(most) is not int or most < 1):
+                raise ValueError(f"{name} must be a whole number of 1 or more, or None")
+        if max_wait is not None:
+            microseconds("max_wait", max_wait)
+        self._scheduler = Scheduler(cost, policy or Envelope(), Caps(max_wait=max_wait, **counts))
+        self._items: dict[Hashable, list[Any]] = {}
+        self._now: int | None = None
+
+    @property
+    def next_deadline(self) -> int | None:
+        """When to call `due`, or None while nothing waits."""
+        return self._scheduler.next_deadline()
+
+    @property
+    def optimum(self) -> int:
+        """The cost of the best schedule in hindsight for every request so far."""
+        return self._scheduler.optimum
+
+    def add(
+        self,
+        now: int,
+        location: Location = None,
+        *,
+        key: Hashable = None,
+        item: Any = None,
+        size: int = 0,
+    ) -> list[Batch]:
+        """Take a request, and return the batches that were overdue or that it forces.
+
+        A request at a deadline still joins. `item`, unless None, comes back in `Batch.items`.
+        A location that the model cannot price raises ValueError and changes nothing.
+        """
+        scheduler = self._scheduler
+        footprint = scheduler.model.footprint(location)
+        self._advance(now)
+        served = scheduler.due(now - 1)
+        if footprint.cost and (batch := scheduler.make_room(now, key, size)):
+            served.append(batch)
+        if served:
+            self._fill(served)
+        if item is not None and footprint.cost:
+            self._items.setdefault(key, []).append(item)
+        if batch := scheduler.add(now, footprint, key, size):
+            if footprint.cost:
+                self._fill([batch])
+            elif item is not None:
+                batch.items = [item]
+            served.append(batch)
+        return served
+
+    def due(self, now: int) -> list[Batch]:
+        """Serve each batch whose deadline is `now` or earlier. Add the requests of `now` first."""
+        self._advance(now)
+        return self._fill(self._scheduler.due(now))
+
+    def flush(self, now: int) -> list[Batch]:
+        """Serve everything that waits, by `now`."""
+        scheduler = self._scheduler
+        served = self.due(now)
+        return served + self._fill([scheduler.serve(k, now, "flush") for k in [*scheduler.lanes]])
+
+    def _advance(self, now: int) -> None:
+        if type(now) is not int:
+            microseconds("now", now)
+        if self._now is not None and now < self._now:
+            raise ValueError(f"time went back from {self._now} to {now}")
+        self._now = now
+
+    def _fill(self, batches: list[Batch]) -> list[Batch]:
+        for batch in batches:
+            batch.items = self._items.pop(batch.key, ())
+        return batches

@@ -1,0 +1,13 @@
+"""Bounds on what the core takes in and remembers. docs/limits.md explains each."""
+
+TREE_DEPTH = 64
+NAME_LENGTH = 2_048  # characters in a node's path or a resource's name
+REQUEST_RESOURCES = 10_000
+FARTHEST_POSITION = 10**15
+
+KEY_PIECES = 100_000  # edges, resources or reaches that one key remembers
+STREAM_PIECES = 1_000_000  # the same, over all keys of a stream
+RESTING_KEYS = 100_000  # keys with no open batch whose optimum is still being worked out
+
+CACHED_LOCATIONS = 16_384
+CACHED_TEXT = 128  # longer text is worked out afresh each time
