@@ -5,6 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from tarry.config.topics import Filter, Template
+from tarry.core.batch import Caps
+from tarry.core.model import CostModel, Location
+from tarry.core.policies import Policy
+
+FieldPath = tuple[str, ...]
+
 
 @dataclass(frozen=True, slots=True)
 class Secret:
@@ -54,3 +61,57 @@ class Broker:
     listen: Address
     username: str | None = None
     password: Secret | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class State:
+    dir: Path
+    url: Secret | None = None  # of PostgreSQL, which then holds the journal
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Fields:
+    """Where in a JSON payload each thing is found."""
+
+    id: FieldPath | None = None
+    location: FieldPath | None = None
+    key: FieldPath | None = None
+    urgent: FieldPath | None = None
+    max_wait: FieldPath | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class Stream:
+    name: str
+    subscribe: Filter
+    publish: Template
+    policy: Policy
+    caps: Caps
+    keep: Literal["all", "last", "none"]
+    accept_retained: bool
+    dedupe_window: int
+    fields: Fields
+    cost: CostModel
+    locations: Mapping[str, Location]
+    shard_by: str | None
+    shards: tuple[str, ...]
+    definition: str  # its table as JSON: the journal keeps this, and a reload compares it
+
+    @property
+    def key_names(self) -> tuple[str, ...]:
+        return (*self.subscribe.names, "key") if self.fields.key else self.subscribe.names
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Settings:
+    file: Path | None
+    mqtt: Mqtt
+    broker: Broker | None  # None where mqtt.url names another
+    http: Address | None
+    state: State
+    streams: Mapping[str, Stream]
+
+    @property
+    def folder(self) -> Path:
+        """What relative paths in the config start from."""
+        return self.file.absolute().parent if self.file else Path.cwd()

@@ -1,0 +1,44 @@
+"""The `cost` table of a stream."""
+
+from tarry.config.table import Table, many, one_of, span
+from tarry.core.limits import TREE_DEPTH
+from tarry.core.line import Line
+from tarry.core.model import CostModel
+from tarry.core.resources import Coverage, Fixed, Tree
+
+_KEYS = {
+    "fixed": ("setup",),
+    "tree": ("setup", "levels", "edges"),
+    "line": ("setup", "per_unit"),
+    "coverage": ("setup", "weights", "default_weight"),
+}
+
+
+def read_cost(table: Table) -> CostModel:
+    if "model" not in table.values:
+        table.allow("model", *dict.fromkeys(key for keys in _KEYS.values() for key in keys))
+    model = table.need("model", one_of(*_KEYS), f'"fixed" under [{table.path}]')
+    table.allow("model", *_KEYS[model])
+    setup = table.default("setup", span, 0)
+    match model:
+        case "tree":
+            levels = table.default("levels", many(span, '["500ms", "100ms"]'), [])
+            if len(levels) > TREE_DEPTH:
+                raise table.error("levels", f"a tree has at most {TREE_DEPTH} levels")
+            with table.blaming("edges"):
+                return Tree(setup=setup, levels=levels, edges=table.table("edges").each(_weight))
+        case "line":
+            return Line(setup=setup, per_unit=table.need("per_unit", span, '"1s"'))
+        case "coverage":
+            return Coverage(
+                setup=setup,
+                weights=table.table("weights").each(_weight),
+                default_weight=table.get("default_weight", span),
+            )
+    return Fixed(setup=setup)
+
+
+def _weight(value: object) -> int:
+    if isinstance(value, dict):
+        raise ValueError('a name with a dot goes in quotes, as in "app.css" = "1s"')
+    return span(value)

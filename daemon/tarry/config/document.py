@@ -1,0 +1,74 @@
+"""From the bytes of a config file, as any editor saves them, to TOML."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from tarry.errors import ConfigError
+
+CONFIG_BYTES = 16 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_document(file: Path) -> dict[str, Any]:
+    try:
+        with file.open("rb") as opened:
+            data = opened.read(CONFIG_BYTES + 1)
+    except FileNotFoundError:
+        raise ConfigError(f"{file}: no such file; `tarry init {file}` writes one") from None
+    except OSError as error:
+        raise ConfigError(f"{file}: cannot be read: {error.strerror}") from None
+    if len(data) > CONFIG_BYTES:
+        raise ConfigError(f"{file}: larger than the limit of {CONFIG_BYTES >> 20} MiB")
+    try:
+        return _parse(decode(data), file)
+    except UnicodeDecodeError as error:
+        # A code page does not say which one it is. In comments that makes no difference.
+        readings = [_parse(data.decode(page, "replace"), file) for page in ("cp1252", "ascii")]
+        if repr(readings[0]) == repr(readings[1]):
+            return readings[0]
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"{file}: line {line} is not UTF-8; save the file as UTF-8") from None
+
+
+def decode(data: bytes) -> str:
+    """Text in UTF-8, or in UTF-16 or UTF-32 as Windows writes them."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    return data.decode(encoding).lstrip("\ufeff")
+
+
+def _parse(text: str, file: Path) -> dict[str, Any]:
+    text = re.sub(r"\r+\n|\r", "\n", text).removesuffix("\x1a")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ConfigError(f"{file}: not valid TOML: nested too deeply") from None
+    except ValueError as error:
+        # The line itself is never shown, since it may hold a password.
+        at = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1 if at else -1]
+        key = re.match(r"\s*([\w.-]+)\s*=", line)
+        where = f"{file}: {key[1]}" if key else file
+        raise ConfigError(f"{where}: not valid TOML: {error}{_cure(line)}") from None
+
+
+def _cure(line: str) -> str:
+    if re.search("[“”‘’„]", line):
+        return '; use straight quotes (")'
+    if re.search("[\xa0\u200b\u202f\u3000\ufeff]", line):
+        return "; the line holds an invisible or non-breaking space, so type it again"
+    if "\\" in line:
+        return "; put text that has backslashes in single quotes"
+    if re.match(r"[^=]*=\s*[^\s\"'\[{]", line):
+        return '; text and durations go in double quotes, as in max_wait = "30s"'
+    return ""

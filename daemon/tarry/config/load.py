@@ -1,0 +1,87 @@
+"""The config file and the environment, together."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tarry.config.document import read_document
+from tarry.config.network import read_http, read_mqtt
+from tarry.config.settings import Secret, Settings, State, Stream
+from tarry.config.stream import read_stream
+from tarry.config.table import Table, text
+from tarry.config.wiring import check_wiring
+
+STREAMS = 1_000
+
+_DEFAULT_STREAMS = {
+    "default": {
+        "subscribe": "requests/#",
+        "publish": "batches",
+        "max_wait": "30s",
+        "cost": {"model": "tree", "setup": "1s", "levels": ["500ms", "250ms", "100ms"]},
+    }
+}
+
+
+def load(file: Path | None, environ: Mapping[str, str] = os.environ) -> Settings:
+    """Raises ConfigError, and nothing else, for whatever the user wrote."""
+    return read_settings(read_document(file) if file else {}, file, environ)
+
+
+def read_settings(
+    document: Mapping[str, Any], file: Path | None, environ: Mapping[str, str]
+) -> Settings:
+    if document.get("streams", {}) == {}:
+        document = {**document, "streams": _DEFAULT_STREAMS}
+    folder = file.absolute().parent if file else Path.cwd()
+    root = Table(document, str(file or "the default config"), folder)
+    root.allow("mqtt", "broker", "http", "state", "streams")
+
+    def section(name: str) -> Table:
+        table, prefix = root.table(name), f"TARRY_{name.upper()}_"
+        variables = {
+            variable.removeprefix(prefix).lower(): variable
+            for variable in environ
+            if variable.startswith(prefix) and environ[variable]
+        }
+        values = {**table.values, **{key: environ[name] for key, name in variables.items()}}
+        return replace(table, values=values, variables=variables)
+
+    mqtt, broker = read_mqtt(section("mqtt"), section("broker"))
+    state = _state(section("state"), environ)
+    if state.url and broker:
+        raise section("state").error("url", "workers need a broker that they share; set mqtt.url")
+    streams = _streams(root)
+    check_wiring(root.table("streams"), streams, mqtt, embedded=broker is not None)
+    http = read_http(section("http"))
+    return Settings(file=file, mqtt=mqtt, broker=broker, http=http, state=state, streams=streams)
+
+
+def _streams(root: Table) -> dict[str, Stream]:
+    table = root.table("streams")
+    if len(table.values) > STREAMS:
+        raise root.error("streams", f"more than {STREAMS}; split one stream by a key instead")
+    for name in table.values:
+        if not re.fullmatch(r"[\w.-]{1,64}", name):
+            raise table.error(name, "a stream's name has up to 64 letters, digits or . - _")
+    return {name: read_stream(name, table.table(name)) for name in table.values}
+
+
+def _state(table: Table, environ: Mapping[str, str]) -> State:
+    table.allow("dir", "url")
+    if {"dir", "url"} <= table.values.keys() - table.variables.keys():
+        raise table.error("url", "takes the place of state.dir; remove one of them")
+    if systemd := environ.get("STATE_DIRECTORY"):
+        usual = systemd.split(":")[0]
+    else:
+        usual = f"{environ.get('XDG_STATE_HOME') or '~/.local/state'}/tarry"
+    return State(dir=table.default("dir", table.file, usual), url=table.get("url", _database))
+
+
+def _database(value: object) -> Secret:
+    if not text(value).startswith(("postgresql://", "postgres://")):
+        raise ValueError('must be like "postgresql://user@host/database"')
+    return Secret(text(value))

@@ -1,0 +1,133 @@
+"""Reads one TOML table, so that every mistake names the file, the key and the cure."""
+
+import json
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, TypeVar
+
+from tarry.core.durations import duration
+from tarry.errors import ConfigError
+
+T = TypeVar("T")
+S = TypeVar("S", bound=str)
+
+
+@dataclass(frozen=True)
+class Table:
+    values: Mapping[str, Any]
+    source: str  # the file, for messages
+    folder: Path  # what relative paths start from
+    path: str = ""
+    variables: Mapping[str, str] = field(default_factory=dict)  # keys that the environment set
+
+    def error(self, key: str, problem: str) -> ConfigError:
+        source = f"${self.variables[key]}" if key in self.variables else self.source
+        return ConfigError(f"{source}: {self._name(key)}: {problem}")
+
+    @contextmanager
+    def blaming(self, key: str) -> Iterator[None]:
+        """Turn a ValueError into a mistake in `key`."""
+        try:
+            yield
+        except ValueError as problem:
+            raise self.error(key, str(problem)) from None
+
+    def allow(self, *known: str) -> None:
+        for key in self.values:
+            if key not in known:
+                raise self.error(key, f"unknown key; {_nearest(key, known)}")
+
+    def get(self, key: str, read: Callable[[Any], T]) -> T | None:
+        if key not in self.values:
+            return None
+        with self.blaming(key):
+            return read(self.values[key])
+
+    def default(self, key: str, read: Callable[[Any], T], written: object) -> T:
+        with self.blaming(key):
+            return read(self.values.get(key, written))
+
+    def need(self, key: str, read: Callable[[Any], T], example: str) -> T:
+        if key not in self.values:
+            raise self.error(key, f"missing; add a line such as {key} = {example}")
+        return self.default(key, read, None)
+
+    def table(self, key: str) -> "Table":
+        values = self.values.get(key, {})
+        if not isinstance(values, dict):
+            raise self.error(key, f"must be a table; start it with [{self._name(key)}]")
+        return Table(values, self.source, self.folder, self._name(key))
+
+    def each(self, read: Callable[[Any], T]) -> dict[str, T]:
+        return {key: self.default(key, read, None) for key in self.values}
+
+    def file(self, value: object) -> Path:
+        written = text(value)
+        if not written or "\0" in written:
+            raise ValueError("must be a path")
+        try:
+            return self.folder / Path(written).expanduser()
+        except RuntimeError:
+            raise ValueError(f"there is no home folder for {written!r}; spell it out") from None
+
+    def _name(self, key: str) -> str:
+        spelled = key if re.fullmatch(r"[\w-]+", key) else json.dumps(key)
+        return f"{self.path}.{spelled}" if self.path else spelled
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError("must be text; put it in double quotes")
+    return value
+
+
+def span(value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError('must be a duration, such as "250ms" or "2s"')
+    return duration(value)
+
+
+def is_off(value: object) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "off"
+
+
+def whole(least: int, most: int) -> Callable[[object], int]:
+    def read(value: object) -> int:
+        if isinstance(value, str) and re.fullmatch(r"\s*[0-9]{1,20}\s*", value):
+            value = int(value)
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
+        if type(value) is not int or not least <= value <= most:
+            raise ValueError(f"must be a whole number from {least} to {most}")
+        return value
+
+    return read
+
+
+def one_of(*choices: S) -> Callable[[object], S]:
+    def read(value: object) -> S:
+        written = str(value).strip().lower()
+        for choice in choices:
+            if choice == written:
+                return choice
+        raise ValueError(f"{written[:60]!r} is not a choice; {_nearest(written, choices)}")
+
+    return read
+
+
+def many(read: Callable[[Any], T], example: str) -> Callable[[object], list[T]]:
+    def read_all(value: object) -> list[T]:
+        if not isinstance(value, list):
+            raise ValueError(f"must be a list, such as {example}")
+        return [read(item) for item in value]
+
+    return read_all
+
+
+def _nearest(written: str, known: tuple[str, ...]) -> str:
+    near = get_close_matches(written.lower()[:100], known, n=1)
+    return f"did you mean {near[0]}?" if near else f"choose from {', '.join(known)}"

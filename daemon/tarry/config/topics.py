@@ -1,0 +1,119 @@
+"""Topic filters with named levels, and the output topics that are filled from them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
+
+TOPIC_LENGTH = 1_024  # of a filter or a template
+
+_NAME = re.compile(r"\{([A-Za-z_][A-Za-z0-9_]*)\}")
+# MQTT lets a broker close the connection over control characters and non-characters.
+UNSAFE = re.compile(
+    "[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef"
+    + "".join(chr(plane << 16 | last) for plane in range(17) for last in (0xFFFE, 0xFFFF))
+    + "]"
+)
+
+
+class Filter:
+    """A subscription. `{name}` is a level of the key; `+` and `#` match the location."""
+
+    def __init__(self, text: str) -> None:
+        _check(text)
+        if text.startswith(("$share/", "$queue/")):
+            raise ValueError(
+                "a shared subscription spreads one key over several consumers, which splits its "
+                "batches; to use several workers, set state.url, shard_by and shards"
+            )
+        self.text = text
+        written = text.split("/")
+        names: list[str] = []
+        self.levels: list[str] = []  # as MQTT has them
+        self._key_at: list[int] = []
+        for at, level in enumerate(written):
+            if named := _NAME.fullmatch(level):
+                if named[1] in names:
+                    raise ValueError(f"{level} is there twice; give each level its own name")
+                names.append(named[1])
+                self._key_at.append(at)
+            elif level == "#" and at != len(written) - 1:
+                raise ValueError("# must be the last level; use + to match one level")
+            elif level not in ("+", "#") and re.search("[+#{}]", level):
+                raise ValueError(
+                    f"in {level!r}, +, # or {{name}} must fill a whole level, "
+                    "as in sites/{site}/changed/#"
+                )
+            self.levels.append("+" if named else level)
+        self.names = tuple(names)
+        self._location_at = [at for at, level in enumerate(written) if level == "+"]
+        self._literals = [(at, x) for at, x in enumerate(self.levels) if x not in ("+", "#")]
+        self._open_ended = written[-1] == "#"
+        self._depth = len(written) - self._open_ended
+        self.has_location = self._open_ended or bool(self._location_at)
+
+    def mqtt(self, pinned: Mapping[str, str] | None = None) -> str:
+        """The filter to send to the broker, with any `pinned` names narrowed to one value."""
+        levels = list(self.levels)
+        for name, at in zip(self.names, self._key_at, strict=True):
+            levels[at] = (pinned or {}).get(name, "+")
+        return "/".join(levels)
+
+    def match(self, topic: str) -> tuple[tuple[str, ...], list[str]] | None:
+        """The key and the location's levels, or None if the topic is not under this filter."""
+        levels = topic.split("/")
+        if len(levels) < self._depth or (len(levels) > self._depth and not self._open_ended):
+            return None
+        for at, literal in self._literals:
+            if levels[at] != literal:
+                return None
+        if topic.startswith("$") and self.levels[0] in ("+", "#"):
+            return None
+        location = levels[self._depth :]
+        if self._location_at:
+            location = [levels[at] for at in self._location_at] + location
+        return tuple([levels[at] for at in self._key_at]), location
+
+    def meets(self, levels: Sequence[str]) -> bool:
+        """Whether some topic is under both this filter and the given filter or template."""
+        firsts = (self.levels[0], levels[0])
+        if {"+", "#"} & {*firsts} and any(first.startswith("$") for first in firsts):
+            return False
+        for mine, theirs in zip_longest(self.levels, levels):
+            if "#" in (mine, theirs):
+                return True
+            if mine is None or theirs is None:
+                return False
+            if "+" not in (mine, theirs) and not _could_be(theirs, mine):
+                return False
+        return True
+
+
+class Template:
+    """An output topic. `{name}` stands for that part of the batch's key."""
+
+    def __init__(self, text: str) -> None:
+        _check(text)
+        if re.search("[+#]", text):
+            raise ValueError("a command goes to one topic, so + and # cannot be used; try {name}")
+        if re.search("[{}]", _NAME.sub("", text)):
+            raise ValueError("braces must hold a name from subscribe, as in sites/{site}/purge")
+        self.text = text
+        self.levels = text.split("/")
+        self.names: tuple[str, ...] = tuple(_NAME.findall(text))
+
+    def fill(self, key: Mapping[str, str]) -> str:
+        return self.text.format_map(key)
+
+
+def _check(text: str) -> None:
+    if not text:
+        raise ValueError("the topic is empty")
+    if len(text) > TOPIC_LENGTH:
+        raise ValueError(f"the topic is longer than {TOPIC_LENGTH} characters")
+    if unsafe := UNSAFE.search(text):
+        raise ValueError(f"a topic cannot hold the character {unsafe[0]!r}; remove it")
+
+
+def _could_be(template: str, literal: str) -> bool:
+    pattern = ".*".join(re.escape(part) for part in _NAME.split(template)[::2])
+    return re.fullmatch(pattern, literal) is not None

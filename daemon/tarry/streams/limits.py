@@ -1,0 +1,9 @@
+"""Bounds on what the engine takes in and holds. docs/limits.md explains each."""
+
+PARSED_BYTES = 2**20  # of a payload that fields are read from
+NESTING = 64  # of a JSON payload
+KEY_LENGTH = 256  # characters in each part of a key, and in an id
+REJECTED_BYTES = 1_024  # of a topic or a payload, when repeated on the rejected topic
+
+PENDING_BYTES = 64 * 2**20  # over all open batches; past it the oldest is served early
+REMEMBERED_IDS = 500_000  # for each stream; past it the oldest are forgotten early

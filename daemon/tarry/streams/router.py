@@ -1,0 +1,160 @@
+"""From a message to a request: its stream, key and footprint."""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+
+from tarry.config.settings import FieldPath, Fields, Stream
+from tarry.config.topics import UNSAFE
+from tarry.core.durations import duration
+from tarry.core.limits import CACHED_LOCATIONS, CACHED_TEXT
+from tarry.core.line import Line
+from tarry.core.model import BadLocationError, Footprint, shown
+from tarry.core.resources import Coverage, Fixed
+from tarry.streams.limits import KEY_LENGTH
+from tarry.streams.payload import field, parse
+
+Key = tuple[str, ...]
+
+_NO_FIELDS = Fields()
+_STEERING = re.compile(r"[/+#]|^\$")
+_TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
+
+
+class Request(msgspec.Struct, frozen=True, gc=False):
+    stream: Stream
+    key: Key
+    footprint: Footprint
+    id: str | int | None = None
+    urgent: bool = False
+    max_wait: int | None = None
+
+
+class Rejection(msgspec.Struct, frozen=True, gc=False):
+    stream: Stream | None
+    reason: str
+
+
+class Router:
+    """`spaces` is whether the broker takes them in an output topic."""
+
+    def __init__(self, streams: Iterable[Stream], *, spaces: bool = True) -> None:
+        self._streams = [(stream, stream.fields != _NO_FIELDS) for stream in streams]
+        self._spaces = spaces
+        self._known: dict[str, Request] = {}  # topics that say all there is to know
+
+    def route(self, topic: str, payload: bytes) -> Request | Rejection:
+        if known := self._known.get(topic):
+            return known
+        for stream, reads_payload in self._streams:
+            matched = stream.subscribe.match(topic)
+            if matched is None:
+                continue
+            key, levels = matched
+            try:
+                if reads_payload:
+                    return self._read(stream, key, levels, parse(payload))
+                request = Request(stream, self._checked(stream, key), locate(stream, levels))
+            except ValueError as error:
+                return Rejection(stream, str(error))
+            if len(topic) <= CACHED_TEXT:
+                if len(self._known) >= CACHED_LOCATIONS:
+                    self._known.clear()
+                self._known[topic] = request
+            return request
+        return Rejection(None, "no stream subscribes to this topic")
+
+    def _read(self, stream: Stream, key: Key, levels: list[str], document: Any) -> Request:
+        fields = stream.fields
+        if fields.key:
+            key = (*key, _payload_key(_needed(document, fields.key)))
+        location = _needed(document, fields.location) if fields.location else levels
+        urgent = field(document, fields.urgent) if fields.urgent else None
+        max_wait = field(document, fields.max_wait) if fields.max_wait else None
+        return Request(
+            stream,
+            self._checked(stream, key),
+            locate(stream, location),
+            id=identifier(_needed(document, fields.id), "the id") if fields.id else None,
+            urgent=urgent is not None and _urgent(urgent),
+            max_wait=None if max_wait is None else _max_wait(max_wait),
+        )
+
+    def _checked(self, stream: Stream, key: Key) -> Key:
+        for part in key:
+            if len(part) > KEY_LENGTH:
+                raise ValueError(f"the key is longer than {KEY_LENGTH} characters")
+            if not part.isprintable() and (unsafe := UNSAFE.search(part)):
+                raise ValueError(f"the key holds the character {unsafe[0]!r}")
+            if " " in part and not self._spaces and stream.publish.names:
+                raise ValueError("the key has a space, which the embedded broker refuses in topics")
+        return key
+
+
+def locate(stream: Stream, location: Any) -> Footprint:
+    """Price a location, or a name from the stream's `locations`. A list is levels or resources."""
+    model, named = stream.cost, stream.locations
+    name = _name(location)
+    if name in named:
+        return model.footprint(named[name])
+    if isinstance(model, Coverage):
+        parts = location if isinstance(location, list) else [location]
+        found = [named.get(part, part) if isinstance(part, str) else part for part in parts]
+        return model.footprint([x for f in found for x in (f if isinstance(f, list) else [f])])
+    if isinstance(model, Fixed) and name is None:
+        name = msgspec.json.encode(location).decode()
+    try:
+        return model.footprint(location if name is None else name)
+    except BadLocationError as error:
+        if named and isinstance(model, Line):
+            raise BadLocationError(f"{error}, and it is not a name in locations") from None
+        raise
+
+
+def identifier(value: object, what: str) -> str | int:
+    """An id or a part of a key. As text, 7 and "7" are the same."""
+    if isinstance(value, bool) or not isinstance(value, str | int | Decimal):
+        raise ValueError(f"{what} must be text or a number, not {shown(value)}")
+    if not 0 < len(str(value)) <= KEY_LENGTH:
+        raise ValueError(f"{what} must have from 1 to {KEY_LENGTH} characters")
+    return str(value) if isinstance(value, Decimal) else value
+
+
+def _name(location: Any) -> str | None:
+    if type(location) is list:
+        try:
+            return "/".join(location)
+        except TypeError:
+            return None
+    return str(location) if type(location) in (str, int) else None
+
+
+def _needed(document: Any, path: FieldPath) -> Any:
+    value = field(document, path)
+    if value is None:
+        raise ValueError(f"the payload has no field {'.'.join(path)}")
+    return value
+
+
+def _payload_key(value: object) -> str:
+    key = str(identifier(value, "the key"))
+    if steering := _STEERING.search(key):
+        raise ValueError(f"the key holds {steering[0]!r}, which would steer the output topic")
+    return key
+
+
+def _urgent(value: object) -> bool:
+    urgent = _TRUTH.get(str(value).strip().lower())
+    if urgent is None:
+        raise ValueError(f"urgent must be true or false, not {shown(value)}")
+    return urgent
+
+
+def _max_wait(value: Any) -> int:
+    try:
+        return duration(value)
+    except ValueError as error:
+        raise ValueError(f"max_wait: {error}") from None
