@@ -1,5 +1,6 @@
 """Decide when to batch. These names are the whole library; every submodule is private."""
 
+from tarry.core.adaptive import Adaptive
 from tarry.core.batch import Batch
 from tarry.core.batcher import Batcher
 from tarry.core.durations import duration
@@ -10,6 +11,7 @@ from tarry.core.policies import Debounce, Envelope, Immediate, Window
 from tarry.core.resources import Coverage, Fixed, Tree
 
 __all__ = [
+    "Adaptive",
     "Batch",
     "Batcher",
     "Coverage",

@@ -26,6 +26,9 @@ class Rule(ABC):
     def served(self, lane: Lane, batch: Batch) -> None:
         lane.memo = None
 
+    def dropped(self, lane: Lane, now: int) -> None:  # noqa: B027
+        """The scheduler forgets a lane whose `memo` outlived its last batch."""
+
     def memory(self) -> Memory:
         """What `Policy.start` needs after a restart. The journal stores it, so keys are forever."""
         return {}

@@ -126,7 +126,7 @@ class Scheduler:
         del lane.cover
         self.rule.served(lane, batch)
         if reason == "footprint" or lane.account_ends <= now:
-            self._pieces -= lane.account.pieces
+            self._drop(lane, now)
         else:
             self._resting[key] = lane
             self._forget_resting(now)
@@ -134,6 +134,8 @@ class Scheduler:
 
     def _open_batch(self, key: Hashable, now: int) -> Lane:
         lane = self._resting.pop(key, None) or Lane(key, self.model.block(now))
+        if self._resting:
+            self._forget_resting(now)  # a guard gets back what their accounts held
         lane.open(now, self.model.cover(), self.caps.max_wait)
         self._open[key] = lane
         return lane
@@ -163,8 +165,12 @@ class Scheduler:
             crowded = len(resting) > RESTING_KEYS or self._pieces > STREAM_PIECES
             if oldest.account_ends >= now and not crowded:
                 break
-            del resting[oldest.key]
-            self._pieces -= oldest.account.pieces
+            self._drop(resting.pop(oldest.key), now)
+
+    def _drop(self, lane: Lane, now: int) -> None:
+        self._pieces -= lane.account.pieces
+        if lane.memo is not None:
+            self.rule.dropped(lane, now)
 
     def _set_alarm(self, lane: Lane) -> None:
         if len(self._alarms) > 2 * len(self._open) + 16:

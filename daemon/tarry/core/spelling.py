@@ -2,6 +2,7 @@
 
 from difflib import get_close_matches
 
+from tarry.core.adaptive import Adaptive
 from tarry.core.durations import duration
 from tarry.core.global_shift import GlobalShift
 from tarry.core.policies import Debounce, Envelope, Immediate, Policy, Window
@@ -16,6 +17,8 @@ def parse_policy(text: str, *, seed: int | None = None) -> Policy:
             return Envelope(argument if colon else 1)
         case "global-shift", False:
             return GlobalShift(seed=seed)
+        case "adaptive", False:
+            return Adaptive()
         case "immediate", False:
             return Immediate()
         case "window", True:
