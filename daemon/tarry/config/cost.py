@@ -1,5 +1,6 @@
 """The `cost` table of a stream."""
 
+from tarry.config.factory import read_oracle
 from tarry.config.table import Table, many, one_of, span
 from tarry.core.limits import TREE_DEPTH
 from tarry.core.line import Line
@@ -11,6 +12,7 @@ _KEYS = {
     "tree": ("setup", "levels", "edges"),
     "line": ("setup", "per_unit"),
     "coverage": ("setup", "weights", "default_weight"),
+    "python": ("factory", "options"),
 }
 
 
@@ -21,6 +23,8 @@ def read_cost(table: Table) -> CostModel:
     table.allow("model", *_KEYS[model])
     setup = table.default("setup", span, 0)
     match model:
+        case "python":
+            return read_oracle(table)
         case "tree":
             levels = table.default("levels", many(span, '["500ms", "100ms"]'), [])
             if len(levels) > TREE_DEPTH:

@@ -1,0 +1,106 @@
+"""Searching a user's function for a breach of what the guarantees assume.
+
+The search is a seeded sample: it can show that a function is wrong, never that it is right.
+"""
+
+import random
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+
+from tarry.core.durations import spell
+from tarry.core.model import BadLocationError, Location, shown
+from tarry.core.oracle import Oracle
+from tarry.core.quote import quote, value
+
+_GUESSES = ("a", "b", "c", "a/b", "a/c", "b/a/c", "1", "2", "3.5", "10", "")
+_ENOUGH = 4  # with fewer locations than this, the guesses are tried too
+_MOST = 1_000
+# (walks, steps in each, locations in each): small batches for how locations mix, then large ones
+# for prices that change at a quantity.
+_WALKS = ((200, 4, 4), (8, 64, 32), (8, 128, 1), (1, 1_024, 1))
+
+_Trial = tuple[Counter[str], str, str]  # a batch, and two more requests
+
+
+def counterexample(model: Oracle, locations: Sequence[Location]) -> str | None:
+    """Why the function is not normalized, monotone and submodular, or None if nothing shows it.
+
+    A function that refuses every location tried has not been checked, and the text says that.
+    """
+    with suppress(BadLocationError):  # only this check ever asks for the empty batch
+        if empty := value(model.function, {}):
+            return f"not normalized: a batch of no requests costs {spell(empty)}, and must cost 0"
+    known = _accepted(model, [*locations, *model.samples][:_MOST])
+    if len(known) < _ENOUGH:
+        known = _accepted(model, [*known, *_GUESSES])
+    if not known:
+        try:
+            model.footprint([*locations, *model.samples, *_GUESSES][0])
+        except BadLocationError as error:
+            return (
+                f"not checked: every location tried was refused, the first because {error}; "
+                "give the function a list of good ones as its attribute `samples`"
+            )
+    for batch, first, second in _trials(known):
+        if _breach(model, batch, first, second):
+            return _breach(model, _shrunk(model, batch, first, second), first, second)
+    return None
+
+
+def _accepted(model: Oracle, locations: Iterable[Location]) -> list[str]:
+    accepted = set()
+    for location in locations:
+        with suppress(BadLocationError):
+            accepted.add(str(model.footprint(location).location))
+    return sorted(accepted)
+
+
+def _trials(known: list[str]) -> Iterator[_Trial]:
+    draw = random.Random(0)
+    for walks, steps, width in _WALKS:
+        for _ in range(walks):
+            chosen = draw.sample(known, min(width, len(known)))
+            batch: Counter[str] = Counter()
+            for _ in range(steps):
+                first, second = draw.choices(chosen, k=2)
+                yield batch, first, second
+                batch[first] += 1
+
+
+def _shrunk(model: Oracle, batch: Counter[str], first: str, second: str) -> Counter[str]:
+    for location in list(batch):
+        for dropped in (batch[location], *[1] * batch[location]):
+            smaller = batch - Counter({location: dropped})
+            if smaller != batch and _breach(model, smaller, first, second):
+                batch = smaller
+    return batch
+
+
+def _breach(model: Oracle, batch: Counter[str], first: str, second: str) -> str | None:
+    """Diminishing returns for every such step is the same as submodularity."""
+    batches = [batch + Counter(more) for more in ([], [first], [second], [first, second])]
+    costs = []
+    for requests in batches:
+        try:
+            costs.append(quote(model.function, requests).cost if requests else 0)
+        except BadLocationError as error:
+            return f"no price for {_listed(requests)}: {error}"
+    noise = 2 + max(costs) // 10**12  # four roundings to a microsecond, and a float's own error
+    for less, more in ((0, 1), (0, 2), (1, 3), (2, 3)):
+        if costs[more] < costs[less] - noise:
+            return (
+                f"not monotone: {_listed(batches[less])} costs {spell(costs[less])}, "
+                f"but the larger {_listed(batches[more])} costs {spell(costs[more])}"
+            )
+    early, late = max(costs[1] - costs[0], 0), costs[3] - costs[2]
+    if late > early + noise:
+        return (
+            f"not submodular: one more {shown(first)} adds {spell(early)} to {_listed(batch)}, "
+            f"but {spell(late)} to the larger {_listed(batches[2])}"
+        )
+    return None
+
+
+def _listed(requests: Counter[str]) -> str:
+    return "{" + ", ".join(f"{shown(name)}: {n}" for name, n in sorted(requests.items())) + "}"
