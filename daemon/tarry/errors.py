@@ -17,3 +17,7 @@ class ConfigError(TarryError):
     """The config is wrong. The message names the file, the key and the cure."""
 
     exit_status = 78
+
+
+class JournalError(TarryError):
+    """The journal cannot be opened or written."""

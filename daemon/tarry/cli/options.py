@@ -20,8 +20,3 @@ def config_option(*, required: bool = False) -> Callable[[F], F]:
         required=required,
         help=f"The config file.{without}",
     )
-
-
-def printable(text: str) -> str:
-    """Users' text, with whatever could drive a terminal spelled out."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

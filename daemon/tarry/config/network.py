@@ -14,6 +14,7 @@ from tarry.core.durations import SECOND
 
 _Scheme = Literal["mqtt", "mqtts", "ws", "wss"]
 _PORTS: dict[_Scheme, int] = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_PROTOCOLS: tuple[Literal["auto", "5", "3.1.1"], ...] = ("auto", "5", "3.1.1")
 _LOGIN = ("username", "password", "password_file")
 _TLS = ("ca_file", "cert_file", "key_file")
 
@@ -28,11 +29,10 @@ def read_mqtt(table: Table, broker_table: Table) -> tuple[Mqtt, Broker | None]:
         username, password = _login(table, mqtt.username, mqtt.password)
     else:
         broker = _broker(broker_table)
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(broker.listen.host, broker.listen.host)
-        mqtt = Mqtt(address=Address(host, broker.listen.port))
+        mqtt = Mqtt(address=broker.listen.local)
         username, password = broker.username, broker.password
 
-    protocol = table.default("protocol", one_of("auto", "5", "3.1.1"), "auto")
+    protocol = table.default("protocol", one_of(*_PROTOCOLS), "auto")
     if broker and protocol == "5":
         raise table.error("protocol", 'the embedded broker speaks 3.1.1; use "auto", or set url')
     files = {key: table.get(key, lambda value: _readable(table.file(value))) for key in _TLS}

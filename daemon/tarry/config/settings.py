@@ -24,6 +24,12 @@ class Address(NamedTuple):
     host: str
     port: int
 
+    @property
+    def local(self) -> "Address":
+        """Where this machine reaches a listener on this address."""
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
+        return Address(host, self.port)
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 

@@ -35,7 +35,7 @@ def read_stream(name: str, table: Table) -> Stream:
     caps = Caps(
         max_wait=table.need("max_wait", _max_wait, '"30s", or "off" for no cap'),
         max_requests=table.default("max_requests", whole(1, 10**9), 10_000),
-        max_bytes=table.default("max_bytes", whole(256, COMMAND_BYTES), 1_000_000),
+        max_bytes=table.default("max_bytes", whole(512, COMMAND_BYTES), 1_000_000),
         max_keys=table.default("max_keys", whole(1, 10**7), 100_000),
     )
     cost = read_cost(table.table("cost"))

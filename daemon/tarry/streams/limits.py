@@ -3,7 +3,9 @@
 PARSED_BYTES = 2**20  # of a payload that fields are read from
 NESTING = 64  # of a JSON payload
 KEY_LENGTH = 256  # characters in each part of a key, and in an id
+CONTROL_BYTES = 16_384
 REJECTED_BYTES = 1_024  # of a topic or a payload, when repeated on the rejected topic
 
 PENDING_BYTES = 64 * 2**20  # over all open batches; past it the oldest is served early
+HELD_BYTES = 96 * 2**20  # open batches and the outbox together; past it reading stops
 REMEMBERED_IDS = 500_000  # for each stream; past it the oldest are forgotten early

@@ -98,11 +98,13 @@ def locate(stream: Stream, location: Any) -> Footprint:
     """Price a location, or a name from the stream's `locations`. A list is levels or resources."""
     model, named = stream.cost, stream.locations
     name = _name(location)
-    if name in named:
+    if name is not None and name in named:
         return model.footprint(named[name])
     if isinstance(model, Coverage):
         parts = location if isinstance(location, list) else [location]
-        found = [named.get(part, part) if isinstance(part, str) else part for part in parts]
+        found: list[Any] = [
+            named.get(part, part) if isinstance(part, str) else part for part in parts
+        ]
         return model.footprint([x for f in found for x in (f if isinstance(f, list) else [f])])
     if isinstance(model, Fixed) and name is None:
         name = msgspec.json.encode(location).decode()

@@ -1,0 +1,32 @@
+"""What the daemon needs of a database."""
+
+from typing import Protocol
+
+from tarry.errors import JournalError
+from tarry.streams.records import FORMAT, Changes
+from tarry.streams.recovery import Recovered
+
+
+class FencedError(JournalError):
+    """This process may no longer write to the journal. Trying again would be wrong."""
+
+
+class Journal(Protocol):
+    async def wall_time(self) -> int:
+        """Microseconds since 1970, by the clock that all who open this journal share."""
+
+    async def load(self) -> Recovered: ...
+
+    async def commit(self, changes: Changes) -> None:
+        """Make all of the changes durable, or none.
+
+        After a JournalError the same changes may be offered again; after a FencedError, nothing.
+        """
+
+
+def check_format(found: int, where: str) -> None:
+    if found > FORMAT:
+        raise JournalError(
+            f"{where} has format {found}, from a newer Tarry; this one reads format {FORMAT}. "
+            "Nothing was changed; upgrade Tarry"
+        )

@@ -1,0 +1,111 @@
+"""The journal in one SQLite file.
+
+Commits run on the event loop. A thread would wait for the interpreter lock after every row, and
+what arrives during a sync waits in the socket, to become the next group.
+"""
+
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+from tarry.errors import JournalError
+from tarry.store.folder import claim_folder
+from tarry.store.journal import check_format
+from tarry.streams.records import FORMAT, Changes
+from tarry.streams.recovery import Recovered
+
+_APPLICATION = int.from_bytes(b"Trry")
+_SPARE_PAGES = 1_024  # kept for reuse; more go back to the file system
+
+_SCHEMA = f"""
+PRAGMA auto_vacuum = INCREMENTAL;
+BEGIN;
+PRAGMA application_id = {_APPLICATION};
+PRAGMA user_version = {FORMAT};
+CREATE TABLE records (number INTEGER PRIMARY KEY, body BLOB NOT NULL);
+COMMIT;
+"""
+_SETTINGS = """
+PRAGMA journal_mode = WAL;
+PRAGMA synchronous = FULL;
+PRAGMA fullfsync = ON;
+PRAGMA secure_delete = OFF;
+PRAGMA journal_size_limit = 4194304;
+"""
+
+
+class SqliteJournal:
+    def __init__(self, database: sqlite3.Connection, file: Path) -> None:
+        self._database = database
+        self._file = file
+
+    async def wall_time(self) -> int:
+        return time.time_ns() // 1_000
+
+    async def load(self) -> Recovered:
+        with _reading(self._file):
+            return Recovered(self._database.execute("SELECT * FROM records ORDER BY number"))
+
+    async def commit(self, changes: Changes) -> None:
+        database = self._database
+        try:
+            with database:
+                database.execute("BEGIN IMMEDIATE")
+                database.executemany("DELETE FROM records WHERE number = ?", zip(changes.drop))
+                # OR REPLACE: a commit that reported a failure may have reached the disk even so.
+                database.executemany(
+                    "INSERT OR REPLACE INTO records VALUES (?, ?)", changes.put.items()
+                )
+        except sqlite3.Error as error:
+            raise JournalError(f"cannot write to the journal {self._file}: {error}") from None
+        if len(changes.drop) > 1:  # one is only the stamp of the commit before
+            self._shrink()
+
+    def _shrink(self) -> None:
+        with suppress(sqlite3.Error):  # the next commit reports whatever is wrong
+            [spare] = self._database.execute("PRAGMA freelist_count").fetchone()
+            if spare > 2 * _SPARE_PAGES:
+                self._database.executescript(f"PRAGMA incremental_vacuum({spare - _SPARE_PAGES})")
+
+
+@contextmanager
+def open_sqlite(folder: Path) -> Iterator[SqliteJournal]:
+    file = folder / "journal.db"
+    with claim_folder(folder), ExitStack() as stack:
+        with _reading(file):
+            os.close(os.open(file, os.O_CREAT | os.O_RDWR, 0o600))  # its WAL gets the same mode
+            database = stack.enter_context(
+                closing(sqlite3.connect(file, timeout=0.1, isolation_level=None))
+            )
+            _prepare(database, file)
+        yield SqliteJournal(database, file)
+
+
+def _prepare(database: sqlite3.Connection, file: Path) -> None:
+    def ask(query: str) -> object:
+        return database.execute(query).fetchone()[0]
+
+    if not ask("SELECT count(*) FROM sqlite_master") and not ask("PRAGMA user_version"):
+        database.executescript(_SCHEMA)
+    check_format(int(str(ask("PRAGMA user_version"))), f"the journal {file}")
+    if ask("PRAGMA application_id") != _APPLICATION:
+        raise JournalError(f"{file} is not a Tarry journal. Nothing was changed; move it aside")
+    if (verdict := ask("PRAGMA quick_check(1)")) != "ok":
+        raise sqlite3.DatabaseError(" ".join(str(verdict).split()))
+    database.executescript(_SETTINGS)
+
+
+@contextmanager
+def _reading(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, sqlite3.OperationalError) as error:
+        raise JournalError(f"cannot open the journal {file}: {error}") from None
+    except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+        raise JournalError(
+            f"the journal {file} is damaged: {error}. "
+            "Nothing was changed; restore a backup, or move the journal aside"
+        ) from None

@@ -1,0 +1,54 @@
+"""An open batch as the engine holds it: a command in the making, and its place in the journal."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from tarry.config.settings import Stream
+from tarry.core.batch import Batch
+from tarry.core.model import Footprint
+from tarry.streams.command import LastListing, Listing, frame_size
+from tarry.streams.router import Key
+
+_PACKET_HEADER = 16  # bytes of a PUBLISH beside its topic and payload
+
+
+class Draft:
+    __slots__ = ("by_id", "envelope", "held", "listing", "records", "size")
+
+    def __init__(self, stream: Stream, key: Key) -> None:
+        named = named_key(stream, key)
+        self.listing = _listing(stream)
+        self.size = frame_size(stream.name, named)  # of the command, at most
+        self.envelope = _PACKET_HEADER + len(stream.publish.fill(named).encode())
+        self.held = 0
+        self.records: list[int] = []
+        # Where requests have ids: the stamp, footprint and entry of each that is not cancelled.
+        self.by_id: dict[str, tuple[int, Footprint, bytes]] | None = (
+            {} if stream.fields.id else None
+        )
+
+    def without_cancelled(self, stream: Stream, batch: Batch) -> Batch:
+        """Take cancelled requests out of the listing, the service and the cost."""
+        if self.by_id is None or len(self.by_id) == batch.count:
+            return batch
+        self.listing, cover = _listing(stream), stream.cost.cover()
+        for stamp, footprint, entry in self.by_id.values():
+            self.listing.add(stamp, footprint.location, entry)
+            cover.add(footprint)
+        if not self.by_id:
+            return replace(batch, opened=batch.served, count=0, service=None, service_cost=0)
+        return replace(
+            batch,
+            opened=self.listing.stamps[0],
+            count=len(self.by_id),
+            service=cover.service(),
+            service_cost=cover.cost,
+        )
+
+
+def named_key(stream: Stream, key: Key) -> Mapping[str, str]:
+    return dict(zip(stream.key_names, key, strict=True))
+
+
+def _listing(stream: Stream) -> Listing | LastListing:
+    return LastListing() if stream.keep == "last" else Listing()

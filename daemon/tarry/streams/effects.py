@@ -1,0 +1,38 @@
+"""What the engine asks of the shell."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, get_args
+
+from tarry.core.batch import Batch
+from tarry.streams.records import Changes, Outgoing
+
+Outcome = Literal["accepted", "duplicate", "rejected", "retained", "cancelled"]
+OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
+
+
+class Served(NamedTuple):
+    stream: str
+    command_id: str | None  # None where every request was cancelled
+    batch: Batch
+    stamps: Sequence[int]  # of its requests, in order
+
+
+class Rejected(NamedTuple):
+    stream: str | None
+    stamp: int
+    topic: str
+    reason: str
+
+
+@dataclass(slots=True)
+class Effects:
+    """Commit `changes` first. Only then acknowledge what was received, and publish `outgoing`."""
+
+    changes: Changes = field(default_factory=Changes)
+    outgoing: list[tuple[int, Outgoing]] = field(default_factory=list)  # by record number
+
+    outcomes: Counter[tuple[str, Outcome]] = field(default_factory=Counter)  # by stream
+    served: list[Served] = field(default_factory=list)
+    rejected: list[Rejected] = field(default_factory=list)

@@ -1,0 +1,128 @@
+"""Journalled messages on their way to the broker: what to send next, and what each answer means."""
+
+import heapq
+from bisect import insort
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from operator import itemgetter
+
+from tarry.core.durations import SECOND
+from tarry.streams.records import Outgoing
+from tarry.streams.router import Key
+
+Item = tuple[int, Outgoing]  # with its record's number, which gives the order
+_Lane = tuple[str | None, Key]
+
+FIRST_RETRY = SECOND // 2
+LAST_RETRY = 30 * SECOND
+STRIKES = 3
+_OVERHEAD = 320  # bytes that a message takes in memory beside its payload
+
+_number = itemgetter(0)
+
+
+@dataclass(slots=True)
+class _Hold:
+    """The commands of one key, waiting behind the first, which the broker refused."""
+
+    items: list[Item] = field(default_factory=list)
+    delay: int = FIRST_RETRY
+    trying: int | None = None
+
+
+class Outbox:
+    def __init__(self) -> None:
+        self.size = 0  # bytes in memory
+        self.commands: Counter[str | None] = Counter()  # by stream, with those set aside
+        self.set_aside: Counter[str | None] = Counter()
+        self._ready: deque[Item] = deque()
+        self._sent: dict[int, Outgoing] = {}
+        self._holds: dict[_Lane, _Hold] = {}
+        self._retries: list[tuple[int, int, _Lane]] = []
+        # A broker may answer a message by hanging up. Sending one at a time shows which.
+        self._suspects: set[int] = set()
+        self._strikes: Counter[int] = Counter()
+
+    @property
+    def idle(self) -> bool:
+        """Whether all that could be delivered for now has been."""
+        return not (self._ready or self._sent)
+
+    def next_retry(self) -> int | None:
+        return self._retries[0][0] if self._retries else None
+
+    def add(self, items: Iterable[Item]) -> None:
+        for item in items:
+            self._ready.append(item)
+            self.size += _OVERHEAD + len(item[1].payload)
+            self.commands[item[1].stream] += 1
+
+    def take(self, now: int, window: int) -> list[Item]:
+        """The messages to send now, so that at most `window` are unanswered."""
+        while self._retries and self._retries[0][0] <= now:
+            hold = self._holds[heapq.heappop(self._retries)[2]]
+            self._ready.appendleft(hold.items.pop(0))
+            hold.trying = self._ready[0][0]
+        taken = []
+        while self._ready and len(self._sent) < (1 if self._suspects else window):
+            number, message = item = self._ready.popleft()
+            waiting = self._holds.get((message.stream, message.key)) if self._holds else None
+            if waiting and waiting.trying != number:
+                self._suspects.discard(number)
+                insort(waiting.items, item, key=_number)
+            else:
+                self._sent[number] = message
+                taken.append(item)
+        return taken
+
+    def delivered(self, number: int) -> None:
+        self.commands[self._remove(number).stream] -= 1
+
+    def refused(self, number: int, now: int) -> None:
+        """Try again later. Only the commands of the same stream and key wait for it."""
+        message = self._answered(number)
+        lane = message.stream, message.key
+        first = lane not in self._holds
+        hold = self._holds.setdefault(lane, _Hold())
+        insort(hold.items, (number, message), key=_number)
+        if first or hold.trying == number:
+            heapq.heappush(self._retries, (now + hold.delay, number, lane))
+            hold.trying, hold.delay = None, min(2 * hold.delay, LAST_RETRY)
+
+    def give_up(self, number: int) -> None:
+        """Set a command aside. It stays in the journal, and the next start tries it again."""
+        self.set_aside[self._remove(number).stream] += 1
+
+    def link_lost(self) -> Item | None:
+        """Start again from the oldest message.
+
+        Returns one that has now ended STRIKES connections by itself. It is still unanswered.
+        """
+        culprit = None
+        if len(self._sent) == 1 and self._suspects:
+            [(number, message)] = self._sent.items()
+            self._strikes[number] += 1
+            if self._strikes[number] >= STRIKES:
+                culprit = number, message
+        unanswered = [item for item in self._sent.items() if item != culprit]
+        self._suspects.update(map(_number, unanswered))
+        held = (item for hold in self._holds.values() for item in hold.items)
+        self._ready = deque(sorted([*unanswered, *held, *self._ready], key=_number))
+        self._sent = dict([culprit] if culprit else [])
+        self._holds.clear()
+        self._retries.clear()
+        return culprit
+
+    def _answered(self, number: int) -> Outgoing:
+        self._suspects.discard(number)
+        self._strikes.pop(number, None)
+        return self._sent.pop(number)
+
+    def _remove(self, number: int) -> Outgoing:
+        message = self._answered(number)
+        self.size -= _OVERHEAD + len(message.payload)
+        lane = message.stream, message.key
+        if (hold := self._holds.get(lane)) and hold.trying == number:
+            self._ready.extendleft(reversed(self._holds.pop(lane).items))
+        return message
