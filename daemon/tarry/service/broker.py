@@ -15,11 +15,12 @@ from typing import IO, NoReturn
 import anyio
 import structlog
 
-from tarry.config.settings import Address, Broker, Mqtt
+from tarry.config.settings import Broker, Mqtt
 from tarry.errors import ConfigError, TarryError
 from tarry.service.mqtt import LinkError, connect
 
 MAX_PAYLOAD = 1024 * 1024
+_HEADROOM = 256 * 1024  # the server counts the topic and its own headers as payload
 START_TIMEOUT = 60.0  # seconds; after a crash the server reads its whole store
 STOP_TIMEOUT = 1.5
 LOCK_TIMEOUT = 5.0
@@ -72,8 +73,11 @@ def write_config(settings: Broker, folder: Path) -> Path:
 # Written by Tarry at each start.
 server_name: tarry
 logtime: false
-max_payload: {MAX_PAYLOAD}
-jetstream {{ store_dir: {_quoted(str(folder.resolve()))} }}
+max_payload: {MAX_PAYLOAD + _HEADROOM}
+jetstream {{
+  store_dir: {_quoted(str(folder.resolve()))}
+  sync_interval: 1s  # what a power cut can take; a killed server loses nothing
+}}
 
 # The NATS port cannot be turned off. It is on loopback, and the only user may not use it.
 listen: "127.0.0.1:-1"
@@ -87,8 +91,8 @@ authorization {{
 
 mqtt {{
   listen: {_quoted(str(settings.listen))}
-  ack_wait: 2s
-  max_ack_pending: 1024
+  ack_wait: 2s  # it does not resend on reconnection, but only after this long
+  max_ack_pending: 1024  # each filter takes this out of 65535, twice if it ends in /#
   {"" if settings.username else f"no_auth_user: {user}"}
 }}
 """)
@@ -122,7 +126,7 @@ async def _acquire(lock: IO[bytes], folder: Path) -> None:
 class _Server:
     def __init__(self, settings: Broker, config: Path, lock: IO[bytes]) -> None:
         self._settings = settings
-        self._command = [server_program(), "--config", config]
+        self._command = [str(server_program()), "--config", str(config)]
         self._lock = lock
         self._process: asyncio.subprocess.Process | None = None
         self._tether: int | None = None
@@ -201,9 +205,8 @@ class _Server:
 
     async def _probe(self) -> None:
         """Log in once: the server opens its MQTT store only for the first client."""
-        host, port = self._settings.listen
         local = Mqtt(
-            address=Address({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port),
+            address=self._settings.listen.local,
             protocol="3.1.1",
             username=self._settings.username,
             password=self._settings.password,

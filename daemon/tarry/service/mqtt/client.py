@@ -1,4 +1,4 @@
-"""aiomqtt and paho, put on a `Wire`. All use of their private parts is in this file.
+"""aiomqtt and paho, put on a `Wire`. Only here do we reach into their internals.
 
 paho still frames the packets, holds the session and encodes what we ask for. Replaced are its
 socket calls, and its handling of the two packets that come by the thousand: for each of those it
@@ -8,19 +8,22 @@ would build a table of every MQTT 5 property, a lock and a log record.
 import logging
 import math
 import struct
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, cast
 
 import aiomqtt
 from paho.mqtt import client as paho
 from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.exception import MalformedPacket
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties, VariableByteIntegers
 from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from tarry.config.settings import Mqtt
 from tarry.service.mqtt.dial import Socket
 from tarry.service.mqtt.failures import LinkError, Refusal, VersionError, from_connack
+from tarry.service.mqtt.repeats import Repeats
 from tarry.service.mqtt.wire import Wire
 
 OnMessage = Callable[[str, bytes, bool, int], None]
@@ -29,6 +32,7 @@ SESSION_EXPIRY = 0xFFFFFFFF  # never, as on 3.1.1: the broker's own policy decid
 RECEIVE_MAXIMUM = 65535
 
 _OK = MQTTErrorCode.MQTT_ERR_SUCCESS
+_RETAIN, _QOS_1, _QOS_2, _DUP = 1, 2, 4, 8  # the flags of a PUBLISH
 _TOO_LARGE = 0x95
 _PUBACK = struct.Struct("!BBH")
 _UNHEARD = logging.Logger(__name__, logging.CRITICAL)  # failures are raised, not logged
@@ -74,6 +78,7 @@ class Client(aiomqtt.Client):
         self.v5 = v5
         self.welcome: Welcome | None = None
         self._persistent = persistent
+        self._repeats = Repeats()
         self._deliver: OnMessage = on_message or (lambda *_: None)
         self._client.disable_logger()
         self._client.on_socket_open = self._client.on_socket_close = None
@@ -95,6 +100,15 @@ class Client(aiomqtt.Client):
 
     async def accepted(self) -> None:
         await self._connected
+
+    async def request(self, filters: Sequence[str]) -> list[ReasonCode]:
+        """Ask for subscriptions at QoS 1, and return the broker's answer to each."""
+        if self.v5:
+            how = SubscribeOptions(1, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB)
+            grants = await self.subscribe([(each, how) for each in filters])
+        else:
+            grants = await self.subscribe([(each, 1) for each in filters])
+        return cast(list[ReasonCode], grants)
 
     def send(self, topic: str, payload: bytes, retain: bool) -> int:
         """Publish at QoS 1, and return the packet id that `on_answer` will get."""
@@ -128,22 +142,25 @@ class Client(aiomqtt.Client):
     def _handle_publish(self) -> MQTTErrorCode:
         incoming = self._client._in_packet
         flags, body = incoming["command"], incoming["packet"]
-        if flags & 0b100:  # QoS 2, from a subscription that another client left in the session
+        if flags & _QOS_2:  # from a subscription that another client left in the session
             return paho.Client._handle_publish(self._client)
         ticket = 0
         try:
             at = 2 + (body[0] << 8 | body[1])
             topic = body[2:at].decode(errors="replace")
-            if flags & 0b010:
+            if flags & _QOS_1:
                 ticket = body[at] << 8 | body[at + 1]
                 at += 2
             if self.v5:  # Tarry uses no property of a message, so none can trip it
                 at += sum(VariableByteIntegers.decode(body[at : at + 4])) if body[at] else 1  # type: ignore[no-untyped-call]
-        except IndexError:
+        except (IndexError, MalformedPacket):
             return MQTTErrorCode.MQTT_ERR_PROTOCOL
         if at > len(body):
             return MQTTErrorCode.MQTT_ERR_PROTOCOL
-        self._deliver(topic, bytes(body[at:]), flags & 1 == 1, ticket)
+        payload = bytes(body[at:])
+        if ticket and not self.v5 and self._repeats.is_repeat(ticket, flags & _DUP, topic, payload):
+            return _OK
+        self._deliver(topic, payload, flags & _RETAIN != 0, ticket)
         if ticket and not self._persistent:
             self._client._send_puback(ticket)
         return _OK

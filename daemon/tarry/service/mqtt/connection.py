@@ -9,7 +9,6 @@ from functools import partial
 from typing import NamedTuple, NoReturn
 
 import anyio
-from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from tarry.config.settings import Mqtt
 from tarry.service.mqtt.client import Client, OnMessage
@@ -64,22 +63,22 @@ class Connection:
         self._asked: list[float] = []  # when each open SUBSCRIBE or UNSUBSCRIBE went
         client.on_answer = self._on_answer
 
+    @property
+    def lost(self) -> bool:
+        return self._cause is not None
+
     async def subscribe(self, filters: Sequence[str]) -> None:
         """Subscribe at QoS 1. On MQTT 5, only a new subscription brings retained messages."""
         if not filters:
             return
-        how = SubscribeOptions(1, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB)
         with self._asking():
-            if self._client.v5:
-                grants = await self._client.subscribe([(each, how) for each in filters])
-            else:
-                grants = await self._client.subscribe([(each, 1) for each in filters])
+            grants = await self._client.request(filters)
         if len(grants) != len(filters):
             raise LinkError("the broker did not answer for every subscription")
         for each, grant in zip(filters, grants, strict=True):
             if grant == 0:
                 raise LinkError(f"subscription to {each} granted only QoS 0, which loses messages")
-            if grant >= 0x80:
+            if grant.is_failure:
                 raise LinkError(f"subscription to {each} refused: {str(grant).lower()}")
 
     async def unsubscribe(self, filters: Sequence[str]) -> None:
@@ -121,7 +120,7 @@ class Connection:
         if self._cause:
             return
         if refusal := self._vet(publish):
-            self._loop.call_soon(publish.done, refusal)
+            self._loop.call_soon(self._refuse, publish.done, refusal)
         else:
             self._queued.append(publish)
             self._fill_window()
@@ -138,6 +137,13 @@ class Connection:
         if size > (limit := self.max_packet or MAX_PACKET):
             return Refusal(f"{size} bytes is over the broker's limit of {limit}", too_large=True)
         return None
+
+    def _refuse(self, done: Done, refusal: Refusal) -> None:
+        try:
+            if not self._cause:
+                done(refusal)
+        except Exception as error:
+            self._client.wire.close(error)
 
     def _fill_window(self) -> None:
         while self._queued and len(self._unanswered) < self.window:
@@ -208,6 +214,9 @@ class Connection:
                 await self._client.accepted()
             if not (welcome := self._client.welcome):
                 raise LinkError(f"timed out: no answer to the login in {patience:g} s")
+        except HungUpError as error:
+            hint = "check the URL's scheme and port, and whether it wants a client certificate"
+            raise HungUpError(f"{error} before the login: {hint}") from None
         except BaseException:
             self._client.wire.close(LinkError("the login failed"))
             raise

@@ -29,8 +29,6 @@ async def dial(settings: Mqtt, patience: float) -> Socket:
         with anyio.fail_after(patience):
             tcp = await _open_tcp(settings.address, patience)
             return tcp if settings.scheme == "mqtt" else await _upgrade(tcp, settings)
-    except WebsocketConnectionError:
-        raise LinkError("the WebSocket handshake failed: check the URL's port and path") from None
     except OSError as error:
         raise from_socket(error) from None
     except UnicodeError:
@@ -78,16 +76,28 @@ def _shake_hands(stream: socket.socket, settings: Mqtt) -> Socket:
     try:
         stream.setblocking(True)
         if secure:
-            stream = _tls_context(settings).wrap_socket(stream, server_hostname=host)
+            stream = _start_tls(stream, settings)
         ready: Socket = stream
         if settings.scheme in ("ws", "wss"):
             name = f"[{host}]" if ":" in host else host
             ready = _WebsocketWrapper(stream, name, port, secure, settings.path or "/", None)
         stream.setblocking(False)
-    except BaseException:
+    except BaseException as error:
         stream.close()
+        if isinstance(error, WebsocketConnectionError):
+            raise LinkError("the WebSocket handshake failed: check the URL") from None
         raise
     return ready
+
+
+def _start_tls(tcp: socket.socket, settings: Mqtt) -> ssl.SSLSocket:
+    try:
+        return _tls_context(settings).wrap_socket(tcp, server_hostname=settings.address.host)
+    except ssl.SSLCertVerificationError as error:
+        raise LinkError(f"untrusted certificate: {error.verify_message}") from None
+    except OSError as error:
+        hint = "check the URL's scheme and port, and the client certificate"
+        raise LinkError(f"the TLS handshake failed ({in_words(error)}): {hint}") from None
 
 
 def _tls_context(settings: Mqtt) -> ssl.SSLContext:

@@ -29,10 +29,10 @@ class Refusal(NamedTuple):
 
 def from_socket(error: OSError) -> LinkError:
     match error:
-        case ssl.SSLCertVerificationError():
-            return LinkError(f"untrusted certificate: {error.verify_message}")
         case ssl.SSLEOFError() | ssl.SSLZeroReturnError():
             return HungUpError("the broker closed the TLS connection")
+        case ssl.SSLError() if "UNKNOWN_CA" in str(error):
+            return LinkError("the broker does not trust our client certificate")
         case ssl.SSLError():
             return LinkError(f"TLS failed: {in_words(error)}")
         case socket.gaierror():

@@ -1,0 +1,176 @@
+"""The daemon's state as Prometheus metrics, worked out when they are scraped."""
+
+from collections.abc import Callable, Iterable, Iterator
+from importlib.metadata import version
+from itertools import accumulate
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from tarry.core.batch import REASONS
+from tarry.core.durations import SECOND
+from tarry.monitor.totals import Histogram
+from tarry.monitor.view import View, flows_of
+from tarry.streams.effects import OUTCOMES
+
+_COSTS = {
+    "service": "Service cost of the batches served.",
+    "wait": "Waiting cost of the batches served: the longest wait in each.",
+    "forced": "Service cost of the batches that were served before their policy's deadline.",
+    "optimum": "Cost of the best schedule in hindsight for the requests served.",
+    "unbatched": "What the requests served would have cost, each alone.",
+}
+
+
+def registry(view: View) -> CollectorRegistry:
+    made = CollectorRegistry()
+    made.register(_Collector(view))
+    ProcessCollector(registry=made)
+    return made
+
+
+class _Collector(Collector):
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._version = version("tarry")
+
+    def collect(self) -> Iterable[Metric]:
+        for name in self._view.settings.streams:
+            self._view.totals.of(name)  # so that its series start at zero
+        return [*self._traffic(), *self._costs(), *self._backlog(), *self._health()]
+
+    def _traffic(self) -> Iterator[Metric]:
+        totals = self._view.totals
+        requests = CounterMetricFamily(
+            "tarry_requests", "Requests, by what became of them.", labels=["stream", "outcome"]
+        )
+        batches = CounterMetricFamily(
+            "tarry_batches", "Batches served, by reason.", labels=["stream", "reason"]
+        )
+        for name, stream in totals.streams.items():
+            for outcome in OUTCOMES if name else stream.outcomes:
+                requests.add_metric([name, outcome], stream.outcomes[outcome])
+            for reason in REASONS if name else ():
+                batches.add_metric([name, reason], stream.reasons[reason])
+        yield from (requests, batches)
+        named = {(name,): stream for name, stream in totals.streams.items() if name}
+        yield _histogram(
+            "tarry_request_wait_seconds",
+            "From a request's arrival to when its batch was due.",
+            {labels: it.request_waits for labels, it in named.items()},
+        )
+        yield _histogram(
+            "tarry_batch_requests",
+            "Requests in each batch.",
+            {labels: it.batch_sizes for labels, it in named.items()},
+            unit=1,
+        )
+        yield _histogram(
+            "tarry_timer_lateness_seconds",
+            "From a deadline to when its command was journalled and handed to the link.",
+            {labels: it.lateness for labels, it in named.items()},
+        )
+
+    def _costs(self) -> Iterator[Metric]:
+        totals = self._view.totals
+        for cost, text in _COSTS.items():
+            family = CounterMetricFamily(f"tarry_{cost}_cost_seconds", text, labels=["stream"])
+            for name in filter(None, totals.streams):
+                family.add_metric([name], getattr(totals.of(name), cost) / SECOND)
+            yield family
+        yield self._by_stream(GaugeMetricFamily, "tarry_theta", "The θ in use.", self._theta)
+        yield self._by_stream(
+            CounterMetricFamily,
+            "tarry_guard_overrules",
+            "Arrivals at which the adaptive policy's guard overruled its advice.",
+            lambda name: sum(it.scheduler.rule.overruled for it in flows_of(self._view, name)),
+        )
+
+    def _backlog(self) -> Iterator[Metric]:
+        view = self._view
+        outboxes = [session.outbox for session in view.work.sessions]
+        gauges: dict[str, tuple[str, Callable[[str], float]]] = {
+            "pending_requests": (
+                "Requests in open batches.",
+                lambda name: sum(flow.pending for flow in flows_of(view, name)),
+            ),
+            "open_batches": (
+                "Keys that have a batch waiting.",
+                lambda name: sum(len(flow.scheduler.lanes) for flow in flows_of(view, name)),
+            ),
+            "outbox_commands": (
+                "Commands that the broker has not yet taken, with those set aside.",
+                lambda name: sum(outbox.commands[name] for outbox in outboxes),
+            ),
+            "set_aside_commands": (
+                "Commands that the broker cannot take, kept until the next start.",
+                lambda name: sum(outbox.set_aside[name] for outbox in outboxes),
+            ),
+        }
+        for name, (text, value) in gauges.items():
+            yield self._by_stream(GaugeMetricFamily, f"tarry_{name}", text, value)
+        yield self._by_stream(
+            CounterMetricFamily,
+            "tarry_publish_refusals",
+            "Times that the broker refused a command.",
+            lambda name: view.totals.of(name).refusals,
+        )
+
+    def _health(self) -> Iterator[Metric]:
+        work, totals = self._view.work, self._view.totals
+        yield GaugeMetricFamily(
+            "tarry_mqtt_connected", "Whether the connections to the broker are up.", work.connected
+        )
+        yield GaugeMetricFamily("tarry_ready", "Whether /readyz succeeds.", not work.problem)
+        yield GaugeMetricFamily(
+            "tarry_reload_failed", "Whether the last reload was refused.", totals.reload_failed
+        )
+        yield CounterMetricFamily(
+            "tarry_journal_failures", "Commits that failed.", totals.journal_failures
+        )
+        yield _histogram(
+            "tarry_journal_commit_seconds", "Time to commit and sync.", {(): totals.commits}
+        )
+        if (shards := work.shards()) is not None:
+            owned = sum(shard["mine"] for shard in shards)
+            orphaned = sum(shard["worker"] is None for shard in shards)
+            yield GaugeMetricFamily("tarry_owned_shards", "Shards that this worker owns.", owned)
+            yield GaugeMetricFamily("tarry_unowned_shards", "Shards that no worker owns.", orphaned)
+        build = GaugeMetricFamily("tarry_build_info", "The running version.", labels=["version"])
+        build.add_metric([self._version], 1)
+        yield build
+
+    def _theta(self, name: str) -> float | None:
+        rules = (flow.scheduler.rule for flow in flows_of(self._view, name))
+        thetas = [float(rule.theta) for rule in rules if rule.theta is not None]
+        return sum(thetas) / len(thetas) if thetas else None
+
+    def _by_stream(
+        self,
+        kind: type[GaugeMetricFamily | CounterMetricFamily],
+        name: str,
+        text: str,
+        value: Callable[[str], float | None],
+    ) -> Metric:
+        family = kind(name, text, labels=["stream"])
+        for stream in filter(None, self._view.totals.streams):
+            if (found := value(stream)) is not None:
+                family.add_metric([stream], found)
+        return family
+
+
+def _histogram(
+    name: str, text: str, series: dict[tuple[str, ...], Histogram], unit: int = SECOND
+) -> Metric:
+    family = HistogramMetricFamily(name, text, labels=[] if () in series else ["stream"])
+    for labels, histogram in series.items():
+        bounds = [*(str(bound / unit) for bound in histogram.bounds), "+Inf"]
+        buckets = list(zip(bounds, accumulate(histogram.counts), strict=True))
+        family.add_metric(labels, buckets, histogram.sum / unit)
+    return family

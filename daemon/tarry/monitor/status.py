@@ -1,0 +1,41 @@
+"""/api/status. It holds no payload and no secret."""
+
+from importlib.metadata import version
+from typing import Any
+
+from tarry.config.settings import Stream
+from tarry.core.durations import SECOND
+from tarry.monitor.view import View, flows_of
+
+
+def status(view: View) -> dict[str, Any]:
+    work, settings = view.work, view.settings
+    return {
+        "version": version("tarry"),
+        "ready": not work.problem,
+        "problem": work.problem,
+        "mqtt": {"url": settings.mqtt.url, "connected": work.connected},
+        "outbox": sum(
+            count
+            for session in work.sessions
+            for stream, count in session.outbox.commands.items()
+            if stream
+        ),
+        "shards": work.shards(),
+        "streams": {name: _stream(view, stream) for name, stream in settings.streams.items()},
+    }
+
+
+def _stream(view: View, stream: Stream) -> dict[str, Any]:
+    flows, totals = flows_of(view, stream.name), view.totals.of(stream.name)
+    return {
+        "policy": str(stream.policy),
+        "open_batches": sum(len(flow.scheduler.lanes) for flow in flows),
+        "pending": sum(flow.pending for flow in flows),
+        "accepted": totals.outcomes["accepted"],
+        "rejected": totals.outcomes["rejected"],
+        "batches": totals.reasons.total(),
+        "cost": (totals.service + totals.wait) / SECOND,
+        "optimum": totals.optimum / SECOND,
+        "unbatched": totals.unbatched / SECOND,
+    }

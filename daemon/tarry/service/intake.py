@@ -1,0 +1,113 @@
+"""The connection that requests come in on: it stamps them, and holds back when it must."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+from functools import partial
+from typing import NoReturn
+
+from structlog.typing import FilteringBoundLogger
+
+from tarry.config.settings import Mqtt
+from tarry.service.bell import Bell
+from tarry.service.link import LAST_BACKOFF, Link
+from tarry.service.mqtt import Connection, LinkError, connect
+from tarry.service.pipeline import Message
+from tarry.service.tasks import race
+from tarry.streams.engine import Engine
+
+INBOX_MESSAGES = 2_000
+INBOX_BYTES = 4 * 2**20
+
+
+class Intake(Link):
+    def __init__(
+        self,
+        mqtt: Mqtt,
+        client_id: str,
+        engine: Engine,
+        now: Callable[[], int],
+        arrived: Callable[[], None],
+        log: FilteringBoundLogger,
+    ) -> None:
+        super().__init__(log.bind(link="intake"))
+        self._mqtt = mqtt
+        self._client_id = client_id
+        self._engine = engine
+        self._now = now
+        self._arrived = arrived
+        self._messages: list[Message] = []
+        self._tickets: list[int] = []
+        self._size = 0
+        self._held_back = False
+        self._filters: list[str] = []
+        self._changed = Bell()
+
+    def take(self) -> tuple[Sequence[Message], Callable[[], None]]:
+        messages, tickets = self._messages, self._tickets
+        self._messages, self._tickets, self._size = [], [], 0
+        if self.connection and tickets:
+            return messages, partial(self.connection.ack, tickets)
+        return messages, lambda: None
+
+    def hold_back(self, held_back: bool) -> None:
+        self._held_back = held_back
+        if self.connection and (held_back or self._inbox_is_full()):
+            self.connection.pause()
+        elif self.connection:
+            self.connection.resume()
+
+    def follow(self) -> None:
+        """Take up the engine's filters. Call it once they are journalled."""
+        if self._filters is not self._engine.filters:
+            self._filters = self._engine.filters
+            self._changed.ring()
+
+    def _on_message(self, topic: str, payload: bytes, retained: bool, ticket: int) -> None:
+        if not self._messages:
+            self._arrived()
+        self._messages.append((self._now(), topic, payload, retained))
+        self._tickets.append(ticket)
+        self._size += len(topic) + len(payload)
+        if self._inbox_is_full() and self.connection:
+            self.connection.pause()
+
+    def _inbox_is_full(self) -> bool:
+        return len(self._messages) >= INBOX_MESSAGES or self._size >= INBOX_BYTES
+
+    def _connect(self) -> AbstractAsyncContextManager[Connection]:
+        return connect(
+            self._mqtt, client_id=self._client_id, persistent=True, on_message=self._on_message
+        )
+
+    async def _serve(self, connection: Connection) -> NoReturn:
+        if connection.max_packet:
+            self._engine.limit_packets(connection.max_packet)
+        if not connection.session_present:
+            self._log.info("the broker has started a new session; it kept no requests for us")
+        self.hold_back(self._held_back)
+        await race(connection.closed, partial(self._keep_subscribed, connection))
+        raise AssertionError("both jobs run until the connection is lost")
+
+    def _lost(self) -> None:
+        # A packet id means nothing on the next connection. The broker sends these again.
+        self._tickets.clear()
+
+    async def _keep_subscribed(self, connection: Connection) -> NoReturn:
+        granted: set[str] = set()
+        while True:
+            refusal = None
+            for wanted in [it for it in self._filters if it not in granted]:
+                try:  # one at a time, so that a refusal stops no other stream
+                    await connection.subscribe([wanted])
+                    granted.add(wanted)
+                except LinkError as error:
+                    refusal = refusal or str(error)
+            if stale := self._engine.stale_filters:
+                granted -= {*stale}
+                await connection.unsubscribe(stale)
+                self._engine.unsubscribed(stale)
+            if refusal:
+                self._complain(refusal)
+            else:
+                self.problem = None
+            await self._changed.wait(LAST_BACKOFF if refusal else None)
