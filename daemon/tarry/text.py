@@ -1,6 +1,20 @@
-"""Users' text on a terminal."""
+"""Text on a terminal."""
+
+import json
 
 
 def printable(text: str) -> str:
     """Users' text, with whatever could drive a terminal spelled out."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def printable_json(text: str) -> str:
+    """The same on one line, in such a way that JSON keeps its meaning."""
+    if text.isprintable():
+        return text
+    spaced = (" " if c in "\t\r\n" else c for c in text)
+    return "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in spaced)
+
+
+def counted(count: int, one: str, many: str | None = None) -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"

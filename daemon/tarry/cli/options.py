@@ -1,12 +1,20 @@
 """What several subcommands share."""
 
+import os
+import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
+from tarry.config.topics import UNSAFE
+from tarry.errors import InputError
+
 F = TypeVar("F", bound=Callable[..., Any])
+
+PAYLOAD_BYTES = 16 * 2**20
 
 
 def config_option(*, required: bool = False) -> Callable[[F], F]:
@@ -20,3 +28,19 @@ def config_option(*, required: bool = False) -> Callable[[F], F]:
         required=required,
         help=f"The config file.{without}",
     )
+
+
+def read_topic(written: str) -> str:
+    if found := re.search("[+#]", written) or UNSAFE.search(written):
+        raise InputError(f"the topic of a message cannot hold {found[0]!a}")
+    if not 0 < len(written.encode()) <= 65_535:
+        raise InputError("a topic has from 1 to 65535 bytes")
+    return written
+
+
+def read_payload(written: str) -> bytes:
+    """The bytes of the argument as the shell passed them, or of standard input for "-"."""
+    payload = sys.stdin.buffer.read(PAYLOAD_BYTES + 1) if written == "-" else os.fsencode(written)
+    if len(payload) > PAYLOAD_BYTES:
+        raise InputError(f"the payload is larger than {PAYLOAD_BYTES >> 20} MiB")
+    return payload

@@ -101,6 +101,11 @@ class Template:
         self.levels = text.split("/")
         self.names: tuple[str, ...] = tuple(_NAME.findall(text))
 
+    @property
+    def filter(self) -> str:
+        """A subscription to every topic that this can be."""
+        return "/".join("+" if _NAME.search(level) else level for level in self.levels)
+
     def fill(self, key: Mapping[str, str]) -> str:
         return self.text.format_map(key)
 

@@ -1,0 +1,50 @@
+from pathlib import Path
+
+import anyio
+import click
+
+from tarry.cli.options import config_option, read_payload, read_topic
+from tarry.cli.visit import visit
+from tarry.config.load import load
+from tarry.config.settings import Settings
+from tarry.errors import InputError
+from tarry.service.broker import MAX_PAYLOAD
+from tarry.streams.router import Rejection, Router
+from tarry.text import printable
+
+
+@click.command()
+@config_option()
+@click.argument("topic")
+@click.argument("payload", default="")
+def send(file: Path | None, topic: str, payload: str) -> None:
+    """Publish one request, at QoS 1.
+
+    The config says which broker. A PAYLOAD of - is read from standard input.
+
+    \b
+      tarry send requests/blog/feed '{"rev": 7}'
+    """
+    settings, topic, data = load(file), read_topic(topic), read_payload(payload)
+    if settings.broker and (" " in topic or len(data) > MAX_PAYLOAD):
+        raise InputError("the embedded broker takes no space in a topic, and no payload over 1 MiB")
+
+    async def publish() -> None:
+        async with visit(settings) as connection:
+            await connection.publish(topic, data)
+
+    anyio.run(publish)
+    if doubt := _doubt(settings, topic, data):
+        click.echo(printable(f"tarry: sent, but {doubt}"), err=True)
+
+
+def _doubt(settings: Settings, topic: str, payload: bytes) -> str | None:
+    """Why no command will follow, as far as this config can tell."""
+    routed = Router(settings.streams.values()).route(topic, payload)
+    if not isinstance(routed, Rejection) or topic == settings.mqtt.topic("control"):
+        return None
+    if routed.stream:
+        return f"stream {routed.stream.name} will reject it: {routed.reason}"
+    if settings.file:
+        return f"no stream of {settings.file} subscribes to this topic"
+    return "a daemon that has no config reads only requests/#"
