@@ -1,0 +1,24 @@
+import click
+
+
+@click.command()
+@click.option(
+    "--seconds",
+    type=click.FloatRange(min=0, min_open=True),
+    metavar="N",
+    help="Stop after this long. Without it, Ctrl-C stops the demo.",
+)
+def demo(seconds: float | None) -> None:
+    """Watch Tarry batch simulated devices.
+
+    This runs the real daemon and the embedded broker in a temporary folder. It prints each
+    command, and the cost beside the optimum and beside no batching.
+
+    TARRY_HTTP_LISTEN and TARRY_BROKER_LISTEN choose its addresses. Without them it takes the
+    usual ports, or free ones where those are in use.
+    """
+    if seconds != seconds:
+        raise click.BadParameter("nan is not a number.", param_hint="'--seconds'")
+    from tarry.cli.showcase.stage import perform  # `tarry --help` must not load the daemon
+
+    perform(seconds)
