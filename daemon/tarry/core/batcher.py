@@ -27,6 +27,10 @@ class Batcher:
         max_bytes: int | None = None,
         max_keys: int | None = None,
     ) -> None:
+        if not isinstance(cost, CostModel):
+            raise TypeError(f"cost must be a cost model, such as Fixed(setup=1000), not {cost!r}")
+        if not isinstance(policy, Policy | None):
+            raise TypeError(f"policy must be a policy, such as Envelope(), not {policy!r}")
         counts = {"max_requests": max_requests, "max_bytes": max_bytes, "max_keys": max_keys}
         for name, most in counts.items():
             if most is not None and (type(most) is not int or most < 1):
@@ -63,6 +67,9 @@ class Batcher:
         """
         scheduler = self._scheduler
         footprint = scheduler.model.footprint(location)
+        if type(size) is not int or size < 0:
+            raise ValueError(f"size must be a whole number of 0 or more, not {size!r}")
+        hash(key)  # fail here: later, the overdue batches would be lost with the exception
         self._advance(now)
         served = scheduler.due(now - 1)
         if footprint.cost and (batch := scheduler.make_room(now, key, size)):

@@ -23,7 +23,8 @@ def optimum(cost: CostModel, requests: Iterable[tuple[int, Location]]) -> Schedu
     """The cheapest way to serve `requests`: pairs of time and location, in any order."""
     priced = [(time, cost.footprint(location)) for time, location in requests]
     for time, _ in priced:
-        microseconds("a request's time", abs(time))
+        if type(time) is not int:
+            microseconds("a request's time", time)
     priced.sort(key=itemgetter(0))
     batches = sorted(best_batches(cost, priced), key=attrgetter("served"))
     return Schedule(sum(batch.cost for batch in batches), batches)

@@ -156,7 +156,9 @@ class Coverage(_ResourceModel):
     ) -> None:
         super().__init__(setup)
         self._weights = {name: microseconds("a weight", w) for name, w in (weights or {}).items()}
-        self._default = default_weight and microseconds("default_weight", default_weight)
+        self._default = default_weight
+        if default_weight is not None:
+            microseconds("default_weight", default_weight)
 
     def _price(self, location: Location) -> Footprint:
         needed = sorted({name for name in names(location, "a resource") if name})
