@@ -1,0 +1,89 @@
+"""Memory follows the footprint, not the number of requests."""
+
+import gc
+import random
+import sys
+from types import FunctionType, ModuleType
+
+import pytest
+
+from tarry import Adaptive, Batcher, Coverage, Envelope, Fixed, Line, Tree
+from tarry.core.oracle import Oracle
+from tests.support import reference
+
+DEAR = 10**12
+# One dear resource used once, then a cheap one at gaps just above its weight: every start
+# stays in the running, and only merging them keeps memory flat.
+DEAR_THEN_CHEAP = {
+    "tree": (Tree(edges={"dear": DEAR, "cheap": 10}), "dear", "cheap"),
+    "coverage": (Coverage(weights={"dear": DEAR, "cheap": 10}), "dear", "cheap"),
+    "line": (Line(per_unit=10), DEAR // 10, 1),
+}
+
+
+def weight(root):
+    """The bytes in every object that `root` keeps alive, code aside."""
+    seen, waiting = {}, [root]
+    while waiting:
+        found = waiting.pop()
+        if id(found) not in seen and not isinstance(found, type | ModuleType | FunctionType):
+            seen[id(found)] = found
+            waiting += gc.get_referents(found)
+    return sum(map(sys.getsizeof, seen.values()))
+
+
+def assert_flat(batcher, add):
+    weights = []
+    for number in range(1, 6_001):
+        add(number)
+        if number % 211 == 0:
+            weights.append(weight(batcher))
+    # One pointer for each request would add 24,000 bytes.
+    assert max(weights[14:]) < max(weights[:14]) + 4_000
+
+
+@pytest.mark.parametrize("policy", [Envelope(), Envelope(0.5), Adaptive()], ids=str)
+@pytest.mark.parametrize("kind", DEAR_THEN_CHEAP)
+def test_one_dear_resource_then_a_cheap_one(kind, policy):
+    model, dear, cheap = DEAR_THEN_CHEAP[kind]
+    batcher = Batcher(model, policy)
+    batcher.add(0, dear)
+    assert_flat(batcher, lambda number: batcher.add(11 * number, cheap))
+    assert batcher.optimum == DEAR + 6_000 * 10
+
+
+@pytest.mark.parametrize("kind", DEAR_THEN_CHEAP)
+def test_merged_starts_still_give_the_optimum_when_the_dear_one_returns(kind):
+    model, dear, cheap = DEAR_THEN_CHEAP[kind]
+    requests = [(0, dear), *((11 * number, cheap) for number in range(1, 200)), (2_300, dear)]
+    needs = {cheap: [("cheap", 10)], dear: [("dear", DEAR)]}
+    if kind == "line":  # the way out leads past the cheap position
+        needs[dear] = [("cheap", 10), ("dear", DEAR - 10)]
+    tally = reference.resource_tally(0, needs.get)
+    batcher = Batcher(model)
+    for request in requests:
+        assert batcher.add(*request) == []
+    assert batcher.optimum == reference.scan(tally, requests).optimum
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Fixed(setup=50),
+        Tree(setup=5, levels=[300]),
+        Line(per_unit=30),
+        Coverage(setup=5, default_weight=300),
+        Oracle(lambda counts: 1e-4 * len(counts) + 1e-3 * counts.total() ** 0.5),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_an_endless_batch_over_a_few_locations(model):
+    batcher, draw = Batcher(model), random.Random(1)
+    assert_flat(batcher, lambda number: batcher.add(20 * number, str(draw.randint(1, 12))))
+    assert [batch.count for batch in batcher.flush(20 * 6_000)] == [6_000]
+
+
+@pytest.mark.parametrize("caps", [{}, {"max_wait": 5}, {"max_requests": 1}, {"max_keys": 2}])
+def test_a_new_key_in_every_request(caps):
+    batcher = Batcher(Fixed(setup=100), **caps)
+    assert_flat(batcher, lambda number: batcher.add(10 * number, key=number, item=number))
