@@ -7,7 +7,6 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import reduce
 from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
 from pathlib import Path
@@ -85,10 +84,12 @@ def _find(folder: Path, module: str, name: str) -> Callable[..., object]:
             cure = f"create {path}.py, or install it where Tarry is installed"
             raise ValueError(f"there is no module {module}; {cure}") from None
         raise ValueError(f"importing {module} raised {told(error)}") from None
-    factory = reduce(lambda owner, part: getattr(owner, part, None), name.split("."), loaded)
+    factory: object = loaded
+    for part in name.split("."):
+        factory = getattr(factory, part, None)
     if not callable(factory):
         raise ValueError(f"the module {module} has no function or class {name}")
-    return factory  # type: ignore[no-any-return]
+    return factory
 
 
 def _package(folder: Path) -> str:

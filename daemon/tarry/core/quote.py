@@ -57,9 +57,9 @@ def told(error: BaseException) -> str:
 
 def _ask(function: CostFunction, requests: Mapping[str, int]) -> tuple[int, object]:
     try:
-        answer = function(Counter(requests))
+        answer: Any = function(Counter(requests))
         paired = isinstance(answer, tuple | list) and len(answer) == 2
-        seconds, service = answer if paired else (answer, {})  # type: ignore[misc]
+        seconds, service = answer if paired else (answer, {})
         is_number = isinstance(seconds, Real | Decimal) and not isinstance(seconds, bool)
         if is_number and 0 <= float(seconds) <= LONGEST // SECOND:
             return round(float(seconds) * SECOND), service

@@ -18,7 +18,7 @@ _ENOUGH = 4  # with fewer locations than this, the guesses are tried too
 _MOST = 1_000
 # (walks, steps in each, locations in each): small batches for how locations mix, then large ones
 # for prices that change at a quantity.
-_WALKS = ((200, 4, 4), (8, 64, 32), (8, 128, 1), (1, 1_024, 1))
+_WALKS = ((200, 4, 3), (8, 64, 32), (16, 128, 1), (1, 1_024, 1))
 
 _Trial = tuple[Counter[str], str, str]  # a batch, and two more requests
 
@@ -49,18 +49,19 @@ def counterexample(model: Oracle, locations: Sequence[Location]) -> str | None:
 
 
 def _accepted(model: Oracle, locations: Iterable[Location]) -> list[str]:
-    accepted = set()
+    accepted = []
     for location in locations:
         with suppress(BadLocationError):
-            accepted.add(str(model.footprint(location).location))
-    return sorted(accepted)
+            accepted.append(str(model.footprint(location).location))
+    return list(dict.fromkeys(accepted))
 
 
 def _trials(known: list[str]) -> Iterator[_Trial]:
     draw = random.Random(0)
     for walks, steps, width in _WALKS:
-        for _ in range(walks):
-            chosen = draw.sample(known, min(width, len(known)))
+        for walk in range(walks):
+            # The locations lead in turn, so that chance leaves none of the first ones out.
+            chosen = [known[walk % len(known)], *draw.choices(known, k=width - 1)]
             batch: Counter[str] = Counter()
             for _ in range(steps):
                 first, second = draw.choices(chosen, k=2)
