@@ -1,5 +1,7 @@
 """The units that workers share out among themselves."""
 
+import re
+import zlib
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -15,8 +17,25 @@ class Shard(NamedTuple):
     def __str__(self) -> str:
         return self.stream if self.value is None else f"{self.stream}/{self.value}"
 
+    def client_id(self, base: str) -> str:
+        """The name of its session at the broker, so this must never change."""
+        name = str(self)
+        return f"{base}-{re.sub(r'[^A-Za-z0-9]', '-', name)}-{zlib.crc32(name.encode()):08x}"
+
 
 def shards_of(streams: Iterable[Stream]) -> list[Shard]:
     """In one order, however the config lists them."""
     found = (Shard(it.name, value) for it in streams for value in it.shards or [None])
     return sorted(found, key=str)
+
+
+def difference(old: Iterable[str], new: Iterable[str]) -> str:
+    """Such as "adds a/eu and lacks a/us". It is empty if the names are the same."""
+    before, after = set(old), set(new)
+    changes = {"adds": after - before, "lacks": before - after}
+    return " and ".join(f"{verb} {_some(names)}" for verb, names in changes.items() if names)
+
+
+def _some(names: set[str], most: int = 10) -> str:
+    more = f" (and {len(names) - most} more)" if len(names) > most else ""
+    return ", ".join(sorted(names)[:most]) + more
