@@ -1,0 +1,121 @@
+import os
+import signal
+import time
+from collections.abc import AsyncIterator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import NoReturn
+
+import anyio
+import click
+
+from tarry.cli.options import config_option
+from tarry.cli.progress import Bar, progress_bar
+from tarry.cli.visit import visit
+from tarry.config.load import load
+from tarry.config.settings import Settings
+from tarry.errors import InputError, TarryError
+from tarry.replay.recording import Recording, delimiter_of
+from tarry.service.clock import Clock
+from tarry.service.mqtt import LinkError
+from tarry.service.tasks import race
+from tarry.text import counted, printable
+
+RETRY = 0.5  # seconds
+FLUSH = 0.25
+
+
+@click.command()
+@click.argument("out", type=click.Path(path_type=Path, dir_okay=False, readable=False))
+@config_option()
+@click.option("--seconds", type=click.IntRange(1, 10**9), metavar="N", help="Stop after so long.")
+@click.option("--force", is_flag=True, help="Replace OUT if it exists.")
+def record(out: Path, file: Path | None, seconds: int | None, force: bool) -> None:
+    """Save live traffic as a trace for `tarry replay`.
+
+    It listens to every stream's filter, beside the daemon and without disturbing it. OUT ends in
+    .csv, .tsv or .jsonl, with or without .gz. Ctrl-C or SIGTERM ends it.
+    """
+    settings, name = load(file), printable(str(out))
+    delimiter_of(out)
+    if os.path.lexists(out) and not force:
+        raise InputError(f"{name} exists; choose another name, or replace it with --force")
+    with progress_bar() as bar:
+        recorder = _Recorder(settings, out, force, bar)
+        try:
+            with closing(recorder):
+                anyio.run(recorder.run, seconds)
+        except OSError as error:
+            raise TarryError(f"cannot write {name}: {error.strerror}") from None
+    if recorder.recording:
+        click.echo(f"Saved {counted(recorder.recording.count, 'message')} in {name}", err=True)
+
+
+class _Recorder:
+    def __init__(self, settings: Settings, out: Path, force: bool, bar: Bar) -> None:
+        self.recording: Recording | None = None
+        self._settings = settings
+        self._create = partial(Recording, out, overwrite=force)
+        self._bar = bar
+        self._clock = Clock(time.time_ns() // 1_000)
+        self._full = False
+
+    async def run(self, seconds: int | None) -> None:
+        self._started = anyio.Event()
+        stops = signal.SIGINT, signal.SIGTERM
+        with anyio.open_signal_receiver(*stops) as signals:
+            await race(self._listen, partial(self._keep, seconds), partial(_first, signals))
+
+    def close(self) -> None:
+        if self.recording:
+            self.recording.close()
+
+    async def _listen(self) -> NoReturn:
+        """A failure at the start is most likely a mistake. Any later one is waited out."""
+        filters = [stream.subscribe.mqtt() for stream in self._settings.streams.values()]
+        lost_at = None
+        while True:
+            try:
+                async with visit(self._settings, self._on_message) as connection:
+                    self.recording = self.recording or self._create()
+                    await connection.subscribe(filters)
+                    if lost_at is None:
+                        self._bar.say(
+                            f"Recording {', '.join(filters)} on {self._settings.mqtt.url}"
+                        )
+                    else:
+                        gap = anyio.current_time() - lost_at
+                        self._bar.say(f"Recording again; the trace has a gap of {gap:.1f}s")
+                    lost_at = None
+                    self._started.set()
+                    await connection.closed()
+            except LinkError as error:
+                if not self._started.is_set():
+                    raise
+                if lost_at is None:
+                    lost_at = anyio.current_time()
+                    self._bar.say(f"tarry: {error}; trying again")
+            await anyio.sleep(RETRY)
+
+    def _on_message(self, topic: str, payload: bytes, retained: bool, _ticket: int) -> None:
+        # The broker marks only what it kept from before we came, and that has no time of arrival.
+        if self.recording and not retained:
+            self._full = not self.recording.write(self._clock.now(), topic, payload)
+
+    async def _keep(self, seconds: int | None) -> None:
+        """Flush often, so that little is lost to a kill."""
+        await self._started.wait()
+        assert self.recording
+        advance = self._bar.begin("0 messages", seconds)
+        with anyio.move_on_after(seconds):
+            while not self._full:
+                await anyio.sleep(FLUSH)
+                self.recording.flush()
+                self._bar.rename(counted(self.recording.count, "message"))
+                advance(FLUSH)
+            self._bar.say("The trace is as long as replay can read")
+
+
+async def _first(signals: AsyncIterator[signal.Signals]) -> None:
+    await anext(signals)

@@ -1,0 +1,133 @@
+import gc
+import json
+import os
+import sys
+from collections.abc import Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tarry.cli.options import config_option
+from tarry.cli.progress import Bar, progress_bar
+from tarry.config.load import load
+from tarry.config.settings import Stream
+from tarry.errors import InputError, TarryError
+from tarry.replay.compare import Replay
+from tarry.replay.output import as_json, as_text
+from tarry.replay.play import Contender, parse_contender
+from tarry.replay.report import report_page
+from tarry.replay.times import UNITS
+from tarry.replay.trace import Hints, Trace, read_trace
+from tarry.text import printable
+
+
+def _policies(_context: object, _option: object, written: tuple[str, ...]) -> list[Contender]:
+    try:
+        return list(map(parse_contender, written))
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+@click.command()
+@click.argument("source", metavar="TRACE")
+@config_option()
+@click.option("--stream", metavar="NAME", help="The stream to replay, if several fit the trace.")
+@click.option(
+    "--policy",
+    "policies",
+    metavar="POLICY",
+    multiple=True,
+    callback=_policies,
+    help="Run only this one: any that the config takes, balance or max-balance. May be repeated.",
+)
+@click.option("--json", "in_json", is_flag=True, help="Print JSON, in seconds.")
+@click.option("--schedule", is_flag=True, help="List each policy's batches too.")
+@click.option(
+    "--report",
+    type=click.Path(path_type=Path, dir_okay=False, readable=False),
+    metavar="FILE.html",
+    help="Write a page of charts too.",
+)
+@click.option(
+    "--time-column",
+    "time_columns",
+    metavar="NAME",
+    multiple=True,
+    help="The column of times. Repeat it to join a date and a time of day.",
+)
+@click.option(
+    "--location-column",
+    "location_columns",
+    metavar="NAME",
+    multiple=True,
+    help="The column of locations. Repeat it to build a path.",
+)
+@click.option("--time-unit", type=click.Choice(list(UNITS)), help="For times that are numbers.")
+@click.option("--time-format", metavar="FORMAT", help='For dates, such as "%d/%m/%Y %H:%M".')
+@click.option("--encoding", metavar="NAME", help="For a code page, such as cp1251.")
+@click.option("--skip-bad-rows", is_flag=True, help="Report bad rows, and go on without them.")
+def replay(
+    source: str,
+    file: Path | None,
+    policies: list[Contender],
+    in_json: bool,
+    schedule: bool,
+    report: Path | None,
+    **hints: Any,
+) -> None:
+    """Compare policies on a trace, beside the exact optimum.
+
+    TRACE is CSV, TSV or JSON Lines, gzipped or not, or - for standard input. It has a column
+    `time`, and either `location` and perhaps `key`, or `topic` and `payload`.
+
+    With no --policy it runs the stream's policy, Tarry's others, no batching, and the best window
+    and debounce in hindsight.
+    """
+    if hints["time_unit"] and hints["time_format"]:
+        raise click.UsageError("--time-unit is for numbers and --time-format for dates; give one")
+    streams = load(file).streams
+    if report:
+        _check_report(report, Path(source), file)
+    gc.set_threshold(50_000, 20, 100)  # or each collection would walk the whole trace
+    with progress_bar() as bar:
+        trace = _read(source, streams, Hints(**hints), bar)
+        runs = Replay(trace, scheduled=schedule, meter=bar.begin)
+        comparison = runs.compare(policies)
+        page = report and report_page(comparison, runs.curve(), _name(source))
+    if in_json:
+        click.echo(json.dumps(as_json(comparison, scheduled=schedule)))
+    else:
+        click.echo("\n".join(as_text(comparison)))
+    if report and page:
+        try:
+            report.write_text(page, "utf-8")
+        except OSError as error:
+            raise TarryError(f"cannot write {printable(str(report))}: {error.strerror}") from None
+
+
+def _read(source: str, streams: Mapping[str, Stream], hints: Hints, bar: Bar) -> Trace:
+    name = _name(source)
+    try:
+        opened = nullcontext(sys.stdin.buffer) if source == "-" else Path(source).open("rb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"cannot read {printable(source)}: {error.strerror}") from None
+    with opened as file:
+        size = None if source == "-" else os.fstat(file.fileno()).st_size or None
+        return read_trace(bar.reading(file, size), name, streams, hints, bar.say)
+
+
+def _name(source: str) -> str:
+    return "standard input" if source == "-" else Path(source).name
+
+
+def _check_report(report: Path, *inputs: Path | None) -> None:
+    """Before the work, which may be long."""
+    name = printable(str(report))
+    if report.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--report {name}: the name must end in .html")
+    if not os.access(report.parent, os.W_OK):
+        raise InputError(f"--report {name}: its folder does not exist, or cannot be written")
+    if os.path.realpath(report) in [os.path.realpath(it) for it in inputs if it]:
+        raise InputError(f"--report {name}: that is one of the inputs")

@@ -1,0 +1,130 @@
+"""Policies side by side on one trace."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from tarry.core.adaptive import Adaptive
+from tarry.core.batch import Batch
+from tarry.core.global_shift import GlobalShift
+from tarry.core.line import Line
+from tarry.core.policies import Debounce, Envelope, Immediate, Window
+from tarry.errors import InputError
+from tarry.replay import hindsight
+from tarry.replay.play import Baseline, Contender, best, play
+from tarry.replay.score import Score, expectation, nearest_first, oldest_first, score
+from tarry.replay.trace import Trace
+
+# Takes the name of a task and its size in requests, and returns what to tell of those done.
+Meter = Callable[[str, int], Callable[[int], None]]
+
+_FEWEST_SHIFTS, _MOST_SHIFTS = 16, 1_024
+_SHIFT_WORK = 100_000  # requests, over all the runs
+_TICK = 10_000
+
+
+@dataclass(frozen=True)
+class Result:
+    policy: Contender
+    score: Score
+    hindsight: bool = False  # its wait was chosen for this very trace
+
+
+@dataclass(frozen=True)
+class Comparison:
+    trace: Trace
+    optimum: Score
+    results: Sequence[Result]
+
+    def ratio(self, score: Score) -> float:
+        """Where the optimum is 0 every request is free, and no policy pays anything."""
+        return score.cost / self.optimum.cost if self.optimum.cost else 1.0
+
+
+def shifts(count: int) -> list[Fraction]:
+    """Θ in the middle of each of `count` equally likely parts of its range."""
+    drawn = (math.log1p((part + 0.5) / count * (math.e - 1)) for part in range(count))
+    return [Fraction(round(theta * 10**9), 10**9) for theta in drawn]
+
+
+def shift_count(requests: int) -> int:
+    """Cost jumps where θ moves a request to another batch. In a long trace the jumps even out."""
+    return min(max(_SHIFT_WORK // requests, _FEWEST_SHIFTS), _MOST_SHIFTS)
+
+
+class Replay:
+    """Runs over one trace. With `scheduled`, a score keeps its batches."""
+
+    def __init__(
+        self, trace: Trace, *, scheduled: bool = False, meter: Meter | None = None
+    ) -> None:
+        self.trace = trace
+        self._scheduled = scheduled
+        self._meter = meter or (lambda name, size: lambda done: None)
+        self._tick: Callable[[int], None]
+        self._by_theta: dict[Fraction, Score] = {}
+
+    def compare(self, chosen: Sequence[Contender] = ()) -> Comparison:
+        """With none `chosen`: the stream's policy, Tarry's others, no batching and both timers."""
+        stream = self.trace.stream
+        for it in chosen:
+            if isinstance(it, Baseline) and not isinstance(stream.cost, Line):
+                raise InputError(f'{it} needs model = "line", which {stream.name} does not have')
+        self._begin("the optimum")
+        optimum = score(self._metered(best(self.trace)), oldest_first(self.trace))
+        usual = (stream.policy, Envelope(), GlobalShift(), Adaptive(), Immediate())
+        distinct = {str(it): it for it in chosen or usual}
+        results = [Result(it, self._score(it)) for it in distinct.values()]
+        if not chosen:
+            for timer in (self._tuned(Window), self._tuned(Debounce)):
+                results.append(Result(timer, self._score(timer), hindsight=True))
+        return Comparison(self.trace, optimum, results)
+
+    def curve(self) -> dict[Fraction, Score]:
+        """DP-Envelope at θ = 0, at 1, and at each θ that global-shift is averaged over."""
+        thetas = [Fraction(0), *shifts(shift_count(len(self.trace))), Fraction(1)]
+        return dict(zip(thetas, self._envelopes("cost against θ", thetas), strict=True))
+
+    def _score(self, contender: Contender) -> Score:
+        trace = self.trace
+        if isinstance(contender, GlobalShift):
+            return expectation(self._envelopes(str(contender), shifts(shift_count(len(trace)))))
+        self._begin(str(contender))
+        members = nearest_first if isinstance(contender, Baseline) else oldest_first
+        return score(self._play(contender), members(trace), scheduled=self._scheduled)
+
+    def _envelopes(self, name: str, thetas: Sequence[Fraction]) -> list[Score]:
+        new = [theta for theta in thetas if theta not in self._by_theta]
+        self._begin(name, len(new))
+        for theta in new:
+            self._by_theta[theta] = score(self._play(Envelope(theta)), oldest_first(self.trace))
+        return [self._by_theta[theta] for theta in thetas]
+
+    def _tuned(self, timer: type[Window | Debounce]) -> Window | Debounce:
+        def costs(wait: int) -> tuple[int, int]:
+            service = waiting = 0
+            for batch in self._play(timer(wait)):
+                service += batch.service_cost
+                waiting += batch.served - batch.opened
+            return service, waiting
+
+        self._begin(f"the best {timer.__name__.lower()}", hindsight.TRIES)
+        longest, cap = hindsight.rounded_up(self.trace.times[-1]), self.trace.stream.caps.max_wait
+        return timer(hindsight.best_wait(costs, longest if cap is None else min(longest, cap)))
+
+    def _begin(self, name: str, runs: int = 1) -> None:
+        self._tick = self._meter(name, runs * len(self.trace))
+
+    def _play(self, contender: Contender) -> Iterator[Batch]:
+        return self._metered(play(self.trace, contender))
+
+    def _metered(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        done = 0
+        for batch in batches:
+            yield batch
+            done += batch.count
+            if done >= _TICK:
+                self._tick(done)
+                done = 0
+        self._tick(done)
