@@ -79,6 +79,10 @@ class Daemon:
         self.work.stop()
 
     def _open(self) -> AbstractAsyncContextManager[Runner]:
+        if url := self.settings.state.url:
+            from tarry.service.cluster.worker import open_worker  # psycopg is slow to load
+
+            return open_worker(self.settings, url, self.totals, self._pulse)
         return open_lone(self.settings, self.totals, self._pulse)
 
     async def _follow(self, signals: AsyncIterator[signal.Signals], work: Runner) -> None:

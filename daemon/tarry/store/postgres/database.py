@@ -1,0 +1,130 @@
+"""Connections to PostgreSQL. No message from here repeats the URL, which may hold a password."""
+
+import logging
+import os
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from typing import Any, Self
+
+import anyio
+import psycopg
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
+from psycopg.rows import TupleRow
+
+from tarry.config.settings import Secret
+from tarry.errors import ConfigError, JournalError
+
+Connection = psycopg.AsyncConnection[TupleRow]
+
+PATIENCE = 60.0  # seconds; a lease ends far sooner if the whole database is silent
+
+# The URL and libpq's variables override these.
+_DEFAULTS = {
+    "fallback_application_name": "tarry",
+    "target_session_attrs": "read-write",
+    "connect_timeout": "3",
+    "keepalives_idle": "2",
+    "keepalives_interval": "1",
+    "keepalives_count": "3",
+    "tcp_user_timeout": "5000",
+}
+_VARIABLES = {
+    "target_session_attrs": "PGTARGETSESSIONATTRS",
+    "connect_timeout": "PGCONNECT_TIMEOUT",
+}
+
+_SETTINGS = """
+SELECT set_config('synchronous_commit', 'on', false)
+WHERE current_setting('synchronous_commit') = 'off';
+SET default_transaction_isolation = 'read committed';
+-- Cutting short the wait for a standby would report a commit that the standby does not have.
+SET statement_timeout = 0;
+-- A worker that is paused while it joins must not keep the others out.
+SET idle_in_transaction_session_timeout = '5s';
+-- A plan made while the journal was empty must still be good when it is full.
+SET enable_seqscan = off;
+SET jit = off;
+"""
+
+logging.getLogger("psycopg").addHandler(logging.NullHandler())  # failures are raised, not logged
+
+
+class DatabaseError(JournalError):
+    """The database is away or has refused. The work was not done."""
+
+
+class InDoubtError(DatabaseError):
+    """No answer came. The work may have been done, or may yet be."""
+
+
+class Database:
+    """Up to `size` connections, opened when they are needed. Leaving the context closes them."""
+
+    def __init__(self, url: Secret, size: int = 1) -> None:
+        self._conninfo = _conninfo(url)
+        self._turns = anyio.Semaphore(size, fast_acquire=True)
+        self._idle: list[Connection] = []
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        while self._idle:
+            await self._idle.pop().close()
+
+    async def ask(self, statement: str, values: Mapping[str, Any] | None = None) -> list[TupleRow]:
+        """Run one statement as a transaction of its own, so a paused caller holds no lock."""
+        async with self.connection() as connection:
+            cursor = await connection.execute(statement, values, binary=True)
+            return await cursor.fetchall() if cursor.rownumber is not None else []
+
+    @asynccontextmanager
+    async def connection(self) -> AsyncIterator[Connection]:
+        async with self._turns:
+            connection, sound = None, False
+            try:
+                with anyio.fail_after(PATIENCE):
+                    connection = self._idle.pop() if self._idle else await self._connect()
+                    yield connection
+                sound = True
+            except TimeoutError:
+                raise InDoubtError(f"the database gave no answer in {PATIENCE:g} s") from None
+            except psycopg.Error as error:
+                # The server's details may quote a row, and so a payload.
+                cause = error.diag.message_primary or " ".join(str(error).split())
+                if connection is None:
+                    raise DatabaseError(f"cannot reach the database: {cause}") from None
+                if error.diag.severity_nonlocalized == "ERROR":
+                    raise DatabaseError(f"the database refused: {cause}") from None
+                raise InDoubtError(f"lost the database: {cause}") from None
+            finally:
+                if connection and sound:
+                    self._idle.append(connection)
+                elif connection:
+                    await connection.close()
+
+    async def _connect(self) -> Connection:
+        connection = await psycopg.AsyncConnection.connect(self._conninfo, autocommit=True)
+        try:
+            await connection.execute(_SETTINGS)
+        except BaseException:
+            await connection.close()
+            raise
+        return connection
+
+
+def _conninfo(url: Secret) -> str:
+    wrong = ConfigError(
+        'state.url: must be like "postgresql://user:password@host:5432/database", with only '
+        "libpq's parameters after a ?; in a password, write @ as %40, / as %2F and % as %25"
+    )
+    # libpq would take a part of such a password for the host or the port, and name it in errors.
+    login, _, _ = url.text.partition("://")[2].rpartition("@")
+    if "@" in login or "/" in login or "?" in login or "\0" in url.text:
+        raise wrong
+    try:
+        given = conninfo_to_dict(url.text)
+    except (psycopg.Error, UnicodeError):
+        raise wrong from None
+    defaults = {k: v for k, v in _DEFAULTS.items() if _VARIABLES.get(k, "") not in os.environ}
+    return make_conninfo("", **{**defaults, **given})

@@ -1,0 +1,163 @@
+"""Which workers are alive, and who owns each shard.
+
+A worker has one lease, on the database's clock, for all its shards. A shard is free when it names
+no worker with a running lease. Claiming it raises its token, which fences the former owner.
+"""
+
+import secrets
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from psycopg.rows import TupleRow
+
+from tarry.config.shards import difference
+from tarry.errors import ConfigError
+from tarry.store.postgres.database import Connection, Database
+from tarry.store.postgres.journal import LOAD, Title
+from tarry.store.postgres.schema import prepare
+from tarry.streams.recovery import Recovered
+
+LEASE = 5  # seconds
+
+# In both directions, so that a clock which steps back keeps no dead worker alive.
+_ALIVE = f"abs(extract(epoch FROM clock_timestamp() - renewed)) < {LEASE}"
+_ME = "cluster = %(cluster)s AND name = %(worker)s"
+_OTHERS = f"""
+SELECT name, fit FROM tarry_workers
+WHERE cluster = %(cluster)s AND name <> %(worker)s AND {_ALIVE} ORDER BY name
+"""
+_SURVEY = f"""
+WITH alive AS (SELECT name, fit FROM tarry_workers WHERE cluster = %(cluster)s AND {_ALIVE})
+SELECT shard.name, alive.name, token, ARRAY(SELECT name FROM alive WHERE fit)
+FROM tarry_shards shard LEFT JOIN alive ON alive.name = shard.worker
+WHERE cluster = %(cluster)s
+"""
+_CLAIM = """
+UPDATE tarry_shards SET worker = %(worker)s, token = token + 1
+WHERE id IN (
+    SELECT id FROM tarry_shards
+    JOIN unnest(%(shards)s::text[], %(tokens)s::bigint[]) AS seen (name, token) USING (name, token)
+    WHERE cluster = %(cluster)s
+    FOR UPDATE OF tarry_shards SKIP LOCKED
+)
+RETURNING name, id, token
+"""
+
+
+class Survey(NamedTuple):
+    owners: dict[str, str | None]  # of each shard
+    tokens: dict[str, int]
+    fit: list[str]  # the living workers that can reach the broker
+
+
+class Joined(NamedTuple):
+    seed: int  # drawn once for the cluster
+    removed: list[str]  # the shards that are no longer listed
+
+
+class Roster:
+    """One worker's dealings with the others."""
+
+    def __init__(self, database: Database, cluster: str, worker: str) -> None:
+        self._database = database
+        self._worker = worker
+        self._names = {"cluster": cluster, "worker": worker}
+
+    async def join(self, shards: Collection[str]) -> Joined:
+        """Take a lease. With no other worker alive, `shards` becomes the cluster's list."""
+        async with self._database.connection() as connection, connection.transaction():
+            await prepare(connection)
+            [(seed,)] = await self._within(
+                connection,
+                "INSERT INTO tarry_clusters VALUES (%(cluster)s, %(seed)s) "
+                "ON CONFLICT (name) DO UPDATE SET name = excluded.name RETURNING seed",
+                seed=secrets.randbits(63),
+            )
+            removed = await self._agree(connection, shards)
+            await self._within(
+                connection,
+                f"DELETE FROM tarry_workers WHERE {_ME} OR cluster = %(cluster)s AND NOT {_ALIVE}",
+            )
+            await self._within(
+                connection,
+                "INSERT INTO tarry_workers "
+                "VALUES (%(cluster)s, %(worker)s, false, clock_timestamp())",
+            )
+        return Joined(seed, removed)
+
+    async def renew(self) -> bool:
+        """False if the lease has already run out."""
+        renewal = f"UPDATE tarry_workers SET renewed = clock_timestamp() WHERE {_ME} AND {_ALIVE}"
+        return bool(await self._ask(f"{renewal} RETURNING name"))
+
+    async def declare(self, fit: bool) -> None:
+        await self._ask(f"UPDATE tarry_workers SET fit = %(fit)s WHERE {_ME}", fit=fit)
+
+    async def survey(self) -> Survey:
+        rows = await self._ask(_SURVEY)
+        return Survey(
+            owners={shard: owner for shard, owner, _, _ in rows},
+            tokens={shard: token for shard, _, token, _ in rows},
+            fit=rows[0][3] if rows else [],
+        )
+
+    async def claim(self, tokens: Mapping[str, int]) -> dict[str, Title]:
+        """Take those shards that still have these tokens. Of several claimants, one wins."""
+        rows = await self._ask(_CLAIM, shards=[*tokens], tokens=[*tokens.values()])
+        return {name: Title(shard, token, self._worker) for name, shard, token in rows}
+
+    async def release(self, shards: Sequence[str]) -> None:
+        await self._ask(
+            "UPDATE tarry_shards SET worker = NULL "
+            "WHERE cluster = %(cluster)s AND worker = %(worker)s AND name = ANY (%(shards)s)",
+            shards=shards,
+        )
+
+    async def leave(self) -> bool:
+        """End the lease, which frees the shards. Returns whether a fit worker remains."""
+        await self._ask(f"DELETE FROM tarry_workers WHERE {_ME}")
+        return any(fit for _, fit in await self._ask(_OTHERS))
+
+    async def _agree(self, connection: Connection, shards: Collection[str]) -> list[str]:
+        listed = "SELECT name, id FROM tarry_shards WHERE cluster = %(cluster)s"
+        known: dict[str, int] = dict(await self._within(connection, listed))
+        if not (change := difference(known, shards)):
+            return []
+        if others := await self._within(connection, _OTHERS):
+            raise ConfigError(
+                f"the shards differ from those of the running worker {others[0][0]}: this config "
+                f"{change}. Give every worker the same list. To change it, stop them all first; "
+                f"one that was killed counts as running for {LEASE} s"
+            )
+        await self._within(connection, f"{listed} FOR UPDATE")  # no paused owner adds a record now
+        removed = sorted(known.keys() - {*shards})
+        for name in removed:
+            _check_empty(name, Recovered(await self._within(connection, LOAD, shard=known[name])))
+            await self._within(
+                connection, "DELETE FROM tarry_shards WHERE id = %(id)s", id=known[name]
+            )
+        await self._within(
+            connection,
+            "INSERT INTO tarry_shards (cluster, name) SELECT %(cluster)s, unnest(%(new)s::text[])",
+            new=[name for name in shards if name not in known],
+        )
+        return removed
+
+    async def _ask(self, statement: str, **values: Any) -> list[TupleRow]:
+        return await self._database.ask(statement, self._names | values)
+
+    async def _within(self, transaction: Connection, statement: str, **values: Any) -> list[Any]:
+        cursor = await transaction.execute(statement, self._names | values, binary=True)
+        return await cursor.fetchall() if cursor.description else []
+
+
+def _check_empty(shard: str, journal: Recovered) -> None:
+    pending = sum(map(len, journal.requests.values()))
+    commands = sum(message.stream is not None for _, message in journal.outbox)
+    if pending or commands:
+        raise ConfigError(
+            f"this config lacks the shard {shard}, whose journal is not empty (pending requests: "
+            f"{pending}, unsent commands: {commands}). Nothing was changed. Start a worker on the "
+            "former config, stop that shard's publishers, run `tarry flush`, stop the worker, "
+            "and then remove the shard"
+        )
