@@ -1,16 +1,25 @@
 """What each HTTP path answers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from importlib.resources import files
+from pathlib import PurePath
 
 import msgspec
 from prometheus_client import generate_latest
 
 from tarry.monitor.http import Response, Routes
+from tarry.monitor.live import live
 from tarry.monitor.metrics import registry
 from tarry.monitor.status import status
 from tarry.monitor.view import View
 
 _STUCK = "the scheduling loop is stuck"
+_TYPES = {
+    ".html": "text/html; charset=utf-8",
+    ".css": "text/css; charset=utf-8",
+    ".js": "text/javascript; charset=utf-8",
+    ".svg": "image/svg+xml",
+}
 
 
 def routes(view: View) -> Routes:
@@ -19,8 +28,11 @@ def routes(view: View) -> Routes:
     def verdict(problem: str | None) -> Response:
         return Response(f"{problem or 'ok'}\n".encode(), status=503 if problem else 200)
 
-    def api_status(_query: Mapping[str, str]) -> Response:
-        return Response(msgspec.json.encode(status(view)), "application/json")
+    def live_json(query: Mapping[str, str]) -> Response:
+        page = query.get("page", "0")
+        if not page.isdecimal() or len(page) > 6:
+            return Response(b"page must be a whole number of up to 6 digits\n", status=400)
+        return _json(live(view, int(page)))
 
     return {
         "/healthz": lambda _: verdict(None if view.healthy else _STUCK),
@@ -28,5 +40,26 @@ def routes(view: View) -> Routes:
         "/metrics": lambda _: Response(
             generate_latest(metrics), "text/plain; version=0.0.4; charset=utf-8"
         ),
-        "/api/status": api_status,
+        "/api/status": lambda _: _json(status(view)),
+        "/page/live.json": live_json,
+        **_page_files(),
+    }
+
+
+def _json(value: object) -> Response:
+    return Response(msgspec.json.encode(value), "application/json")
+
+
+def _page_files() -> Routes:
+    """Read once, so that an upgrade on disk cannot pair a new page with a running daemon."""
+
+    def always(response: Response) -> Callable[[Mapping[str, str]], Response]:
+        return lambda _: response
+
+    return {
+        "/" if file.name == "index.html" else f"/page/{file.name}": always(
+            Response(file.read_bytes(), content_type)
+        )
+        for file in files("tarry.monitor").joinpath("page").iterdir()
+        if (content_type := _TYPES.get(PurePath(file.name).suffix))
     }

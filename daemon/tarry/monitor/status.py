@@ -7,11 +7,22 @@ from tarry.config.settings import Stream
 from tarry.core.durations import SECOND
 from tarry.monitor.view import View, flows_of
 
+_VERSION = version("tarry")
+
 
 def status(view: View) -> dict[str, Any]:
+    streams = view.settings.streams
+    return {
+        **health(view),
+        "shards": view.work.shards(),
+        "streams": {name: stream_status(view, stream) for name, stream in streams.items()},
+    }
+
+
+def health(view: View) -> dict[str, Any]:
     work, settings = view.work, view.settings
     return {
-        "version": version("tarry"),
+        "version": _VERSION,
         "ready": not work.problem,
         "problem": work.problem,
         "mqtt": {"url": settings.mqtt.url, "connected": work.connected},
@@ -21,12 +32,10 @@ def status(view: View) -> dict[str, Any]:
             for stream, count in session.outbox.commands.items()
             if stream
         ),
-        "shards": work.shards(),
-        "streams": {name: _stream(view, stream) for name, stream in settings.streams.items()},
     }
 
 
-def _stream(view: View, stream: Stream) -> dict[str, Any]:
+def stream_status(view: View, stream: Stream) -> dict[str, Any]:
     flows, totals = flows_of(view, stream.name), view.totals.of(stream.name)
     return {
         "policy": str(stream.policy),

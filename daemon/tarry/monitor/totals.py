@@ -4,12 +4,17 @@ from bisect import bisect_left
 from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple, cast
 
-from tarry.core.batch import Reason
+from tarry.core.batch import Batch, Reason
 from tarry.core.durations import duration
-from tarry.streams.effects import Effects, Outcome, Rejected, Served
+from tarry.monitor.live_footprint import Excerpt, excerpt
+from tarry.monitor.promise import Promise
+from tarry.streams.effects import Effects, Outcome, Rejected
+from tarry.streams.router import Key
 
-RECENT = 64
+RECENT = 32
+REJECTIONS = 3
 
 
 def _bounds(text: str) -> tuple[int, ...]:
@@ -43,6 +48,25 @@ class Histogram:
             left = first
 
 
+class Recent(NamedTuple):
+    """What the live page keeps of a batch. Its size does not follow the batch's."""
+
+    key: Key
+    reason: Reason
+    opened: int
+    served: int
+    requests: int
+    service_cost: int
+    service: Excerpt
+
+
+def _recent(batch: Batch) -> Recent:
+    key, part = cast(Key, batch.key), excerpt(batch.service)
+    return Recent(
+        key, batch.reason, batch.opened, batch.served, batch.count, batch.service_cost, part
+    )
+
+
 @dataclass(slots=True)
 class StreamTotals:
     """Every cost is counted when its batch is served, so that the sums can be compared."""
@@ -58,7 +82,9 @@ class StreamTotals:
     request_waits: Histogram = field(default_factory=lambda: Histogram(_WAITS))
     batch_sizes: Histogram = field(default_factory=lambda: Histogram(_SIZES))
     lateness: Histogram = field(default_factory=lambda: Histogram(_DELAYS))
-    recent: deque[Served] = field(default_factory=lambda: deque(maxlen=RECENT))
+    promise: Promise = field(default_factory=Promise)
+    recent: deque[Recent] = field(default_factory=lambda: deque(maxlen=RECENT))
+    rejections: deque[Rejected] = field(default_factory=lambda: deque(maxlen=REJECTIONS))
 
 
 class Totals:
@@ -67,7 +93,6 @@ class Totals:
         self.commits = Histogram(_DELAYS)
         self.journal_failures = 0
         self.reload_failed = False
-        self.rejections: deque[Rejected] = deque(maxlen=RECENT)
 
     def of(self, stream: str) -> StreamTotals:
         if stream not in self.streams:
@@ -79,11 +104,13 @@ class Totals:
             self.commits.observe(commit_time)
         for (stream, outcome), count in effects.outcomes.items():
             self.of(stream).outcomes[outcome] += count
-        self.rejections += effects.rejected
+        for rejected in effects.rejected:
+            self.of(rejected.stream or "").rejections.append(rejected)
         for served in effects.served:
             totals, batch = self.of(served.stream), served.batch
             totals.optimum += batch.optimum
             totals.unbatched += batch.unbatched
+            totals.promise.count(served)
             if not batch.count:
                 continue
             totals.reasons[batch.reason] += 1
@@ -95,4 +122,4 @@ class Totals:
             # What fell due while the daemon was down says nothing about its timer.
             if batch.reason in ("deadline", "max_wait") and batch.served >= started:
                 totals.lateness.observe(now - batch.served)
-            totals.recent.append(served)
+            totals.recent.append(_recent(batch))

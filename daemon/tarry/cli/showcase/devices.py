@@ -34,8 +34,10 @@ def traffic() -> Iterator[Message]:
         _device(_editor, "asia", start=3.0),
         _device(_nurses, "east", start=0.0),
         _device(_nurses, "west", start=1.6),
+        _device(_nurses, "north", start=4.6),
         _device(_developers, "shop", start=0.1),
-        _device(_developers, "search", start=3.4),
+        _device(_developers, "search", start=2.4),
+        _device(_developers, "billing", start=5.0),
     )
 
 

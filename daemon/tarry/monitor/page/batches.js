@@ -1,0 +1,64 @@
+// A stream's batches, and which of them is on show.
+
+const LINGER = 1.2; // seconds that a batch stays on show once it is served
+
+/** The same while a batch is open and after it is served. */
+export const idOf = (batch) => `${batch.row} ${batch.opened}`;
+
+export const isForced = (batch) => batch.reason !== "deadline" && batch.reason !== "free";
+
+/** Open batches, then served ones, the latest first. Each has the arrivals that are still known. */
+export function batchesOf(stream) {
+  const open = stream.open.map((batch) => ({ ...batch, open: true, arrivals: [] }));
+  const served = stream.recent.map((batch) => ({ ...batch, open: false, arrivals: [] }));
+  const batches = [...open, ...served];
+  for (const [place, at, due] of stream.arrivals) {
+    const { row } = stream.rows[place];
+    const home = batches.find((it) => it.row === row && it.opened <= at && at <= it.due);
+    home?.arrivals.push({ at, due });
+  }
+  return batches;
+}
+
+/** The reader can hold a key or one batch. Otherwise this follows a batch to its end, then the next. */
+export class Choice {
+  batch = null;
+  #held = null; // "row" or "batch"
+
+  constructor(changed) {
+    this.changed = changed;
+  }
+
+  get held() {
+    return this.#held !== null;
+  }
+
+  holdsRow = (row) => this.#held === "row" && this.batch.row === row;
+  holdsBatch = (batch) => this.#held === "batch" && this.is(batch);
+  is = (batch) => this.batch !== null && idOf(this.batch) === idOf(batch);
+
+  toggleRow = (batch) => this.#hold(this.holdsRow(batch.row) ? null : "row", batch);
+  toggleBatch = (batch) => this.#hold(this.holdsBatch(batch) ? null : "batch", batch);
+  release = () => this.#hold(null, this.batch);
+
+  #hold(what, batch) {
+    this.#held = what;
+    this.batch = batch;
+    this.changed();
+  }
+
+  update(batches, now) {
+    const same = batches.find(this.is);
+    const sameKey = this.#held === "row" && batches.find((it) => it.row === this.batch.row);
+    if (this.held && (sameKey || same)) {
+      this.batch = sameKey || same;
+    } else if (this.held && !this.batch.open) {
+      // It has dropped out of the recent ones, but nothing about it can change any more.
+    } else {
+      this.#held = null;
+      const fullest = batches.filter((it) => it.open).sort((a, b) => b.count - a.count)[0];
+      const stays = same && (same.open || now < same.due + LINGER);
+      this.batch = (stays ? same : (fullest ?? batches[0])) ?? null;
+    }
+  }
+}

@@ -1,0 +1,66 @@
+// One stream.
+
+import { Choice, batchesOf } from "./batches.js";
+import { clone, write } from "./dom.js";
+import { now } from "./feed.js";
+import { showFootprint } from "./footprint.js";
+import { counted, number } from "./format.js";
+import { Bars, commandList, rejectionList, saving } from "./ledger.js";
+import { Timeline } from "./timeline.js";
+
+const COMMANDS = 4;
+
+export class Card {
+  element = clone("card");
+  #find = (selector) => this.element.querySelector(selector);
+  #choice = new Choice(() => this.update(this.#stream));
+  #timeline = new Timeline(this.#find(".timeline"), this.#choice);
+  #bars = new Bars(this.#find(".score"));
+  #commands = commandList(this.#find(".commands"), this.#choice);
+  #rejections = rejectionList(this.#find(".rejections"));
+  #stream;
+
+  constructor() {
+    this.#find(".release").onclick = this.#choice.release;
+  }
+
+  update(stream) {
+    this.#stream = stream;
+    const batches = batchesOf(stream);
+    const say = (selector, text) => write(this.#find(selector), text);
+    say("h2", stream.name);
+    say(".rule", `${stream.model} · ${stream.policy}`);
+    say(".subscribe", stream.subscribe);
+    say(".publish", stream.publish);
+    say(".crowd", crowd(stream));
+    say(".empty", batches.length ? "" : whyEmpty(stream));
+    say(".saving", saving(stream));
+    say(".refused h3", `${number(stream.rejected)} rejected`);
+    this.element.classList.toggle("idle", !batches.length);
+    this.#find(".refused").hidden = !stream.rejections.length;
+
+    this.#choice.update(batches, now());
+    this.#find(".release").hidden = !this.#choice.held;
+    showFootprint(this.#find(".footprint"), stream, this.#choice.batch, batches);
+    this.#timeline.update(stream, batches);
+    this.#bars.update(stream);
+    this.#commands.update(batches.filter((batch) => !batch.open).slice(0, COMMANDS));
+    this.#rejections.update(stream.rejections);
+  }
+
+  move(time) {
+    const { top, bottom } = this.element.getBoundingClientRect();
+    if (bottom > 0 && top < innerHeight) this.#timeline.move(time);
+  }
+}
+
+function crowd({ open, open_batches, pending }) {
+  if (!open_batches) return "";
+  const shown = open.length < open_batches ? `, ${open.length} shown` : "";
+  return `${number(open_batches)} open${shown}, with ${counted(pending, "request")}`;
+}
+
+function whyEmpty({ owned, subscribe }) {
+  if (!owned) return "This worker owns no shard of this stream.";
+  return `No requests yet. Publish to a topic that matches ${subscribe}, and watch it wait here.`;
+}

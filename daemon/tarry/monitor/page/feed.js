@@ -1,0 +1,46 @@
+// Asks the daemon for its state, and keeps the daemon's time between answers.
+
+const INTERVAL = 250; // milliseconds
+const RETRY = 1000;
+const PATIENCE = 4000;
+
+const sleep = (time) => new Promise((wake) => setTimeout(wake, time));
+const ticks = () => performance.now() / 1000;
+
+let offset = -Infinity;
+
+/** The daemon's time, which need not be this device's. */
+export const now = () => ticks() + offset;
+
+function setClock(time) {
+  // A slow answer says too early a time, and following each one would make the timeline shake.
+  const measured = time - ticks();
+  if (measured > offset || measured < offset - 0.5) offset = measured;
+}
+
+async function ask(page) {
+  try {
+    const signal = AbortSignal.timeout(PATIENCE);
+    const response = await fetch(`page/live.json?page=${page}`, { signal });
+    return response.ok ? await response.json() : null;
+  } catch {
+    return null;
+  }
+}
+
+/** Calls `show` with each state, or with null while there is no answer. A hidden tab asks nothing. */
+export async function follow(pageWanted, show) {
+  for (;;) {
+    if (document.hidden) {
+      await new Promise((wake) => document.addEventListener("visibilitychange", wake, { once: true }));
+    }
+    const state = await ask(pageWanted());
+    if (state) setClock(state.now);
+    try {
+      show(state);
+    } catch (error) {
+      reportError(error); // one state that cannot be drawn must not freeze the page
+    }
+    await sleep(state ? INTERVAL : RETRY);
+  }
+}

@@ -1,0 +1,62 @@
+// The daemon's read-only live page. Each state updates the text, and each frame moves the timelines.
+
+import { Card } from "./card.js";
+import { List, write } from "./dom.js";
+import { follow, now } from "./feed.js";
+import { showHealth, showLost, showWorkers } from "./health.js";
+import { Bars, rejectionList, tally, verdict } from "./ledger.js";
+
+const find = (selector) => document.querySelector(selector);
+const stillness = matchMedia("(prefers-reduced-motion: reduce)");
+const cards = new List(find("#streams"), (stream) => `${stream.name} ${stream.model}`, () => new Card());
+const strays = rejectionList(find("#strays ul"));
+const bars = new Bars(find("#score"));
+
+let last = null;
+let lost = false;
+
+function pageWanted() {
+  const [, page] = location.hash.match(/^#page-([1-9]\d{0,3})$/) ?? [, 1];
+  return page - 1;
+}
+
+function show(state) {
+  lost = !state;
+  document.body.classList.toggle("lost", lost);
+  if (!state) return showLost(last);
+  if (last && last.version !== state.version) return location.reload();
+  last = state;
+  find("main").hidden = false;
+  showHealth(state);
+  showWorkers(state.workers);
+  write(find(".tally"), tally(state.total));
+  write(find(".verdict"), verdict(state.total));
+  bars.update(state.total);
+  cards.update(state.streams);
+  strays.update(state.strays);
+  find("#strays").hidden = !state.strays.length;
+  showPages(state);
+  move();
+}
+
+function showPages({ page, pages }) {
+  const [previous, place, next] = find("#pages").children;
+  find("#pages").hidden = pages < 2;
+  Object.assign(previous, { href: `#page-${page}`, hidden: page === 0 });
+  Object.assign(next, { href: `#page-${page + 2}`, hidden: page === pages - 1 });
+  write(place, `Page ${page + 1} of ${pages}`);
+}
+
+function move() {
+  for (const card of cards.parts.values()) card.move(now());
+}
+
+function frame() {
+  // Without news, a moving timeline would show deadlines passing that may have been pushed out.
+  if (last && !lost && !stillness.matches && now() < last.now + 1.5) move();
+  requestAnimationFrame(frame);
+}
+
+addEventListener("hashchange", () => scrollTo(0, 0));
+follow(pageWanted, show);
+frame();
