@@ -32,11 +32,11 @@ def serve_keyed(batcher, case, keys):
     """Spread the requests over keys, and flush now and then. Gives each key's share too."""
     draw = random.Random(case.seed)
     batches, shares = [], {key: [] for key in range(keys)}
-    for request in case.requests:
+    for request, following in pairwise([*case.requests, None]):
         key = draw.randrange(keys)
         shares[key].append(request)
         batches += batcher.add(*request, key=key, item=request, size=1)
-        if draw.random() < 0.03:
+        if draw.random() < 0.04 and following and following[0] > request[0]:
             batches += batcher.flush(request[0])
     return batches + serve_all(batcher, []), shares
 
@@ -120,9 +120,7 @@ def test_the_promise_holds_for_each_key_under_caps(kind):
             best = reference.scan(case.tally, requests).optimum
             forced = sum(batch.service_cost for batch in own if batch.forced)
             assert sum(batch.wait for batch in own) <= best, case
-            # A deadline rounds down by less than a microsecond, and at θ = 1 not at all.
-            lost = sum(theta * batch.service_cost % 1 for batch in own if not batch.forced)
-            assert total(own) <= best + Fraction(best + lost) / theta + forced, case
+            assert total(own) <= best + Fraction(best) / theta + forced, case
 
 
 def test_the_live_optimum_is_exact_under_every_policy_and_cap(kind):

@@ -38,6 +38,7 @@ class Batcher:
         if max_wait is not None:
             microseconds("max_wait", max_wait)
         self._scheduler = Scheduler(cost, policy or Envelope(), Caps(max_wait=max_wait, **counts))
+        self._crowdable = max_bytes is not None or max_keys is not None
         self._items: dict[Hashable, list[Any]] = {}
         self._now: int | None = None
 
@@ -72,7 +73,7 @@ class Batcher:
         hash(key)  # fail here: later, the overdue batches would be lost with the exception
         self._advance(now)
         served = scheduler.due(now - 1)
-        if footprint.cost and (batch := scheduler.make_room(now, key, size)):
+        if self._crowdable and footprint.cost and (batch := scheduler.make_room(now, key, size)):
             served.append(batch)
         if served:
             self._fill(served)

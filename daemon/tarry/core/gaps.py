@@ -9,7 +9,8 @@ w of the differences since then, earliest first, and D grows by what was eaten. 
 program is this: **idle time is paid for by the resources that are used on both sides of it.**
 
 Each resource holds the `Gap` that follows its last use. A gap that is paid off is skipped from
-then on, as in union-find, and so each arrival takes amortised near-constant time.
+then on, as in union-find, and so the work for an arrival does not grow with the batch.
+docs/guarantees.md has the proof.
 """
 
 from abc import ABC, abstractmethod
@@ -41,7 +42,8 @@ class GapBlock(ABC):
     """A block of any model that is a setup cost plus weighted resources."""
 
     __slots__ = (
-        "_ended", "_latest", "_made", "_newest", "_setup", "opened", "optimum", "pieces", "service",
+        "_ended", "_latest", "_made", "_newest", "_setup", "_unpaid", "opened", "optimum",
+        "pieces", "service",
     )  # fmt: skip
 
     def __init__(self, now: int, setup: int) -> None:
@@ -51,6 +53,7 @@ class GapBlock(ABC):
         self._newest = Gap()
         self._ended: list[Gap] = []
         self._made = 0  # gaps ended since the last pruning
+        self._unpaid = 0  # in all; while there is none, using a resource again changes nothing
 
     def last_start(self) -> int:
         ended = self._ended
@@ -76,18 +79,24 @@ class GapBlock(ABC):
         gap = self._newest
         gap.unpaid, gap.end = idle - self._setup, now
         gap.next = self._newest = Gap()
+        self._unpaid += gap.unpaid
         self._ended.append(gap)
         self._made += 1
         return self._newest
 
-    def _reuse(self, since: Gap, weight: int) -> None:
-        gap = since.first_unpaid()
-        while gap.next and weight:
-            paid = min(weight, gap.unpaid)
-            gap.unpaid -= paid
-            self.optimum += paid
-            weight -= paid
+    def _reuse(self, gap: Gap, weight: int) -> None:
+        """Pay up to `weight` of the idle time from `gap` on, earliest first."""
+        if not gap.unpaid:
             gap = gap.first_unpaid()
+        left = weight
+        while gap.next:
+            if left <= gap.unpaid:
+                gap.unpaid, left = gap.unpaid - left, 0
+                break
+            gap.unpaid, left = 0, left - gap.unpaid
+            gap = gap.next if gap.next.unpaid else gap.first_unpaid()
+        self.optimum += weight - left
+        self._unpaid -= weight - left
 
     def _prune(self) -> None:
         """Merge gaps with no last use between them: whatever reaches one reaches the other.

@@ -30,7 +30,7 @@ class _LineBlock(GapBlock):
         reach, covered = footprint.cost - self._setup, 0
         while stretches and covered < reach:
             end, since = stretches[-1]
-            if since is not newest:
+            if self._unpaid and since is not newest:
                 self._reuse(since, min(end, reach) - covered)
             if end <= reach:
                 stretches.pop()

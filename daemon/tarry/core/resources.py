@@ -27,7 +27,7 @@ class _ResourceBlock(GapBlock):
                 self.service += weight
                 self.optimum += weight
                 self.pieces += 1
-            else:
+            elif self._unpaid:
                 self._reuse(since, weight)
             after[name] = newest
 
@@ -68,9 +68,9 @@ class _TreeCover(_ResourceCover):
     __slots__ = ()
 
     def add(self, footprint: Footprint) -> None:
-        target = str(footprint.location)
+        target: Any = footprint.location
         if not self._needed.get(target):
-            super().add(footprint)
+            _ResourceCover.add(self, footprint)  # super() is slow before Python 3.12
             self._needed[target] = True
 
     def gains(self, footprint: Footprint) -> Sequence[str]:

@@ -100,9 +100,9 @@ class Scheduler:
         if lane.alarm is None or lane.deadline < lane.alarm:
             self._set_alarm(lane)
 
-        if self._pieces > STREAM_PIECES:
-            self._forget_resting(now)
-        if self._too_wide(lane):
+        most = self.model.max_pieces
+        too_wide = lane.account.pieces >= most or lane.cover.pieces >= most
+        if (self._pieces > STREAM_PIECES and self._gives_way(lane, now)) or too_wide:
             return self.serve(key, now, "footprint")
         if lane.count == self.caps.max_requests:
             return self.serve(key, now, "max_requests")
@@ -147,16 +147,15 @@ class Scheduler:
             account = lane.account = self.model.block(now)
             optimum = 0
         account.add(now, footprint)
-        lane.optimum += account.optimum - optimum
-        self.optimum += account.optimum - optimum
+        rise = account.optimum - optimum
+        lane.optimum += rise
+        self.optimum += rise
         self._pieces += account.pieces - pieces
 
-    def _too_wide(self, lane: Lane) -> bool:
-        pieces, most = lane.account.pieces, self.model.max_pieces
-        if pieces >= most or lane.cover.pieces >= most:
-            return True
-        # When the stream is full, the keys that hold more than their share give way.
-        return self._pieces > STREAM_PIECES and pieces * len(self._open) > STREAM_PIECES
+    def _gives_way(self, lane: Lane, now: int) -> bool:
+        """A full stream forgets its resting keys, then serves those with more than their share."""
+        self._forget_resting(now)
+        return min(self._pieces, lane.account.pieces * len(self._open)) > STREAM_PIECES
 
     def _forget_resting(self, now: int) -> None:
         resting = self._resting
