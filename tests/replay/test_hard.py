@@ -1,15 +1,16 @@
 """The hard inputs against the paper's closed forms."""
 
 import math
-import random
-from collections import Counter
 from fractions import Fraction
+from functools import partial
 
 import pytest
 
-from tarry import Adaptive, Debounce, Envelope, Immediate, Window, optimum
+from benchmarks import paper
+from benchmarks.paper import best
+from tarry import Adaptive, Debounce, Envelope, Immediate, Window
 from tarry.replay.baselines import balance, max_balance
-from tarry.replay.hard import LINE, UNIT, adversary, bursts, draw_equalizer, equalizer, ladder
+from tarry.replay.hard import LINE, UNIT, adversary, bursts, equalizer, ladder
 from tests.support.cases import run, total
 
 POLICIES = [Envelope(), Envelope("1/3"), Adaptive(), Immediate(), Window(UNIT), Debounce(3 * UNIT)]
@@ -17,10 +18,6 @@ POLICIES = [Envelope(), Envelope("1/3"), Adaptive(), Immediate(), Window(UNIT), 
 
 def play(baseline, requests):
     return baseline(LINE, [(time, LINE.footprint(position)) for time, position in requests])
-
-
-def best(requests):
-    return optimum(LINE, requests).cost
 
 
 @pytest.mark.parametrize("policy", POLICIES, ids=str)
@@ -61,12 +58,26 @@ def test_the_equalizer_has_the_papers_expected_costs(steps, most):
         assert online(Envelope(theta)) == sum(reached) + theta * reached[-1]
 
 
-def test_draws_follow_the_equalizer():
-    draw = random.Random(0)
-    seen = Counter(tuple(draw_equalizer(4, 3, draw)) for _ in range(20_000))
-    chances = {tuple(requests): chance for chance, requests in equalizer(4, 3)}
-    assert seen.keys() == chances.keys()
-    assert all(abs(seen[each] / 20_000 - chances[each]) < 0.01 for each in chances)
+@pytest.mark.parametrize("policy", [None, Immediate(), Envelope(0.6)], ids=str)
+def test_the_tables_short_way_to_a_mean_equals_the_sum_over_every_input(policy):
+    cost = partial(paper.cost, policy) if policy else best
+    mean = sum(chance * cost(requests) for chance, requests in equalizer(4, 4))
+    assert paper.expected(cost, 4, 4) == mean
+
+
+def test_one_command_makes_the_tables_of_the_manual_and_a_plot(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["paper", str(tmp_path / "plot.png")])
+    paper.main()
+    tables = [part for part in capsys.readouterr().out.split("\n\n") if part.startswith("|")]
+    manual = (paper.PLOT.parents[1] / "guarantees.md").read_text(encoding="utf-8")
+    assert [table in manual for table in tables] == [True] * 4
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_global_shift_costs_exactly_e_over_e_minus_one_at_one_location():
+    requests = [(step * UNIT // 8, 1) for step in (0, 1, 4, 9, 17, 40)]
+    costs = (chance * paper.cost(Envelope(theta), requests) for chance, theta in paper.shifts(8))
+    assert sum(costs) / best(requests) == pytest.approx(math.e / (math.e - 1), abs=1e-9)
 
 
 @pytest.mark.parametrize("size", [2, 8, 64])

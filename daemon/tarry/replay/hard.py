@@ -1,6 +1,5 @@
 """The paper's hard inputs, as pairs of time and position on `LINE`."""
 
-import random
 from collections.abc import Iterator
 from fractions import Fraction
 from itertools import accumulate, product
@@ -35,33 +34,19 @@ def adversary(policy: Policy, count: int) -> Input:
     return requests
 
 
-def draw_equalizer(steps: int, most: int, draw: random.Random) -> Input:
-    """One input from the distribution on which waiting gains nothing, however long.
+def equalizer(steps: int, most: int) -> Iterator[tuple[Fraction, Input]]:
+    """The distribution on which waiting gains nothing: each input, with its chance.
 
     After each request, time passes in `steps` steps of a unit, and each brings the next request
-    with chance 1/steps. The input ends if none does, or at `most` requests.
+    with chance 1/steps. The input ends if none does, or at `most` requests. There are about
+    steps^(most − 1) inputs.
     """
-    gaps: list[int] = []
-    while len(gaps) < most - 1:
-        gap = next((step for step in range(1, steps + 1) if draw.random() * steps < 1), None)
-        if gap is None:
-            break
-        gaps.append(gap)
-    return _spaced(gaps, steps)
-
-
-def equalizer(steps: int, most: int) -> Iterator[tuple[Fraction, Input]]:
-    """Every input that `draw_equalizer` can give, with its chance: about steps^(most − 1)."""
     miss = 1 - Fraction(1, steps)
     for length in range(most):
         ending = miss**steps if length < most - 1 else Fraction(1)
         for gaps in product(range(1, steps + 1), repeat=length):
             chance = prod((miss ** (gap - 1) / steps for gap in gaps), start=ending)
-            yield chance, _spaced(list(gaps), steps)
-
-
-def _spaced(gaps: list[int], steps: int) -> Input:
-    return [(step * UNIT // steps, 1) for step in accumulate(gaps, initial=0)]
+            yield chance, [(step * UNIT // steps, 1) for step in accumulate(gaps, initial=0)]
 
 
 def bursts(size: int) -> Input:
