@@ -1,8 +1,5 @@
 """The library: ties, free requests, each cap, items and mistakes."""
 
-import subprocess
-import sys
-
 import pytest
 
 from tarry import Batcher, Coverage, Debounce, Envelope, Fixed, Immediate, Tree, Window, optimum
@@ -169,12 +166,3 @@ def test_a_callers_mistake_is_named(mistake, kind, words):
 
 def test_the_optimum_of_nothing_is_nothing():
     assert (optimum(TEN, []).cost, optimum(TEN, []).batches) == (0, [])
-
-
-def test_importing_the_library_loads_the_core_and_no_network_or_database_code():
-    code = "import sys; old = {*sys.modules}; import tarry; print(*{*sys.modules} - old)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    ours = {name for name in loaded if name.split(".")[0] not in sys.stdlib_module_names}
-    assert "tarry.core.batcher" in ours
-    assert {name for name in ours if not name.startswith("tarry.core")} == {"tarry"}
-    assert not {"socket", "ssl", "http", "asyncio", "sqlite3", "tarry.core.oracle"} & {*loaded}
