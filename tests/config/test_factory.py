@@ -1,6 +1,7 @@
 """Loading the python model from a config."""
 
 import queue
+import re
 import sys
 from pathlib import Path
 
@@ -11,8 +12,10 @@ from tarry.config.stream import stored_stream
 from tarry.core.submodular import counterexample
 from tarry.errors import ConfigError
 from tests.support.cases import run
+from tests.support.daemon import tarry
 
-EXAMPLE = Path(__file__).parents[2] / "config" / "volume-discount.toml"
+ROOT = Path(__file__).parents[2]
+EXAMPLE = ROOT / "config" / "volume-discount.toml"
 FLAT = "def make(price=1):\n    return lambda counts: price\n"
 
 
@@ -38,6 +41,17 @@ def test_the_example_gives_a_volume_discount_and_passes_the_check():
     assert batch.service == {"order": {"bolts": 4, "nuts": 1}}
     assert batch.service_cost == 5_000_000 + 4 * 640_000 + 500_000
     assert counterexample(model, []) is None
+
+
+def test_the_manuals_example_passes_the_check_and_its_spoilt_copy_does_not(tmp_path):
+    page = (ROOT / "docs" / "python-costs.md").read_text(encoding="utf-8")
+    code, config, sound, spoilt = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
+    (tmp_path / "labels.py").write_text(code)
+    for power, session, status in (("0.5", sound, 0), ("2", spoilt, 78)):
+        (tmp_path / "tarry.toml").write_text(config.replace("0.5", power))
+        command, _, output = session.partition("\n")
+        result = tarry(*command.split()[2:], cwd=tmp_path)
+        assert (result.returncode, result.stdout + result.stderr) == (status, output)
 
 
 def test_each_folder_has_its_own_module(tmp_path):
@@ -78,7 +92,7 @@ def test_samples_come_from_the_function_or_else_from_the_options(tmp_path):
         "def make(prices): return len\n"
     )
     assert stream(tmp_path, "costs:Own", costs=code).cost.samples == ["x"]
-    assert stream(tmp_path, options="prices = { y = 1 }").cost.samples == ["prices", "y"]
+    assert stream(tmp_path, options="prices = { y = 1 }").cost.samples == ["y"]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""What docs/guarantees.md says of restarts, reloads and cancelling, on the daemon's own engine."""
+"""What the manual promises of restarts, reloads and cancelling, on the daemon's own engine."""
 
 import json
 from fractions import Fraction
@@ -15,17 +15,19 @@ S = 1_000_000
 TREE = Tree(setup=S, levels=[S], edges={"dear": 20 * S})
 
 
-def settings(**changes):
+def settings(folder=None, **changes):
     cost = {"model": "tree", "setup": 1, "levels": [1], "edges": {"dear": 20}}
     stream = {"subscribe": "in/#", "publish": "out", "max_wait": "off", "fields": {"id": "id"}}
-    return read_settings({"streams": {"s": stream | {"cost": cost} | changes}}, None, {})
+    document = {"streams": {"s": stream | {"cost": cost} | changes}}
+    return read_settings(document, folder and folder / "tarry.toml", {})
 
 
 class Process:
     """An engine whose journal is a dict."""
 
-    def __init__(self, **changes):
-        self.settings, self.journal, self.batches = settings(**changes), {}, []
+    def __init__(self, folder=None, **changes):
+        self.settings = settings(folder, **changes)
+        self.journal, self.batches, self.rejected = {}, [], []
         self.engine = Engine(self.settings, Recovered([]), 0, Random(0))
 
     def commit(self):
@@ -34,6 +36,7 @@ class Process:
         for number in effects.changes.drop:
             del self.journal[number]
         self.batches += [served.batch for served in effects.served]
+        self.rejected += [rejected.topic for rejected in effects.rejected]
 
     def restart(self, now):
         self.commit()
@@ -79,6 +82,15 @@ def test_global_shift_keeps_its_theta_across_restarts_and_reloads():
 
 def test_a_seed_in_the_config_fixes_theta():
     assert len({Process(policy="global-shift", seed=seed).theta for seed in (0, 0, 1, 1)}) == 2
+
+
+def test_a_request_that_a_python_cost_fails_on_is_rejected_and_the_others_stay(tmp_path):
+    (tmp_path / "costs.py").write_text("def make(): return lambda c: (2 / (len(c) < 2), dict(c))")
+    process = Process(tmp_path, cost={"model": "python", "factory": "costs:make"})
+    for number, node in enumerate("aba"):
+        process.send(number, node, number)
+    assert [(batch.count, batch.service) for batch in process.finish()] == [(2, {"a": 2})]
+    assert process.rejected == ["in/b"]
 
 
 def test_a_restart_changes_no_batch_and_adds_at_most_one_service_to_the_optimum():

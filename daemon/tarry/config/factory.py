@@ -29,7 +29,7 @@ def read_oracle(table: Table) -> Oracle:
         try:
             function = factory(**options)
             samples = getattr(function, "samples", None)
-            samples = list(_names(options) if samples is None else samples)
+            samples = list(_names([*options.values()]) if samples is None else samples)
         except (Exception, SystemExit) as error:
             raise table.error("factory", f"{name} raised {told(error)}") from None
     if not callable(function):

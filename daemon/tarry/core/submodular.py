@@ -16,9 +16,9 @@ from tarry.core.quote import quote, value
 _GUESSES = ("a", "b", "c", "a/b", "a/c", "b/a/c", "1", "2", "3.5", "10", "")
 _ENOUGH = 4  # with fewer locations than this, the guesses are tried too
 _MOST = 1_000
-# (walks, steps in each, locations in each): small batches for how locations mix, then large ones
-# for prices that change at a quantity.
-_WALKS = ((200, 4, 3), (8, 64, 32), (16, 128, 1), (1, 1_024, 1))
+# (walks, steps in each, locations in each): one location for prices that change at a quantity,
+# and several for how they mix. The walks that give the plainest examples come first.
+_WALKS = ((16, 128, 1), (200, 4, 3), (8, 64, 32), (1, 1_024, 1))
 
 _Trial = tuple[Counter[str], str, str]  # a batch, and two more requests
 
