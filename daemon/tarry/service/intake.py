@@ -41,8 +41,13 @@ class Intake(Link):
         self._held_back = False
         self._filters: list[str] = []
         self._changed = Bell()
+        self._unheard = True  # whether the broker has yet to be read since the last outage
+        self._listening = Bell()
 
     def take(self) -> tuple[Sequence[Message], Callable[[], None]]:
+        if self._unheard:
+            self._engine.expect_repeats(self._now())
+            self._unheard = not self.connection or self._held_back
         messages, tickets = self._messages, self._tickets
         self._messages, self._tickets, self._size = [], [], 0
         if self.connection and tickets:
@@ -59,8 +64,15 @@ class Intake(Link):
     def follow(self) -> None:
         """Take up the engine's filters. Call it once they are journalled."""
         if self._filters is not self._engine.filters:
+            if not {*self._filters}.issuperset(self._engine.filters):
+                self.problem = self.problem or "not yet subscribed"
             self._filters = self._engine.filters
             self._changed.ring()
+
+    async def subscribed(self) -> None:
+        """Wait until the broker keeps every stream's requests for us."""
+        while self.problem:
+            await self._listening.wait()
 
     def _on_message(self, topic: str, payload: bytes, retained: bool, ticket: int) -> None:
         if not self._messages:
@@ -91,6 +103,7 @@ class Intake(Link):
     def _lost(self) -> None:
         # A packet id means nothing on the next connection. The broker sends these again.
         self._tickets.clear()
+        self._unheard = True
 
     async def _keep_subscribed(self, connection: Connection) -> NoReturn:
         granted: set[str] = set()
@@ -102,12 +115,13 @@ class Intake(Link):
                     granted.add(wanted)
                 except LinkError as error:
                     refusal = refusal or str(error)
-            if stale := self._engine.stale_filters:
+            if self._filters is self._engine.filters and (stale := self._engine.stale_filters):
                 granted -= {*stale}
                 await connection.unsubscribe(stale)
                 self._engine.unsubscribed(stale)
             if refusal:
                 self._complain(refusal)
-            else:
+            elif granted and granted.issuperset(self._filters):  # `follow` may have added some
                 self.problem = None
+                self._listening.ring()
             await self._changed.wait(LAST_BACKOFF if refusal else None)

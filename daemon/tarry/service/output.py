@@ -1,10 +1,11 @@
 """The connection that commands go out on. It is its own, so a paused intake cannot block it."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import NoReturn
 
+import anyio
 from structlog.typing import FilteringBoundLogger
 
 from tarry.config.settings import Mqtt
@@ -13,14 +14,20 @@ from tarry.service.link import Link
 from tarry.service.logs import Throttle
 from tarry.service.mqtt import Connection, LinkError, Refusal, connect
 from tarry.service.pipeline import Pipeline
+from tarry.service.tasks import race
 from tarry.streams.records import Outgoing
 
-_ONLINE = b'{"state": "online"}'
-_OFFLINE = b'{"state": "offline"}'
+SUBSCRIBE_TIME = 2.0  # seconds that commands wait for the intake, so that the status need not flap
+
+ONLINE = b'{"state": "online"}'
+OFFLINE = b'{"state": "offline"}'
 
 
 class Output(Link):
-    """With `announce`, it keeps the retained status up to date."""
+    """With `announce`, it keeps the retained status up to date.
+
+    "online" waits until the intake has `subscribed`, so whoever sees it may send requests.
+    """
 
     def __init__(
         self,
@@ -33,6 +40,7 @@ class Output(Link):
         log: FilteringBoundLogger,
         *,
         announce: bool,
+        subscribed: Callable[[], Awaitable[None]],
     ) -> None:
         super().__init__(log.bind(link="output"))
         self._mqtt = mqtt
@@ -42,6 +50,7 @@ class Output(Link):
         self._answered = answered
         self._totals = totals
         self._status = mqtt.topic("status") if announce else None
+        self._subscribed = subscribed
         self._refusals = Throttle(self._log.warning)
 
     def send(self) -> None:
@@ -52,17 +61,27 @@ class Output(Link):
 
     async def say_goodbye(self) -> None:
         if self.connection:
-            await self._announce(self.connection, _OFFLINE)
+            await self._announce(self.connection, OFFLINE)
 
     def _connect(self) -> AbstractAsyncContextManager[Connection]:
-        will = (self._status, _OFFLINE) if self._status else None
+        will = (self._status, OFFLINE) if self._status else None
         return connect(self._mqtt, client_id=self._client_id, will=will)
 
     async def _serve(self, connection: Connection) -> NoReturn:
+        await race(connection.closed, partial(self._open, connection))
+        raise AssertionError("both jobs run until the connection is lost")
+
+    async def _open(self, connection: Connection) -> NoReturn:
+        with anyio.move_on_after(SUBSCRIBE_TIME) as wait:
+            if self._status:
+                await self._subscribed()
         # Commands wait for this answer: a link that cannot carry it must not count against one.
-        await self._announce(connection, _ONLINE)
+        await self._announce(connection, OFFLINE if wait.cancelled_caught else ONLINE)
         self.problem = None
         self._answered()
+        if wait.cancelled_caught:
+            await self._subscribed()
+            await self._announce(connection, ONLINE)
         await connection.closed()
 
     async def _announce(self, connection: Connection, state: bytes) -> None:

@@ -7,7 +7,7 @@ from tarry.config.settings import Stream
 from tarry.store.journal import Journal
 from tarry.streams.effects import Effects
 from tarry.streams.engine import Engine
-from tarry.streams.limits import HELD_BYTES
+from tarry.streams.limits import HELD_BYTES, OUTBOX_BYTES
 from tarry.streams.outbox import Outbox
 
 Message = tuple[int, str, bytes, bool]  # stamp, topic, payload, retained
@@ -36,7 +36,8 @@ class Pipeline:
     @property
     def full(self) -> bool:
         """Whether to stop reading, and leave the rest with the broker."""
-        return self.outbox.size + self.engine.held > HELD_BYTES
+        waiting = self.outbox.size
+        return waiting > OUTBOX_BYTES and waiting + self.engine.held > HELD_BYTES
 
     def reload(self, streams: Mapping[str, Stream]) -> None:
         """Takes effect in the next step, after the messages that are already stamped."""

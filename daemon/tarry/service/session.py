@@ -1,7 +1,5 @@
 """One engine with its journal, its MQTT session and its one timer."""
 
-import re
-import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from random import SystemRandom
@@ -11,7 +9,7 @@ import anyio
 import structlog
 
 from tarry.config.settings import Settings, Stream
-from tarry.config.shards import Shard, shards_of
+from tarry.config.shards import Shard
 from tarry.core.durations import SECOND
 from tarry.errors import JournalError
 from tarry.monitor.totals import Totals
@@ -44,7 +42,7 @@ class Session:
         self.now = clock.now
         shard, mqtt = engine.shard, settings.mqtt
         log = structlog.get_logger(**({"shard": str(shard)} if shard else {}))
-        client_id = _client_id(mqtt.client_id, shard)
+        client_id = shard.client_id(mqtt.client_id) if shard else mqtt.client_id
         self._log = log
         self._totals = totals
         self._bell = Bell()
@@ -59,7 +57,8 @@ class Session:
             self._bell.ring,
             totals,
             log,
-            announce=shard in (None, shards_of(settings.streams.values())[0]),
+            announce=shard is None,
+            subscribed=self._intake.subscribed,
         )
         self._started = self.now()
         self._stopping = False
@@ -75,7 +74,7 @@ class Session:
     ) -> Self:
         recovered = await journal.load()
         clock = Clock(max(await journal.wall_time(), recovered.last_stamp + 1))
-        pending, waiting = sum(map(len, recovered.requests.values())), len(recovered.outbox)
+        pending, waiting = recovered.requests, len(recovered.outbox)
         engine = Engine(settings, recovered, clock.now(), SystemRandom(), shard)
         session = cls(settings, engine, journal, clock, totals)
         session._log.info("recovered", pending=pending, outbox=waiting)
@@ -168,11 +167,3 @@ class Session:
             await self._bell.wait(left)
         with anyio.move_on_after(GOODBYE_TIME), suppress(LinkError):
             await self._output.say_goodbye()
-
-
-def _client_id(base: str, shard: Shard | None) -> str:
-    """A shard's id is its identity at the broker, so this must never change."""
-    if shard is None:
-        return base
-    name = str(shard)
-    return f"{base}-{re.sub(r'[^A-Za-z0-9]', '-', name)}-{zlib.crc32(name.encode()):08x}"

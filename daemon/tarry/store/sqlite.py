@@ -76,6 +76,8 @@ def open_sqlite(folder: Path) -> Iterator[SqliteJournal]:
     file = folder / "journal.db"
     with claim_folder(folder), ExitStack() as stack:
         with _reading(file):
+            if not _size(file) and _size(folder / "journal.db-wal"):  # SQLite would delete the log
+                raise sqlite3.DatabaseError("it is empty or gone, but its write-ahead log is not")
             os.close(os.open(file, os.O_CREAT | os.O_RDWR, 0o600))  # its WAL gets the same mode
             database = stack.enter_context(
                 closing(sqlite3.connect(file, timeout=0.1, isolation_level=None))
@@ -98,6 +100,10 @@ def _prepare(database: sqlite3.Connection, file: Path) -> None:
     database.executescript(_SETTINGS)
 
 
+def _size(file: Path) -> int:
+    return file.stat().st_size if file.exists() else 0
+
+
 @contextmanager
 def _reading(file: Path) -> Iterator[None]:
     try:
@@ -107,5 +113,5 @@ def _reading(file: Path) -> Iterator[None]:
     except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
         raise JournalError(
             f"the journal {file} is damaged: {error}. "
-            "Nothing was changed; restore a backup, or move the journal aside"
+            "Nothing was deleted; restore a backup, or move the journal aside"
         ) from None

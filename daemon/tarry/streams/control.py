@@ -64,7 +64,7 @@ def _fill(order: Order, document: Any, streams: Mapping[str, Stream]) -> None:
             raise ValueError(f"{op} has no {shown(name)}; it takes {', '.join(_MEMBERS[op][1:])}")
 
     name, key = document.get("stream"), document.get("key")
-    if name is None and op == "flush" and not key:
+    if name is None and op == "flush" and key in (None, {}):
         return
     if name is None and len(streams) == 1:
         [name] = streams

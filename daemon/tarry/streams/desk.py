@@ -13,6 +13,7 @@ class Desk:
         self.effects = Effects()
         self.max_packet: int | None = None  # as the broker announced it
         self.held = 0  # bytes that the open batches take, in memory or in the journal
+        self.heard_since = 0  # since when the broker could send again what it thinks unread
 
     def send(self, message: Outgoing) -> None:
         self.effects.outgoing.append((self.ledger.put(message), message))

@@ -1,15 +1,24 @@
 """An open batch as the engine holds it: a command in the making, and its place in the journal."""
 
+from array import array
 from collections.abc import Mapping
 from dataclasses import replace
 
 from tarry.config.settings import Stream
 from tarry.core.batch import Batch
+from tarry.core.limits import CACHED_TEXT
 from tarry.core.model import Footprint
 from tarry.streams.command import LastListing, Listing, frame_size
 from tarry.streams.router import Key
 
 _PACKET_HEADER = 16  # bytes of a PUBLISH beside its topic and payload
+
+# Bytes of memory beside the text, as measured on CPython 3.11. They make up `Draft.held`.
+REQUEST_BYTES = 64
+NAME_BYTES = 160  # a node or resource in a service
+BATCH_BYTES = 2_048  # not in `held`, since `max_keys` limits the batches
+_ID_BYTES = 320
+_PIECE_BYTES = 128
 
 
 class Draft:
@@ -21,7 +30,7 @@ class Draft:
         self.size = frame_size(stream.name, named)  # of the command, at most
         self.envelope = _PACKET_HEADER + len(stream.publish.fill(named).encode())
         self.held = 0
-        self.records: list[int] = []
+        self.records = array("q")
         # Where requests have ids: the stamp, footprint and entry of each that is not cancelled.
         self.by_id: dict[str, tuple[int, Footprint, bytes]] | None = (
             {} if stream.fields.id else None
@@ -44,6 +53,14 @@ class Draft:
             service=cover.service(),
             service_cost=cover.cost,
         )
+
+
+def id_bytes(request_id: str, footprint: Footprint) -> int:
+    """What it takes to be able to cancel a request. A short location's footprint is shared."""
+    location = footprint.location
+    if isinstance(location, str) and len(location) <= CACHED_TEXT:
+        return _ID_BYTES + len(request_id)
+    return _ID_BYTES + len(request_id) + sum(_PIECE_BYTES + len(it[0]) for it in footprint.pieces)
 
 
 def named_key(stream: Stream, key: Key) -> Mapping[str, str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, get_args
 
 from tarry.core.batch import Batch
+from tarry.core.policies import Policy, Rule
 from tarry.streams.records import Changes, Outgoing
 
 Outcome = Literal["accepted", "duplicate", "rejected", "retained", "cancelled"]
@@ -17,6 +18,8 @@ class Served(NamedTuple):
     command_id: str | None  # None where every request was cancelled
     batch: Batch
     stamps: Sequence[int]  # of its requests, in order
+    policy: Policy  # that served it, which a reload may since have replaced
+    rule: Rule
 
 
 class Rejected(NamedTuple):

@@ -13,6 +13,7 @@ from tarry.core.policies import Memory
 from tarry.streams import notices
 from tarry.streams.control import Order, read_order
 from tarry.streams.desk import Desk
+from tarry.streams.draft import BATCH_BYTES
 from tarry.streams.effects import Effects, Rejected
 from tarry.streams.flow import Flow
 from tarry.streams.limits import PENDING_BYTES, REJECTED_BYTES
@@ -52,12 +53,15 @@ class Engine:
         self._stamp_record: int | None = None
         self._received = False
         self._now = self._memory_saved = now
+        self.expect_repeats(now)
         self._recover(recovered)
         self.configure(settings.streams, now)
 
     @property
     def held(self) -> int:
-        return self._desk.held
+        """About how many bytes of memory the open batches take."""
+        batches = sum(len(flow.scheduler.lanes) for flow in self.flows.values())
+        return self._desk.held + BATCH_BYTES * batches
 
     @property
     def stale_filters(self) -> list[str]:
@@ -88,7 +92,7 @@ class Engine:
         self._now = now
         for flow in self.flows.values():
             flow.advance(now)
-            flow.seen.forget(now - flow.stream.dedupe_window)
+            flow.forget_ids(now)
         if now - self._memory_saved >= _MEMORY_INTERVAL:
             self.save_memories()
 
@@ -109,6 +113,11 @@ class Engine:
         self.filters = [self._control, *(self._filter(stream) for stream in own.values())]
         self._save_filters(self._subscribed | {*self.filters})
 
+    def expect_repeats(self, now: int) -> None:
+        """Forget no id for a while: however long an outage was, what it left unacknowledged comes
+        again only now."""
+        self._desk.heard_since = now
+
     def limit_packets(self, max_packet: int | None) -> None:
         self._desk.max_packet = max_packet
 
@@ -128,7 +137,7 @@ class Engine:
         for flow in self.flows.values():
             flow.save()
         # Whatever was received gets a commit, even a duplicate: only an owner may acknowledge.
-        if self._received or self._ledger.changes:
+        if self._received or self._ledger.changed:
             self._stamp_record = self._ledger.replace(self._stamp_record, Stamp(self._now))
         self._received = False
         return self._desk.clear()
@@ -184,25 +193,34 @@ class Engine:
         """Feed the pending requests back, with their stamps, under the config that took them."""
         for number in recovered.superseded:
             self._ledger.drop(number)
-        self._desk.effects.outgoing += recovered.outbox
+        self._desk.effects.outgoing, recovered.outbox = recovered.outbox, []
         for number, record in recovered.seen:
             self._seen_by(record.stream).restore(number, record)
+        recovered.seen.clear()
         for definition in recovered.definitions:
             name = definition.stream
             self._memories[name] = definition.memory
-            if name not in recovered.requests:
-                continue
-            flow = self.flows[name] = self._start(self._defined_by(definition))
-            router, cancelled = Router([flow.stream]), recovered.cancelled[name]
-            for stamp, topic, payload in recovered.requests.pop(name):
-                request = router.route(topic, payload)
-                if isinstance(request, Request):
-                    gone = bool(cancelled) and (stamp, str(request.id)) in cancelled
-                    rejection = flow.accept(stamp, request, topic, payload, cancelled=gone)
-                else:
-                    rejection = request
-                if rejection:  # a user's cost function has changed its mind
-                    self._reject(stamp, rejection, topic, payload)
+            if name in recovered.pending:
+                self.flows[name] = self._start(self._defined_by(definition))
+                self._replay(self.flows[name], recovered)
+
+    def _replay(self, flow: Flow, recovered: Recovered) -> None:
+        name, router = flow.stream.name, Router([flow.stream])
+        for number, record, at in recovered.replay(name):
+            stamp, topic, payload = record.requests[at]
+            request = router.route(topic, payload)
+            if isinstance(request, Request):
+                gone = (name, stamp, str(request.id)) in recovered.cancelled
+                rejection = flow.accept(stamp, request, topic, payload, cancelled=gone)
+            else:
+                rejection = request
+            if rejection:  # a user's cost function has changed its mind
+                self._reject(stamp, rejection, topic, payload)
+            # A policy that learns may now end the batch in the middle of a record.
+            if at == len(record.requests) - 1 and not (
+                isinstance(request, Request) and flow.adopt(request.key, number, record)
+            ):
+                self._ledger.drop(number)
 
     def _defined_by(self, definition: Definition) -> Stream:
         stream = self._settings.streams.get(definition.stream)

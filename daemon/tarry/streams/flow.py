@@ -1,7 +1,7 @@
 """One stream at work: its scheduler decides, and this keeps commands and journal in step."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 from msgspec.json import encode
@@ -13,14 +13,15 @@ from tarry.core.policies import Memory
 from tarry.core.scheduler import Scheduler
 from tarry.streams import command
 from tarry.streams.desk import Desk
-from tarry.streams.draft import Draft, named_key
+from tarry.streams.draft import NAME_BYTES, REQUEST_BYTES, Draft, id_bytes, named_key
 from tarry.streams.effects import Served
-from tarry.streams.records import Definition, Outgoing, Pending
+from tarry.streams.limits import REPEAT_TIME
+from tarry.streams.records import Cancelled, Definition, Outgoing, Pending
 from tarry.streams.router import Key, Rejection, Request
 from tarry.streams.seen import SeenIds, digest
 
 TRAIL = 512
-_OVERHEAD = 24  # bytes that a request takes beside its text
+_FREE_NAMES = 4  # BATCH_BYTES covers a batch's first few
 
 
 class Flow:
@@ -37,14 +38,20 @@ class Flow:
         self._drafts: dict[Key, Draft] = {}
         self._unsaved: dict[Key, Pending] = {}
         self._key_of: dict[str, Key] = {}  # of each pending id
+        self._max_bytes = cast(int, stream.caps.max_bytes)
         self._lists = stream.keep != "none"
         self._needs_payload = self._lists or stream.fields != Fields()
         self._memory = {**memory, **self.scheduler.rule.memory()}
         self._definition = desk.ledger.put(Definition(stream.name, stream.definition, self._memory))
 
     def is_duplicate(self, request_id: str, now: int) -> bool:
-        self.seen.forget(now - self.stream.dedupe_window)
+        self.forget_ids(now)
         return request_id in self._key_of or digest(request_id) in self.seen
+
+    def forget_ids(self, now: int) -> None:
+        window = self.stream.dedupe_window
+        expecting_repeats = now < self._desk.heard_since + min(window, REPEAT_TIME)
+        self.seen.forget(0 if expecting_repeats else now - window)
 
     def accept(
         self, now: int, request: Request, topic: str, payload: bytes, *, cancelled: bool = False
@@ -52,6 +59,9 @@ class Flow:
         """Put a request into its batch. Recovery marks those that were `cancelled` later."""
         key, footprint, scheduler = request.key, request.footprint, self.scheduler
         self.advance(now)
+        if self._lists and len(payload) > self._max_bytes:  # encoded, it could take six times that
+            reason = f"the payload has {len(payload)} bytes, and max_bytes is {self._max_bytes}"
+            return Rejection(self.stream, reason)
         entry = command.entry(now, topic, payload, request.id) if self._lists else b""
         try:
             draft = self._place(now, key, footprint, entry)
@@ -62,10 +72,12 @@ class Flow:
         if footprint.cost:
             self._journal(draft, key, now, topic, payload if self._needs_payload else b"", entry)
         if draft.by_id is not None:
-            draft.by_id[str(request.id)] = now, footprint, entry
-            self._key_of[str(request.id)] = key
+            request_id = str(request.id)
+            draft.by_id[request_id] = now, footprint, entry
+            self._key_of[request_id] = key
+            self._hold(draft, id_bytes(request_id, footprint))
             if cancelled:
-                self._withdraw(str(request.id))
+                self._withdraw(request_id)
 
         batch = scheduler.add(now, footprint, key, 0, request.max_wait)
         if batch is None and request.urgent:
@@ -115,6 +127,14 @@ class Flow:
             self._desk.effects.outcomes[self.stream.name, "accepted"] += self.accepted
             self.accepted = 0
 
+    def adopt(self, key: Key, number: int, record: Pending) -> bool:
+        """In recovery: keep the journal's record, if `save` would only write the same again."""
+        if self._unsaved.get(key) != record:
+            return False
+        del self._unsaved[key]
+        self._drafts[key].records.append(number)
+        return True
+
     def save_memory(self) -> Memory:
         memory = {**self._memory, **self.scheduler.rule.memory()}
         if memory != self._memory:
@@ -141,11 +161,14 @@ class Flow:
             size += len(encode(gains)) if gains else 0
             if size <= self._room(draft):
                 draft.size = size
+                if gains:
+                    self._hold_names(draft, gains)
                 return draft
 
         fresh = Draft(self.stream, key)
         fresh.size += fresh.listing.growth(footprint.location, entry)
-        fresh.size += len(encode(self.stream.cost.cover().gains(footprint)))
+        gains = self.stream.cost.cover().gains(footprint)
+        fresh.size += len(encode(gains))
         if fresh.size > self._room(fresh):
             raise BadLocationError(
                 f"the request needs a command of {fresh.size} bytes, and max_bytes or the broker "
@@ -157,33 +180,35 @@ class Flow:
             if oldest := self.scheduler.make_room(now, key):
                 self._seal(oldest)
             self._drafts[key] = fresh
+            self._hold_names(fresh, gains[_FREE_NAMES:])
         return fresh
 
     def _room(self, draft: Draft) -> int:
-        most, packet = cast(int, self.stream.caps.max_bytes), self._desk.max_packet
+        most, packet = self._max_bytes, self._desk.max_packet
         return most if packet is None else min(most, packet - draft.envelope)
 
     def _journal(
         self, draft: Draft, key: Key, now: int, topic: str, payload: bytes, entry: bytes
     ) -> None:
-        self._record(key).requests.append((now, topic, payload))
-        held = _OVERHEAD + (len(entry) or len(topic) + len(payload))
+        record = self._unsaved.get(key)
+        if record is None:
+            record = self._unsaved[key] = Pending(self.stream.name, [])
+        record.requests.append((now, topic, payload))
+        self._hold(draft, REQUEST_BYTES + max(len(entry), len(topic) + len(payload)))
+
+    def _hold_names(self, draft: Draft, names: Sequence[str]) -> None:
+        self._hold(draft, NAME_BYTES * len(names) + sum(map(len, names)))
+
+    def _hold(self, draft: Draft, held: int) -> None:
         draft.held += held
         self.held += held
         self._desk.held += held
 
-    def _record(self, key: Key) -> Pending:
-        record = self._unsaved.get(key)
-        if record is None:
-            record = self._unsaved[key] = Pending(self.stream.name, [], [])
-        return record
-
     def _withdraw(self, request_id: str) -> None:
-        key = self._key_of.pop(request_id)
-        by_id = self._drafts[key].by_id
-        assert by_id is not None
-        stamp, _, _ = by_id.pop(request_id)
-        self._record(key).cancelled.append((stamp, request_id))
+        draft = self._drafts[self._key_of.pop(request_id)]
+        assert draft.by_id is not None
+        stamp, _, _ = draft.by_id.pop(request_id)
+        draft.records.append(self._desk.ledger.put(Cancelled(self.stream.name, stamp, request_id)))
         self.pending -= 1
 
     def _seal(self, batch: Batch, draft: Draft | None = None) -> Batch:
@@ -209,5 +234,7 @@ class Flow:
                 command_id, stream.name, named, batch, draft.listing.entries()
             )
             desk.send(Outgoing(stream.name, key, stream.publish.fill(named), payload))
-        desk.effects.served.append(Served(stream.name, command_id, batch, draft.listing.stamps))
+        stamps, rule = draft.listing.stamps, self.scheduler.rule
+        served = Served(stream.name, command_id, batch, stamps, stream.policy, rule)
+        desk.effects.served.append(served)
         return batch

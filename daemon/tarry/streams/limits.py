@@ -1,5 +1,7 @@
 """Bounds on what the engine takes in and holds. docs/limits.md explains each."""
 
+from tarry.core.durations import SECOND
+
 PARSED_BYTES = 2**20  # of a payload that fields are read from
 NESTING = 64  # of a JSON payload
 KEY_LENGTH = 256  # characters in each part of a key, and in an id
@@ -8,4 +10,7 @@ REJECTED_BYTES = 1_024  # of a topic or a payload, when repeated on the rejected
 
 PENDING_BYTES = 64 * 2**20  # over all open batches; past it the oldest is served early
 HELD_BYTES = 96 * 2**20  # open batches and the outbox together; past it reading stops
+OUTBOX_BYTES = 8 * 2**20  # what the outbox may always hold, however many batches are open
+UNANSWERED_BYTES = 4 * 2**20  # published, and not yet acknowledged by the broker
 REMEMBERED_IDS = 500_000  # for each stream; past it the oldest are forgotten early
+REPEAT_TIME = 30 * SECOND  # after an outage, for the broker to send again what it thinks unread

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from operator import itemgetter
 
 from tarry.core.durations import SECOND
+from tarry.streams.limits import UNANSWERED_BYTES
 from tarry.streams.records import Outgoing
 from tarry.streams.router import Key
 
@@ -17,7 +18,7 @@ _Lane = tuple[str | None, Key]
 FIRST_RETRY = SECOND // 2
 LAST_RETRY = 30 * SECOND
 STRIKES = 3
-_OVERHEAD = 320  # bytes that a message takes in memory beside its payload
+_OVERHEAD = 320  # bytes that a message takes in memory beside its text
 
 _number = itemgetter(0)
 
@@ -33,11 +34,12 @@ class _Hold:
 
 class Outbox:
     def __init__(self) -> None:
-        self.size = 0  # bytes in memory
+        self.size = 0  # bytes, with those set aside: the next start reads them back into memory
         self.commands: Counter[str | None] = Counter()  # by stream, with those set aside
         self.set_aside: Counter[str | None] = Counter()
         self._ready: deque[Item] = deque()
         self._sent: dict[int, Outgoing] = {}
+        self._sent_bytes = 0  # the link holds a copy of these
         self._holds: dict[_Lane, _Hold] = {}
         self._retries: list[tuple[int, int, _Lane]] = []
         # A broker may answer a message by hanging up. Sending one at a time shows which.
@@ -55,7 +57,7 @@ class Outbox:
     def add(self, items: Iterable[Item]) -> None:
         for item in items:
             self._ready.append(item)
-            self.size += _OVERHEAD + len(item[1].payload)
+            self.size += _size(item[1])
             self.commands[item[1].stream] += 1
 
     def take(self, now: int, window: int) -> list[Item]:
@@ -65,7 +67,7 @@ class Outbox:
             self._ready.appendleft(hold.items.pop(0))
             hold.trying = self._ready[0][0]
         taken = []
-        while self._ready and len(self._sent) < (1 if self._suspects else window):
+        while self._ready and self._has_room(window):
             number, message = item = self._ready.popleft()
             waiting = self._holds.get((message.stream, message.key)) if self._holds else None
             if waiting and waiting.trying != number:
@@ -73,11 +75,14 @@ class Outbox:
                 insort(waiting.items, item, key=_number)
             else:
                 self._sent[number] = message
+                self._sent_bytes += len(message.payload)
                 taken.append(item)
         return taken
 
     def delivered(self, number: int) -> None:
-        self.commands[self._remove(number).stream] -= 1
+        message = self._remove(number)
+        self.size -= _size(message)
+        self.commands[message.stream] -= 1
 
     def refused(self, number: int, now: int) -> None:
         """Try again later. Only the commands of the same stream and key wait for it."""
@@ -110,19 +115,29 @@ class Outbox:
         held = (item for hold in self._holds.values() for item in hold.items)
         self._ready = deque(sorted([*unanswered, *held, *self._ready], key=_number))
         self._sent = dict([culprit] if culprit else [])
+        self._sent_bytes = len(culprit[1].payload) if culprit else 0
         self._holds.clear()
         self._retries.clear()
         return culprit
 
+    def _has_room(self, window: int) -> bool:
+        most = 1 if self._suspects else window
+        return len(self._sent) < most and self._sent_bytes < UNANSWERED_BYTES
+
     def _answered(self, number: int) -> Outgoing:
         self._suspects.discard(number)
         self._strikes.pop(number, None)
-        return self._sent.pop(number)
+        message = self._sent.pop(number)
+        self._sent_bytes -= len(message.payload)
+        return message
 
     def _remove(self, number: int) -> Outgoing:
         message = self._answered(number)
-        self.size -= _OVERHEAD + len(message.payload)
         lane = message.stream, message.key
         if (hold := self._holds.get(lane)) and hold.trying == number:
             self._ready.extendleft(reversed(self._holds.pop(lane).items))
         return message
+
+
+def _size(message: Outgoing) -> int:
+    return _OVERHEAD + len(message.topic) + len(message.payload)

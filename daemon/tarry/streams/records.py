@@ -2,10 +2,12 @@
 
 The journal is a set of numbered records, each put once and later dropped. Users' journals hold
 these, so a change to them needs a new FORMAT and a migration.
+
+A stored record is a big-endian CRC-32, then a MessagePack array: the tag, and the fields in order.
 """
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import msgspec
@@ -34,7 +36,14 @@ class Pending(_Record, tag="pending"):
 
     stream: str
     requests: list[tuple[int, str, bytes]]  # stamp, topic, payload
-    cancelled: list[tuple[int, str]]  # the stamp and id of a request here or in an earlier record
+
+
+class Cancelled(_Record, tag="cancelled"):
+    """A pending request that its command will leave out. It still counts for the deadline."""
+
+    stream: str
+    stamp: int
+    id: str
 
 
 class Seen(_Record, tag="seen"):
@@ -66,7 +75,7 @@ class Stamp(_Record, tag="stamp"):
     stamp: int
 
 
-Record = Definition | Pending | Seen | Outgoing | Filters | Stamp
+Record = Definition | Pending | Cancelled | Seen | Outgoing | Filters | Stamp
 
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Record).decode
@@ -76,47 +85,75 @@ _decode = msgspec.msgpack.Decoder(Record).decode
 class Changes:
     """One transaction."""
 
-    put: dict[int, bytes] = field(default_factory=dict)
+    put: Mapping[int, bytes] = field(default_factory=dict)
     drop: list[int] = field(default_factory=list)
 
     def __bool__(self) -> bool:
         return bool(self.put or self.drop)
 
 
+class _Encoded(Mapping[int, bytes]):
+    """Encodes a record when it is read, so that a large commit is never in memory twice."""
+
+    def __init__(self, records: dict[int, Record]) -> None:
+        self._records = records
+
+    def __getitem__(self, number: int) -> bytes:
+        body = _encode(self._records[number])
+        return zlib.crc32(body).to_bytes(4) + body
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._records)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+
 class Ledger:
     """Numbers the records, and gathers the changes for the next commit."""
 
     def __init__(self, last: int) -> None:
-        self.changes = Changes()
         self._last = last
+        self._put: dict[int, Record] = {}
+        self._drop: list[int] = []
+
+    @property
+    def changed(self) -> bool:
+        return bool(self._put or self._drop)
 
     def put(self, record: Record) -> int:
-        body = _encode(record)
+        """The record must not change from here on."""
         self._last += 1
-        self.changes.put[self._last] = zlib.crc32(body).to_bytes(4) + body
+        self._put[self._last] = record
         return self._last
 
     def drop(self, number: int | None) -> None:
-        if number is not None and self.changes.put.pop(number, None) is None:
-            self.changes.drop.append(number)
+        if number is not None and self._put.pop(number, None) is None:
+            self._drop.append(number)
 
     def replace(self, number: int | None, record: Record) -> int:
         self.drop(number)
         return self.put(record)
 
     def take(self) -> Changes:
-        changes, self.changes = self.changes, Changes()
+        changes = Changes(_Encoded(self._put), self._drop)
+        self._put, self._drop = {}, []
         return changes
 
 
-def decode(rows: Iterable[Row]) -> Iterator[tuple[int, Record]]:
-    for number, data in rows:
-        try:
-            if zlib.crc32(data[4:]).to_bytes(4) != data[:4]:
-                raise ValueError("its checksum is wrong")
-            yield number, _decode(data[4:])
-        except (TypeError, ValueError, msgspec.DecodeError) as error:
-            raise JournalError(
-                f"the journal is damaged at record {number}: {error}. "
-                "Nothing was changed; restore a backup, or move the journal aside"
-            ) from None
+def decode(number: int, data: bytes) -> Record:
+    try:
+        body = memoryview(data)[4:]
+        if zlib.crc32(body).to_bytes(4) != data[:4]:
+            raise ValueError("its checksum is wrong")
+        record: Record = _decode(body)
+    except (TypeError, ValueError, msgspec.DecodeError) as error:
+        raise damaged(number, str(error)) from None
+    return record
+
+
+def damaged(number: int, sign: str) -> JournalError:
+    return JournalError(
+        f"the journal is damaged at record {number}: {sign}. "
+        "Nothing was deleted; restore a backup, or move the journal aside"
+    )

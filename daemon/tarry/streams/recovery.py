@@ -1,10 +1,12 @@
 """A journal's records, sorted into what a new engine needs."""
 
+import heapq
 from collections import defaultdict
-from collections.abc import Iterable
-from operator import itemgetter
+from collections.abc import Iterable, Iterator
+from typing import cast
 
 from tarry.streams.records import (
+    Cancelled,
     Definition,
     Filters,
     Outgoing,
@@ -12,41 +14,67 @@ from tarry.streams.records import (
     Row,
     Seen,
     Stamp,
+    damaged,
     decode,
 )
 
 
 class Recovered:
+    """Good for one engine, which empties it."""
+
     def __init__(self, rows: Iterable[Row]) -> None:
         """`rows` come in the order of their numbers."""
         self.last_number = 0
         self.last_stamp = 0
+        self.requests = 0  # how many are pending
         self.filters: list[str] = []
         self.definitions: list[Definition] = []
-        self.requests: dict[str, list[tuple[int, str, bytes]]] = defaultdict(list)
-        self.cancelled: dict[str, set[tuple[int, str]]] = defaultdict(set)
+        self.cancelled: set[tuple[str, int, str]] = set()  # stream, stamp, id
         self.seen: list[tuple[int, Seen]] = []
         self.outbox: list[tuple[int, Outgoing]] = []
         self.superseded: list[int] = []  # the records that the new engine writes afresh
+        # By stream: first stamp, number, data. Decoded, they would take several times the memory.
+        self.pending: dict[str, list[tuple[int, int, bytes]]] = defaultdict(list)
 
-        for number, record in decode(rows):
+        for number, data in rows:
+            self._sort(number, data)
             self.last_number = number
-            match record:
-                case Outgoing():
-                    self.outbox.append((number, record))
-                    continue
-                case Seen():
-                    self.seen.append((number, record))
-                    continue
-                case Pending():
-                    self.requests[record.stream] += record.requests
-                    self.cancelled[record.stream].update(record.cancelled)
-                case Definition():
-                    self.definitions.append(record)
-                case Filters():
-                    self.filters = record.filters
-                case Stamp():
-                    self.last_stamp = record.stamp
-            self.superseded.append(number)
-        for requests in self.requests.values():
-            requests.sort(key=itemgetter(0))
+        for stream in self.pending.keys() - {it.stream for it in self.definitions}:
+            raise damaged(self.pending[stream][0][1], f"the definition of stream {stream} is gone")
+
+    def replay(self, stream: str) -> Iterator[tuple[int, Pending, int]]:
+        """A stream's pending requests by stamp: each one's record number, record and place in it.
+
+        The records of one commit overlap in time, so only those are decoded together.
+        """
+        stored = self.pending.pop(stream)
+        stored.sort(reverse=True)
+        begun: list[tuple[int, int, int, Pending]] = []  # by the stamp of the next request
+        while stored or begun:
+            if stored and (not begun or stored[-1][0] <= begun[0][0]):
+                stamp, number, data = stored.pop()
+                heapq.heappush(begun, (stamp, number, 0, cast(Pending, decode(number, data))))
+                continue
+            _, number, at, record = heapq.heappop(begun)
+            yield number, record, at
+            if at + 1 < len(record.requests):
+                heapq.heappush(begun, (record.requests[at + 1][0], number, at + 1, record))
+
+    def _sort(self, number: int, data: bytes) -> None:
+        match record := decode(number, data):
+            case Outgoing():
+                return self.outbox.append((number, record))
+            case Seen():
+                return self.seen.append((number, record))
+            case Pending():
+                self.requests += len(record.requests)
+                return self.pending[record.stream].append((record.requests[0][0], number, data))
+            case Cancelled():
+                self.cancelled.add((record.stream, record.stamp, record.id))
+            case Definition():
+                self.definitions.append(record)
+            case Filters():
+                self.filters = record.filters
+            case Stamp():
+                self.last_stamp = record.stamp
+        return self.superseded.append(number)

@@ -91,6 +91,10 @@ class Router:
                 raise ValueError(f"the key holds the character {unsafe[0]!r}")
             if " " in part and not self._spaces and stream.publish.names:
                 raise ValueError("the key has a space, which the embedded broker refuses in topics")
+        if stream.publish.text[0] == "{":
+            topic = stream.publish.fill(dict(zip(stream.key_names, key, strict=True)))
+            if not topic or topic[0] == "$":
+                raise ValueError(f"the key would make the output topic {shown(topic)}")
         return key
 
 

@@ -1,12 +1,15 @@
 """The ids that a stream has accepted within its `dedupe_window`."""
 
-from collections import deque
+from collections import defaultdict
 from hashlib import blake2b
+from struct import Struct
 
 from tarry.streams.limits import REMEMBERED_IDS
 from tarry.streams.records import Ledger, Seen
 
 _SIZE = 16  # bytes of digest: memory does not depend on how long the ids are
+_BUCKETS = 2**14
+_RECORD = Struct("qqI")  # its number, its stamp, and how many ids it has
 
 
 def digest(request_id: str) -> bytes:
@@ -14,41 +17,55 @@ def digest(request_id: str) -> bytes:
 
 
 class SeenIds:
-    """Ids are journalled, and forgotten, a commit at a time."""
+    """Ids are journalled, and forgotten, a commit at a time.
+
+    They are packed into byte arrays, each oldest first. As objects in a set, a full window would
+    take more memory than all the open batches may.
+    """
 
     def __init__(self, stream: str, ledger: Ledger) -> None:
         self._stream = stream
         self._ledger = ledger
-        self._digests: set[bytes] = set()
-        self._records: deque[tuple[int, int, bytes]] = deque()  # number, stamp, digests
+        self._buckets: dict[int, bytearray] = defaultdict(bytearray)
+        self._order = bytearray()  # two bytes for each saved id, which give its bucket
+        self._records = bytearray()
         self._unsaved: list[bytes] = []
         self._latest = 0
 
     def __contains__(self, digest: bytes) -> bool:
-        return digest in self._digests
+        return digest in self._buckets.get(_bucket(digest), b"")
 
     def add(self, digest: bytes, stamp: int) -> None:
-        self._digests.add(digest)
+        self._buckets[_bucket(digest)] += digest
         self._unsaved.append(digest)
         self._latest = stamp
 
     def restore(self, number: int, record: Seen) -> None:
-        self._digests.update(_split(record.digests))
-        self._records.append((number, record.stamp, record.digests))
+        for at in range(0, len(record.digests), _SIZE):
+            self.add(record.digests[at : at + _SIZE], record.stamp)
+        self._saved_as(number)
 
     def save(self) -> None:
         if self._unsaved:
             record = Seen(self._stream, self._latest, b"".join(self._unsaved))
-            self._records.append((self._ledger.put(record), record.stamp, record.digests))
-            self._unsaved.clear()
+            self._saved_as(self._ledger.put(record))
 
     def forget(self, before: int) -> None:
-        records = self._records
-        while records and (records[0][1] < before or len(self._digests) > REMEMBERED_IDS):
-            number, _, digests = records.popleft()
-            self._digests.difference_update(_split(digests))
+        """Forget the ids stamped before this time, and the oldest of any too many."""
+        while self._records:
+            number, stamp, count = _RECORD.unpack_from(self._records)
+            if stamp >= before and len(self._order) <= 2 * REMEMBERED_IDS:
+                break
+            for at in range(0, 2 * count, 2):
+                del self._buckets[_bucket(self._order[at : at + 2])][:_SIZE]
+            del self._order[: 2 * count], self._records[: _RECORD.size]
             self._ledger.drop(number)
 
+    def _saved_as(self, number: int) -> None:
+        self._records += _RECORD.pack(number, self._latest, len(self._unsaved))
+        self._order += b"".join([digest[:2] for digest in self._unsaved])
+        self._unsaved.clear()
 
-def _split(digests: bytes) -> list[bytes]:
-    return [digests[at : at + _SIZE] for at in range(0, len(digests), _SIZE)]
+
+def _bucket(digest: bytes | bytearray) -> int:
+    return (digest[0] << 8 | digest[1]) % _BUCKETS
