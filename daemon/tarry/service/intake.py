@@ -8,6 +8,7 @@ from typing import NoReturn
 from structlog.typing import FilteringBoundLogger
 
 from tarry.config.settings import Mqtt
+from tarry.core.durations import SECOND
 from tarry.service.bell import Bell
 from tarry.service.link import LAST_BACKOFF, Link
 from tarry.service.mqtt import Connection, LinkError, connect
@@ -17,6 +18,7 @@ from tarry.streams.engine import Engine
 
 INBOX_MESSAGES = 2_000
 INBOX_BYTES = 4 * 2**20
+STALL = 3 * SECOND  # with no step for this long, the process itself was held up
 
 
 class Intake(Link):
@@ -41,13 +43,15 @@ class Intake(Link):
         self._held_back = False
         self._filters: list[str] = []
         self._changed = Bell()
-        self._unheard = True  # whether the broker has yet to be read since the last outage
+        self._taken = now()
+        self._deaf = True  # at some time since then: disconnected, or holding back
         self._listening = Bell()
 
     def take(self) -> tuple[Sequence[Message], Callable[[], None]]:
-        if self._unheard:
-            self._engine.expect_repeats(self._now())
-            self._unheard = not self.connection or self._held_back
+        now = self._now()
+        if self._deaf or now - self._taken > STALL:
+            self._engine.expect_repeats(now)
+        self._deaf, self._taken = not self.connection or self._held_back, now
         messages, tickets = self._messages, self._tickets
         self._messages, self._tickets, self._size = [], [], 0
         if self.connection and tickets:
@@ -56,6 +60,7 @@ class Intake(Link):
 
     def hold_back(self, held_back: bool) -> None:
         self._held_back = held_back
+        self._deaf |= held_back
         if self.connection and (held_back or self._inbox_is_full()):
             self.connection.pause()
         elif self.connection:
@@ -103,7 +108,7 @@ class Intake(Link):
     def _lost(self) -> None:
         # A packet id means nothing on the next connection. The broker sends these again.
         self._tickets.clear()
-        self._unheard = True
+        self._deaf = True
 
     async def _keep_subscribed(self, connection: Connection) -> NoReturn:
         granted: set[str] = set()

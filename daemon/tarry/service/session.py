@@ -143,6 +143,7 @@ class Session:
         if self._journal_problem:
             self._log.info("the journal works again")
             self._journal_problem = None
+            self._bell.ring()  # that step only tried again, and left the inbox as it was
         if self._pipeline.full:
             self._waits("the outbox is full; requests wait with the broker")
 

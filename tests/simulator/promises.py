@@ -1,0 +1,67 @@
+"""What must hold whatever the faults, as a consumer would see it."""
+
+import json
+from collections import defaultdict
+
+from tarry.core.durations import SECOND
+from tests.simulator.disk import SLOWEST_COMMIT
+from tests.support.engine import microseconds
+
+MAX_WAIT = 2 * SECOND
+_SLACK = 3 * SLOWEST_COMMIT  # a commit that is tried again, one under way, and the batch's own
+
+
+class Promises:
+    def __init__(self):
+        self.requests = {}  # the stream of each, by id
+        self.in_order = True  # until the broker refuses a command
+        self.working_since = 0  # by the daemon's clock: its start, or its last failed commit
+        self._sealed = {}
+        self._command_ids = defaultdict(set)  # by request
+        self._latest = {}  # due time, by topic
+        self._arrived = set()
+        self._excused = set()
+
+    def sealed(self, payload, now):
+        command = json.loads(payload)
+        self._sealed.setdefault(command["id"], payload)
+        due = microseconds(command["due_at"])
+        for request in command["requests"]:
+            stamp = microseconds(request["received_at"])
+            assert stamp <= due <= stamp + MAX_WAIT, "a command is due past max_wait"
+            latest = max(stamp + MAX_WAIT, self.working_since) + _SLACK
+            assert now <= latest, "a request waited past max_wait while the daemon was up"
+
+    def published(self, topic, payload):
+        message = json.loads(payload)
+        if topic.endswith("/reply"):
+            if message["op"] == "cancel" and message["status"] == "ok":
+                self._excused.add(message["transaction"])
+        elif topic.endswith("/rejected"):
+            assert message["payload"]["bad"], "a good request was rejected"
+            self._excused.add(message["payload"]["id"])
+        else:
+            self._command(topic, message, payload)
+
+    def at_the_end(self):
+        for request, stream in self.requests.items():
+            commands = self._command_ids[request]
+            if request in self._excused:
+                assert not commands, f"request {request} was cancelled or rejected, yet served"
+            else:
+                assert commands, f"request {request} was acknowledged and never served"
+            assert stream != "named" or len(commands) <= 1, f"request {request} is in two commands"
+
+    def _command(self, topic, command, payload):
+        assert command["id"] in self._sealed, "a command was published before its commit"
+        assert payload == self._sealed[command["id"]], "a command sent again has other bytes"
+        listed = [request["payload"]["id"] for request in command["requests"]]
+        assert command["count"] == len(listed)
+        assert command["stream"] != "named" or len(listed) == len({*listed})
+        for request in listed:
+            self._command_ids[request].add(command["id"])
+        if command["id"] not in self._arrived:
+            self._arrived.add(command["id"])
+            overtaken = command["due_at"] < self._latest.get(topic, "")
+            assert not (self.in_order and overtaken), "a key's commands came out of order"
+            self._latest[topic] = command["due_at"]

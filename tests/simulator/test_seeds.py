@@ -1,0 +1,60 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tarry.service import session
+from tarry.service.pipeline import Pipeline
+from tarry.streams.engine import Engine
+from tests.simulator.world import World
+
+SEEDS = 200
+
+
+@pytest.mark.parametrize("first", range(0, SEEDS, 50))
+def test_every_promise_holds_whatever_the_faults(first):
+    for seed in range(first, first + 50):
+        World(seed).run()
+
+
+class AcknowledgesFirst(Pipeline):
+    def _receive(self):
+        effects, acknowledge = super()._receive()
+        acknowledge()
+        return effects, lambda: None
+
+
+class PublishesFirst(Pipeline):
+    def _receive(self):
+        effects, acknowledge = super()._receive()
+        self.outbox.add(effects.outgoing)
+        effects.outgoing = []
+        return effects, acknowledge
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "bug", "verdict"),
+    [
+        (session, "Pipeline", AcknowledgesFirst, "acknowledged and never served"),
+        (session, "Pipeline", PublishesFirst, "published before its commit"),
+        (Engine, "next_deadline", lambda _: None, "waited past max_wait"),
+        (Engine, "expect_repeats", lambda *_: None, "in two commands"),
+    ],
+    ids=["acknowledging first", "publishing first", "no timer", "ids age"],
+)
+def test_the_simulator_catches_a_planted_bug(monkeypatch, owner, name, bug, verdict):
+    monkeypatch.setattr(owner, name, bug)
+    with pytest.raises(AssertionError, match=verdict) as caught:
+        for seed in range(SEEDS):
+            World(seed).run()
+    assert caught.value.__notes__ == [f"replay it with: python -m tests.simulator {seed}"]
+
+
+def test_a_seed_replays_event_for_event_in_another_process():
+    events = []
+    World(7, lambda *event: events.append(" ".join(map(str, event)))).run()
+    command = [sys.executable, "-m", "tests.simulator", "7"]
+    replay = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
+    assert replay.splitlines() == [*events, "every promise held"]
+    assert any("killed" in event for event in events)

@@ -1,0 +1,234 @@
+"""One seed's run. The session, with its intake, pipeline, engine, outbox and output, is the real
+one. This stands in for the event loop and for `Link.run`, and so it reaches inside."""
+
+from contextlib import ExitStack
+from functools import cache
+from random import Random
+from types import SimpleNamespace
+from unittest.mock import patch
+
+from structlog.testing import capture_logs
+
+from tarry.core.durations import SECOND
+from tarry.monitor.totals import Totals
+from tarry.service.session import Session
+from tarry.streams.records import Cancelled, Outgoing, Pending
+from tests.simulator.broker import Broker, Inbound, Outbound
+from tests.simulator.disk import Disk
+from tests.simulator.promises import Promises
+from tests.support.daemon import stream
+from tests.support.engine import CONTROL, START, encoded, settings
+
+EVENTS = 60
+HOUR = 3_600 * SECOND
+_POLICIES = ("envelope", "envelope:1/3", "global-shift", "adaptive", "immediate", "debounce:1s")
+_CAPS = ("", "max_requests = 3", "max_bytes = 700", "max_keys = 2")
+_RATES = {"crash": 0.03, "fail": 0.05, "cut": 0.02, "reorder": 0.3, "refuse": 0.2}
+_PAUSES = [0, 0, 1, 1_000, 50_000, 200_000, 200_000, 700_000] * 4 + [25 * SECOND]
+
+
+class Crash(BaseException):
+    """kill -9: no handler of the daemon's gets to run."""
+
+
+class World:
+    def __init__(self, seed, show=None):
+        self.random = Random(seed)
+        self.now, self.wall_error = START, 0
+        self.promises, self.broker, self.disk = Promises(), Broker(), Disk(self)
+        self.session = None
+        self._seed, self._show = seed, show
+        # Each seed has its own mix, since one fault at full strength can hide the others.
+        self._rates = {
+            name: rate * self.random.choice([0, 0.3, 1]) for name, rate in _RATES.items()
+        }
+        self._settings = self._draw_settings()
+        self._back_at = {"daemon": 0, "intake": 0, "output": 0}
+        self._wake = 0
+
+    def run(self):
+        with ExitStack() as stack:
+            stack.enter_context(capture_logs())
+            for name, fake in self._fakes().items():
+                stack.enter_context(patch(f"tarry.{name}", fake))
+            try:
+                for _ in range(EVENTS):
+                    self._event()
+                    self._pass(self.random.choice(_PAUSES))
+                self._heal()
+                self.promises.at_the_end()
+            except Exception as error:
+                error.add_note(f"replay it with: python -m tests.simulator {self._seed}")
+                raise
+
+    def chance(self, probability):
+        return self.random.random() < probability
+
+    def fault(self, name):
+        return self.chance(self._rates.get(name, 0))
+
+    def may_crash(self, when):
+        if self.fault("crash"):
+            raise Crash(when)
+
+    def note(self, *event):
+        if self._show:
+            self._show(f"{(self.now - START) / SECOND:12.6f}", *event)
+
+    def meanwhile(self, time):
+        """What goes on while the session awaits something."""
+        self.now += time
+        self.broker.carry()
+        for link in ("intake", "output"):
+            if self.fault("cut"):
+                self._cut(link)
+            if self.session and self.now >= self._back_at[link]:
+                self._connect(link)
+
+    def _fakes(self):
+        async def sleep(seconds):
+            self.note("the commit failed")
+            self.meanwhile(round(seconds * SECOND))
+            self.promises.working_since = self.session.now()
+
+        def ring():
+            self._wake = self.now
+
+        fakes = {
+            "service.clock.monotonic_ns": lambda: 1_000 * self.now,
+            "service.session.anyio": SimpleNamespace(sleep=sleep),
+            "service.session.Bell": lambda: SimpleNamespace(ring=ring),
+            "service.session.SystemRandom": lambda: self.random,
+            "core.global_shift.random": SimpleNamespace(Random=lambda _: self.random),
+        }
+        cramped = {
+            "service.intake.INBOX_MESSAGES": 2,
+            "service.pipeline.HELD_BYTES": 0,
+            "service.pipeline.OUTBOX_BYTES": 1_500,
+            "streams.engine.PENDING_BYTES": 2_500,
+        }
+        return fakes | cramped if self.chance(0.3) else fakes
+
+    def _draw_settings(self):
+        return _settings(self.random.choice(_POLICIES), self.random.choice(_CAPS))
+
+    def _event(self):
+        draw = self.random
+        match draw.choices(["send", "cancel", "flush", "reload", "fill"], [40, 4, 1, 1, 1])[0]:
+            case "send":
+                for _ in range(draw.choice([1, 1, 1, 4])):
+                    self._request()
+            case "cancel":
+                target = len(self.promises.requests) - draw.randint(1, 3)
+                order = {"op": "cancel", "stream": "named", "id": target, "transaction": target}
+                self.broker.take(CONTROL, encoded(order))
+            case "flush":
+                self.broker.take(CONTROL, encoded({"op": "flush"}))
+            case "reload":
+                self._settings = self._draw_settings()
+                if self.session:
+                    self.session.reload(self._settings.streams)
+            case "fill":
+                self.disk.full_until = self.now + draw.choice([1, 25]) * SECOND
+
+    def _request(self):
+        draw, number = self.random, len(self.promises.requests)
+        name = self.promises.requests[number] = draw.choice(["named", "named", "plain"])
+        request = {"id": number, "urgent": self.chance(0.03)}
+        if name == "named" and self.chance(0.05):
+            request |= {"bad": True, "wait": "soon"}
+        elif self.chance(0.1):
+            request |= {"wait": "100ms"}
+        topic = f"in/{name}/{draw.choice('xxyz')}/" + "/".join(draw.choices("ab", k=2))
+        self.broker.take(topic, encoded(request))
+
+    def _pass(self, time):
+        end = self.now + time
+        while True:
+            try:
+                self._turn()
+            except Crash as crash:
+                self._die(crash)
+            if self.now >= end:
+                return
+            coming = [end, *(at for at in self._back_at.values() if at > self.now)]
+            coming += [self._wake] if self.session else []
+            coming += [self.now + self.random.randint(0, 20_000)] if self.broker.busy else []
+            self.now = max(self.now, min(coming))
+
+    def _turn(self):
+        if not self.session and self.now >= self._back_at["daemon"]:
+            self.note("started")
+            self.session = _run(Session.recover(self._settings, self.disk, Totals()))
+            self.promises.working_since, self._wake = self.session.now(), self.now
+        self.meanwhile(0)
+        if self.session and self.now >= self._wake:
+            self._wake = self.now + HOUR
+            _run(self.session._step())
+            self._wake = min(self._wake, self.now + round(self.session._time_to_sleep() * SECOND))
+            self.may_crash("between steps")
+
+    def _connect(self, link):
+        broker, intake, output = self.broker, self.session._intake, self.session._output
+        if link == "intake" and not broker.inbound:
+            intake.connection = broker.inbound = Inbound(self, broker.queue, intake._on_message)
+            intake.hold_back(intake._held_back)
+        elif link == "output" and not broker.outbound:
+            output.connection = broker.outbound = Outbound(self, self.random.choice([1, 3, 20]))
+            output.problem, self._wake = None, self.now
+
+    def _cut(self, link):
+        side = "inbound" if link == "intake" else "outbound"
+        if not (connection := getattr(self.broker, side)):
+            return
+        self.note("cut", link)
+        setattr(self.broker, side, None)
+        self._back_at[link] = self.now + self.random.choice([0, 0, 100_000, SECOND, 25 * SECOND])
+        if link == "output":
+            connection.die()
+        if self.session:
+            ours = getattr(self.session, f"_{link}")
+            ours.connection, ours.problem = None, "cut"
+            ours._lost()
+            self.promises.in_order &= not self.session.outbox.set_aside.total()
+
+    def _die(self, when):
+        self.note("killed", when)
+        self.session = None
+        if self.broker.inbound:  # acknowledgements that were written may still arrive
+            self.broker.inbound.pause()
+            self.broker.inbound.carry(self.broker.queue)
+        self._cut("intake")
+        self._cut("output")
+        down = self.random.choice([0, 0, 100_000, 3 * SECOND, HOUR])
+        if down == HOUR:  # no event is left for so long a wait
+            self.now, down = self.now + HOUR, 0
+        self._back_at["daemon"] = self.now + down
+        self.wall_error = self.random.choice([self.wall_error] * 4 + [-HOUR, 0, HOUR])
+
+    def _heal(self):
+        self._rates = {}
+        for _ in range(100):
+            self._pass(SECOND)
+            if not self.broker.queue and not self.disk.holds(Pending | Cancelled | Outgoing):
+                return
+            if self.session and self.session.outbox.set_aside.total():
+                self._die("to try again what was set aside")
+        raise AssertionError("the faults are over, but requests or commands still wait")
+
+
+@cache
+def _settings(policy, cap):
+    lines = [f'policy = "{policy}"', cap, 'cost.levels = ["300ms", "100ms"]']
+    fields = ['fields.id = "id"', 'fields.urgent = "urgent"', 'fields.max_wait = "wait"']
+    named = stream("named", *lines, *fields, 'dedupe_window = "10s"', max_wait="2s")
+    return settings(named + stream("plain", *lines, max_wait="2s"))
+
+
+def _run(coroutine):
+    """The fakes never suspend, so there is no need of an event loop."""
+    try:
+        coroutine.send(None)
+    except StopIteration as end:
+        return end.value
+    raise AssertionError("the session awaits something that the simulator does not fake")
