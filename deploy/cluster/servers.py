@@ -41,6 +41,11 @@ class Server:
         self.stop()
 
     @property
+    def pid(self) -> int:
+        assert self.process
+        return self.process.pid
+
+    @property
     def log(self) -> str:
         return self._log.read_text(errors="replace")
 

@@ -2,6 +2,7 @@ import pytest
 
 from tests.support.brokers import Mosquitto
 from tests.support.cluster import Cluster
+from tests.support.postgres import new_database
 
 
 @pytest.fixture
@@ -13,3 +14,13 @@ def cluster(tmp_path):
 @pytest.fixture
 def broker(cluster):
     return cluster.enter_context(Mosquitto(cluster.folder))
+
+
+@pytest.fixture
+def url():
+    return new_database()
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"

@@ -1,1 +1,1 @@
-"""Running as one worker of several. PostgreSQL decides who owns what; no worker talks to another."""
+"""One worker of several. PostgreSQL decides who owns what; no worker talks to another."""

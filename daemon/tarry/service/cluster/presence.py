@@ -11,13 +11,11 @@ from tarry.config.settings import Mqtt
 from tarry.service.bell import Bell
 from tarry.service.link import Link
 from tarry.service.mqtt import Connection, LinkError, connect
+from tarry.service.output import OFFLINE, ONLINE
 from tarry.service.tasks import race
 from tarry.store.postgres.roster import LEASE
 
 GRACE = 3.0  # seconds without the broker, before a worker leaves its shards to the others
-
-ONLINE = b'{"state": "online"}'
-OFFLINE = b'{"state": "offline"}'
 
 
 class Presence(Link):
@@ -33,8 +31,8 @@ class Presence(Link):
         self._client_id = f"{mqtt.client_id}-worker-{tag}"
         self._topic = mqtt.topic("status")
         self._changed = changed
-        self._contradicted = Bell()
-        self._leaving = False
+        self._outdated = Bell()
+        self._vouching = False
         self._fit_until = self._doubt_until = 0.0
         self._serving = False
 
@@ -42,9 +40,15 @@ class Presence(Link):
     def fit(self) -> bool:
         return self._serving or monotonic() < self._fit_until
 
+    def vouch(self) -> None:
+        """Call it once the shards are subscribed, so that whoever sees "online" may send."""
+        if not self._vouching:
+            self._vouching = True
+            self._outdated.ring()
+
     def fall_silent(self) -> None:
         """Call it before leaving the roster, or this worker might contradict the last goodbye."""
-        self._leaving = True
+        self._vouching = False
 
     async def say_goodbye(self, others: bool) -> None:
         """`others` is whether the roster lists any. Just after a will, they may all be dead."""
@@ -69,11 +73,11 @@ class Presence(Link):
             self._warn(connection, error)
         while True:
             try:
-                if not self._leaving:
+                if self._vouching:
                     await connection.publish(self._topic, ONLINE, retain=True)
             except LinkError as error:
                 self._warn(connection, error)
-            await self._contradicted.wait()
+            await self._outdated.wait()
 
     def _warn(self, connection: Connection, error: LinkError) -> None:
         if not connection.lost:
@@ -81,7 +85,7 @@ class Presence(Link):
 
     def _heard(self, _topic: str, payload: bytes, retained: bool, _ticket: int) -> None:
         if payload == OFFLINE:
-            self._contradicted.ring()
+            self._outdated.ring()
             if not retained:
                 self._doubt_until = monotonic() + LEASE + 1
 

@@ -7,14 +7,14 @@ Owners = Mapping[str, str | None]
 
 
 def quota(worker: str, owners: Owners, fit: Collection[str]) -> int:
-    """An even share. Those who own the most keep the odd ones, so that few shards move."""
+    """An even share. The odd shards stay with those who have them, so that few move."""
     owned = Counter(owners.values())
     if not fit:  # the broker is away for all, and moving would mend nothing
         return owned[worker]
     if worker not in fit:
         return 0
     each, odd = divmod(len(owners), len(fit))
-    return each + (worker in sorted(fit, key=lambda it: (-owned[it], it))[:odd])
+    return each + (worker in sorted(fit, key=lambda it: (owned[it] <= each, it))[:odd])
 
 
 def share(worker: str, owners: Owners, count: int) -> list[str]:

@@ -1,5 +1,6 @@
 """One shard under one token: recover it, and serve it until it is handed over or lost."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import structlog
 
 from tarry.config.settings import Settings, Stream
 from tarry.config.shards import Shard
+from tarry.core.global_shift import GlobalShift
 from tarry.errors import TarryError
 from tarry.monitor.totals import Totals
 from tarry.service.pulse import Pulse
@@ -19,11 +21,12 @@ RECOVERY_RETRY = 5.0  # seconds
 
 
 class Tenure:
-    def __init__(self, shard: Shard, settings: Settings, journal: Journal) -> None:
+    def __init__(self, shard: Shard, settings: Settings, seed: int, journal: Journal) -> None:
         self.session: Session | None = None
         self.stopping = False
         self._shard = shard
-        self._settings = settings
+        self._seed = seed
+        self._settings = replace(settings, streams=_one_shift(settings.streams, seed))
         self._journal = journal
         self._problem = "recovering"
         self._recovery = anyio.CancelScope()
@@ -37,9 +40,9 @@ class Tenure:
         return problem and f"shard {self._shard}: {problem}"
 
     def reload(self, streams: Mapping[str, Stream]) -> None:
-        self._settings = replace(self._settings, streams=streams)
+        self._settings = replace(self._settings, streams=_one_shift(streams, self._seed))
         if self.session:
-            self.session.reload(streams)
+            self.session.reload(self._settings.streams)
 
     def stop(self) -> None:
         self.stopping = True
@@ -76,3 +79,15 @@ class Tenure:
                 if settings is not self._settings:
                     session.reload(self._settings.streams)
                 return session
+
+
+def _one_shift(streams: Mapping[str, Stream], seed: int) -> dict[str, Stream]:
+    """Seed each global-shift stream from the cluster's seed, so that all its shards draw one Θ."""
+
+    def seeded(stream: Stream) -> Stream:
+        if stream.policy != GlobalShift():
+            return stream
+        digest = hashlib.sha256(f"{seed}/{stream.name}".encode()).digest()
+        return replace(stream, policy=GlobalShift(seed=int.from_bytes(digest[:7])))
+
+    return {name: seeded(stream) for name, stream in streams.items()}

@@ -1,7 +1,7 @@
 """One worker of several: hold a lease, own a fair share of the shards, and serve them."""
 
 import gc
-import hashlib
+import os
 import secrets
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
@@ -17,7 +17,6 @@ from anyio.abc import TaskGroup
 
 from tarry.config.settings import Secret, Settings, Stream
 from tarry.config.shards import Shard, difference, shards_of
-from tarry.core.global_shift import GlobalShift
 from tarry.errors import ConfigError
 from tarry.monitor.totals import Totals
 from tarry.service.bell import Bell
@@ -58,7 +57,7 @@ class Worker:
         self._owners: dict[str, str | None] = {}
         self._seed = 0
         self._problem: str | None = "not yet connected to the database"
-        self._stopping = False
+        self._stopping = self._litter = False
         self._work = anyio.CancelScope()
 
     @property
@@ -87,7 +86,6 @@ class Worker:
                 "Stop every worker, then start them on it"
             )
         self._settings = replace(self._settings, streams=streams)
-        streams = _one_shift(streams, self._seed)
         for tenure in self._tenures.values():
             tenure.reload(streams)
 
@@ -99,7 +97,7 @@ class Worker:
             tenure.stop()
 
     async def check(self) -> None:
-        """Refuse a wrong config or schema before the start is reported, if the database is there."""
+        """Refuse a wrong config or schema before the start is reported, if that is quick."""
         async with self._database:
             with suppress(DatabaseError), anyio.move_on_after(FIRST_JOIN):
                 await self._join()
@@ -112,6 +110,9 @@ class Worker:
         with self._pulse.watching() as beat:
             while True:
                 beat()
+                if self._litter:  # a session is a reference cycle, and may hold a whole journal
+                    self._litter = False
+                    gc.collect()
                 await anyio.sleep(TICK)
 
     async def _take_part(self) -> None:
@@ -129,11 +130,12 @@ class Worker:
             await self._presence.say_goodbye(others)
 
     async def _term(self) -> None:
-        """Work under one lease. Whatever ends it drops every shard, unacknowledged reads and all."""
+        """Work under one lease. Whatever ends it drops every shard."""
         try:
             lease = await self._join()
         except DatabaseError as error:
-            return self._complain(error)
+            self._complain(error)
+            return
         log.info("joined", worker=self.name, shards=len(self._shards))
         async with Database(self._url, CONNECTIONS) as pool, anyio.create_task_group() as tasks:
             try:
@@ -178,12 +180,12 @@ class Worker:
                     self._start(name, PostgresJournal(pool, title, lease.held), tasks)
             settled = fit and len(self._tenures) >= due
             self._problem = None if settled else "waiting for its share of the shards"
+            if not self.problem and all(owners.values()):
+                self._presence.vouch()
             await self._bell.wait(TICK)
 
     def _start(self, name: str, journal: PostgresJournal, tasks: TaskGroup) -> None:
-        streams = _one_shift(self._settings.streams, self._seed)
-        settings = replace(self._settings, streams=streams)
-        self._tenures[name] = Tenure(self._shards[name], settings, journal)
+        self._tenures[name] = Tenure(self._shards[name], self._settings, self._seed, journal)
         self._owners[name] = self.name
         if self._stopping:
             self._tenures[name].stop()
@@ -193,6 +195,7 @@ class Worker:
         try:
             await self._tenures[name].run(self._totals, self._pulse)
         finally:
+            self._litter = True
             if self._tenures.pop(name).stopping:
                 self._bell.ring()
             else:
@@ -203,26 +206,16 @@ class Worker:
     def _complain(self, error: DatabaseError) -> None:
         self._owners = {}
         if self._problem != str(error):
-            log.error("not acknowledging until the database is back", cause=str(error))
+            log.error("not acknowledging until the database works", cause=str(error))
         self._problem = str(error)
-
-
-def _one_shift(streams: Mapping[str, Stream], seed: int) -> dict[str, Stream]:
-    """Seed each global-shift stream from the cluster's seed, so that all its shards draw one Θ."""
-
-    def seeded(stream: Stream) -> Stream:
-        if stream.policy != GlobalShift():
-            return stream
-        digest = hashlib.sha256(f"{seed}/{stream.name}".encode()).digest()
-        return replace(stream, policy=GlobalShift(seed=int.from_bytes(digest[:7])))
-
-    return {name: seeded(stream) for name, stream in streams.items()}
 
 
 @asynccontextmanager
 async def open_worker(
     settings: Settings, url: Secret, totals: Totals, pulse: Pulse
 ) -> AsyncIterator[Worker]:
+    if os.access(former := settings.state.dir / "journal.db", os.F_OK):
+        log.warning("a worker does not serve what is in this SQLite journal", file=str(former))
     worker = Worker(settings, url, totals, pulse)
     await worker.check()
     yield worker

@@ -152,7 +152,7 @@ class Roster:
 
 
 def _check_empty(shard: str, journal: Recovered) -> None:
-    pending = sum(map(len, journal.requests.values()))
+    pending = sum(1 for stream in [*journal.pending] for _ in journal.replay(stream))
     commands = sum(message.stream is not None for _, message in journal.outbox)
     if pending or commands:
         raise ConfigError(

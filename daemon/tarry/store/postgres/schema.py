@@ -1,4 +1,4 @@
-"""The tables: schema 1. Users' databases hold these, so a change needs a new one and a migration."""
+"""The tables. Users' databases hold these, so a change needs a new SCHEMA and a migration."""
 
 from tarry.errors import JournalError
 from tarry.store.journal import check_format
