@@ -45,7 +45,7 @@ def read_settings(
         variables = {
             variable.removeprefix(prefix).lower(): variable
             for variable in environ
-            if variable.startswith(prefix) and environ[variable]
+            if variable.startswith(prefix) and _is_set(environ[variable], environ)
         }
         values = {**table.values, **{key: environ[name] for key, name in variables.items()}}
         return replace(table, values=values, variables=variables)
@@ -58,6 +58,14 @@ def read_settings(
     check_wiring(root.table("streams"), streams, mqtt, embedded=broker is not None)
     http = read_http(section("http"))
     return Settings(file=file, mqtt=mqtt, broker=broker, http=http, state=state, streams=streams)
+
+
+def _is_set(value: str, environ: Mapping[str, str]) -> bool:
+    """The systemd unit names every credential that it may be given, whether it was or not."""
+    credentials = environ.get("CREDENTIALS_DIRECTORY")
+    if credentials and value.startswith(f"{credentials}/"):
+        return os.path.lexists(value)
+    return bool(value)
 
 
 def _streams(root: Table) -> dict[str, Stream]:

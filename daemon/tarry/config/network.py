@@ -41,9 +41,12 @@ def read_mqtt(table: Table, broker_table: Table) -> tuple[Mqtt, Broker | None]:
             raise table.error(key, "has no effect without TLS; start url with mqtts:// or wss://")
     if files["key_file"] and not files["cert_file"]:
         raise table.error("key_file", "needs cert_file beside it")
+    client_id = table.default("client_id", _client_id, mqtt.client_id)
+    if broker and "." in client_id:
+        raise table.error("client_id", "has a dot, which the embedded broker refuses; use - or _")
     return replace(
         mqtt,
-        client_id=table.default("client_id", _client_id, mqtt.client_id),
+        client_id=client_id,
         protocol="3.1.1" if broker else protocol,
         keepalive=table.get("keepalive", _keepalive) or mqtt.keepalive,
         username=username,

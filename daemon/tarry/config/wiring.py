@@ -8,6 +8,8 @@ from tarry.config.settings import Mqtt, Stream
 from tarry.config.table import Table
 from tarry.config.topics import Filter
 
+EMBEDDED_FILTERS = 62  # 65,535 packet ids over its window of 1,024, less the control topic
+
 
 def check_wiring(table: Table, streams: Mapping[str, Stream], mqtt: Mqtt, embedded: bool) -> None:
     for first, second in combinations(streams.values(), 2):
@@ -22,12 +24,13 @@ def check_wiring(table: Table, streams: Mapping[str, Stream], mqtt: Mqtt, embedd
     for stream in streams.values():
         for key, topic in (("subscribe", stream.subscribe), ("publish", stream.publish)):
             if own.meets(topic.levels):
-                problem = f"reaches the daemon's own topics, {own.text}; start it another way"
-            elif embedded and " " in topic.text:
-                problem = "has a space, which the embedded broker refuses; remove it"
-            else:
-                continue
-            raise table.table(stream.name).error(key, f"{topic.text!r} {problem}")
+                raise table.table(stream.name).error(
+                    key,
+                    f"{topic.text!r} reaches the daemon's own topics, {own.text}; "
+                    "start it another way",
+                )
+    if embedded:
+        _check_embedded(table, streams)
 
 
 def _check_cycles(table: Table, streams: Mapping[str, Stream]) -> None:
@@ -45,3 +48,24 @@ def _check_cycles(table: Table, streams: Mapping[str, Stream]) -> None:
             f"{source.publish.text!r} feeds {target.subscribe.text!r} of stream {target.name}, so "
             f"commands would loop ({' → '.join(cycle)}); publish outside that filter",
         ) from None
+
+
+def _check_embedded(table: Table, streams: Mapping[str, Stream]) -> None:
+    """What MQTT allows, and the embedded broker does not."""
+    used = 0
+    for stream in streams.values():
+        error, levels = table.table(stream.name).error, stream.subscribe.levels
+        for key, topic in (("subscribe", stream.subscribe), ("publish", stream.publish)):
+            if " " in topic.text:
+                raise error(key, "has a space, which the embedded broker refuses; remove it")
+            if topic.levels[0] == "$MQTT":
+                raise error(key, "the embedded broker keeps $MQTT/ for itself; choose another")
+        if {"*", ">"} & {*levels}:
+            raise error("subscribe", "the embedded broker misreads a level * or >; use + or #")
+        used += 2 if levels[-1] == "#" else 1
+        if used > EMBEDDED_FILTERS:
+            raise error(
+                "subscribe",
+                f"the embedded broker holds {EMBEDDED_FILTERS} filters, and one that ends in # "
+                "counts twice; join streams with a {name} level, or set mqtt.url",
+            )
