@@ -1,0 +1,85 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from tarry.config.load import load
+from tests.support.daemon import stream, tarry
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_init_writes_the_default_config_and_never_overwrites(tmp_path):
+    assert tarry("init", cwd=tmp_path).returncode == 0
+    file = tmp_path / "tarry.toml"
+    written, default = (load(it, {}).streams["default"] for it in (file, None))
+    assert written.cost.footprint("a/b/c") == default.cost.footprint("a/b/c")
+    assert (written.caps, written.subscribe.text) == (default.caps, default.subscribe.text)
+
+    # Every line that is commented out works once it is not.
+    (tmp_path / "mqtt-password").write_text("secret")
+    file.write_text(mine := re.sub(r"(?m)^# (\w+ = )", r"\1", file.read_text()))
+    assert load(file, {}).mqtt.username == "tarry"
+
+    again = tarry("init", cwd=tmp_path)
+    assert (again.returncode, file.read_text()) == (1, mine)
+    assert "already there" in again.stderr
+
+
+def test_check_shows_what_a_message_gets():
+    topic = "sites/eu/changed/shop/cart"
+    done = tarry("check", "-c", ROOT / "config/cache-purge.toml", "--topic", topic)
+    assert dict(line.split(None, 1) for line in done.stdout.splitlines()) == {
+        "stream": "purge",
+        "key": '{"site": "eu"}',
+        "footprint": '{"nodes": ["shop", "shop/cart"], "targets": ["shop/cart"]}',
+        "cost": "5.5s = setup 2s + shop 500ms + shop/cart 3s",
+        "alone": "served after 5.5s, with reason deadline",
+        "publish": "sites/eu/purge",
+    }
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("config/*.toml")), ids=lambda file: file.stem)
+def test_each_example_accepts_the_request_that_it_suggests(file):
+    [suggested] = re.findall(r"tarry send -c \S+ (.*)", file.read_text())
+    topic, payload, *_ = [*shlex.split(suggested), ""]
+    done = tarry("check", "-c", file, "--topic", topic, "--payload", payload)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        (["--topic", "elsewhere"], 1, "no stream subscribes to elsewhere; the filters are in/s/"),
+        (["--topic", "in/s/eu", "--payload", "{}"], 1, "reject it: the payload has no field id"),
+        (["--topic", "in/s/#"], 2, "cannot hold '#'"),
+        (["--payload", "{}"], 2, "--payload needs --topic"),
+    ],
+)
+def test_check_says_why_a_message_gets_nothing(tmp_path, arguments, status, cause):
+    (tmp_path / "t.toml").write_text(stream("s", 'fields.id = "id"'))
+    done = tarry("check", "-c", tmp_path / "t.toml", *arguments)
+    assert done.returncode == status
+    assert cause in done.stderr
+
+
+def test_check_finds_a_function_that_is_not_submodular(tmp_path):
+    (tmp_path / "square.py").write_text("def make():\n    return lambda r: r.total() ** 2\n")
+    (tmp_path / "t.toml").write_text(
+        '[streams.s]\nsubscribe = "in/#"\npublish = "out"\nmax_wait = 1\n'
+        'cost = { model = "python", factory = "square:make" }'
+    )
+    done = tarry("check", "-c", tmp_path / "t.toml")
+    assert done.returncode == 78
+    assert "streams.s.cost.factory: not submodular: one more" in done.stderr
+
+
+@pytest.mark.parametrize("subcommand", ["check", "run", "status", "flush", "watch"])
+def test_a_bad_config_exits_with_78_and_one_line(tmp_path, subcommand):
+    (tmp_path / "t.toml").write_text(stream("s", "max_wiat = 1"))
+    done = tarry(subcommand, "-c", "t.toml", cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (
+        78,
+        "tarry: t.toml: streams.s.max_wiat: unknown key; did you mean max_wait?\n",
+    )

@@ -1,0 +1,75 @@
+"""The subcommands that talk to a running daemon."""
+
+import json
+import os
+import subprocess
+
+import pytest
+
+from tests.support.clients import Client
+from tests.support.daemon import TARRY, Daemon, stream
+
+CONFIG = stream("quick", setup="1ms") + stream("slow", 'fields.id = "id"', setup="1h")
+
+
+@pytest.fixture(scope="module")
+def daemon(tmp_path_factory):
+    with Daemon(tmp_path_factory.mktemp("clients"), CONFIG) as started:
+        yield started
+
+
+def test_watch_prints_the_command_for_what_send_published(daemon):
+    with subprocess.Popen(
+        [*TARRY, "watch", "-c", daemon.file, "--count", "1"],
+        env=os.environ | daemon.env,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as watch:
+        try:
+            assert watch.stderr.readline().startswith("Watching out/quick/+, out/slow/+ on mqtt:")
+            doubted = daemon.cli("send", "in/slow/eu", "{}")
+            assert "stream slow will reject it: the payload has no field id" in doubted.stderr
+            assert "the payload has no field id" in watch.stderr.readline()
+            sent = daemon.cli("send", "in/quick/eu/a", "-", input='{"text": "\u009b2Jé"}')
+            printed, _ = watch.communicate(timeout=30)
+        finally:
+            watch.kill()
+    assert (sent.returncode, sent.stdout, sent.stderr, watch.returncode) == (0, "", "", 0)
+    assert printed.removesuffix("\n").isprintable()
+    assert json.loads(printed)["requests"][0]["payload"] == {"text": "\u009b2Jé"}
+
+
+def test_status_shows_what_waits_and_flush_serves_it(daemon):
+    with Client(daemon.port) as client:
+        client.subscribe("out/slow/#")
+        before = daemon.metric("tarry_requests_total", outcome="accepted")
+        sites = ["eu", "eu", "us", "asia"]
+        client.publish_many((f"in/slow/{site}", {"id": n}) for n, site in enumerate(sites))
+        daemon.accepted(before + 4)
+        shown = daemon.cli("status")
+        assert shown.returncode == 0
+        assert shown.stdout.splitlines()[-1].split()[:5] == ["slow", "envelope", "3", "4", "4"]
+
+        flushed = daemon.cli("flush", "--stream", "slow", "--key", "site=eu")
+        assert flushed.stdout == "Served 2 requests in 1 batch.\n"
+        assert daemon.cli("flush", "--stream", "slow", "--key", "us").stdout.startswith("Served 1 ")
+        assert daemon.cli("flush").stdout == "Served 1 request in 1 batch.\n"
+        assert [(m.topic, m.json()["reason"]) for m in client.wait(3)] == [
+            (f"out/slow/{site}", "flush") for site in ("eu", "us", "asia")
+        ]
+    assert json.loads(daemon.cli("status", "--json").stdout)["streams"]["slow"]["pending"] == 0
+
+
+def test_flush_passes_on_the_daemons_refusal(daemon):
+    done = daemon.cli("flush", "--stream", "slwo")
+    assert done.returncode == 1
+    assert "stream must be one of ['quick', 'slow'], not 'slwo'" in done.stderr
+
+
+@pytest.mark.parametrize("arguments", [["send", "in/s/eu"], ["flush"], ["status"]])
+def test_with_no_daemon_each_says_how_to_start_one(tmp_path, arguments):
+    done = Daemon(tmp_path, stream()).cli(*arguments)
+    assert done.returncode == 1
+    assert "`tarry run`" in done.stderr
+    assert len(done.stderr.splitlines()) == 1
