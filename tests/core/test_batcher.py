@@ -4,6 +4,7 @@ import pytest
 
 from tarry import Batcher, Coverage, Debounce, Envelope, Fixed, Immediate, Tree, Window, optimum
 from tarry.core import scheduler
+from tarry.core.batch import Caps
 from tarry.core.limits import KEY_PIECES
 from tests.support.cases import run, serve_all
 
@@ -119,6 +120,32 @@ def test_a_full_stream_serves_the_key_that_holds_more_than_its_share(monkeypatch
     assert batcher.add(1, list("abc"), key="narrow") == []
     [batch] = batcher.add(2, "i", key="wide")
     assert (batch.key, batch.reason) == ("wide", "footprint")
+
+
+def test_a_served_key_gives_its_room_back(monkeypatch):
+    monkeypatch.setattr(scheduler, "STREAM_PIECES", 10)
+    batcher, reasons = Batcher(Coverage(default_weight=1)), []
+    for now in (0, 100, 200):
+        batcher.add(now, "z", key="narrow")
+        batcher.add(now, list("abcdefgh"), key="wide")
+        reasons += [batch.reason for batch in batcher.due(now + 99)]
+    assert reasons == ["deadline"] * 6
+
+
+def test_past_the_limit_of_resting_keys_the_oldest_account_ends(monkeypatch):
+    monkeypatch.setattr(scheduler, "RESTING_KEYS", 2)
+    batcher = Batcher(TEN, max_requests=1)
+    rises = [batcher.add(now, key=key)[0].optimum for now, key in enumerate("abcba")]
+    assert rises == [10, 10, 10, 2, 10]
+
+
+def test_a_requests_own_max_wait_brings_its_batch_ahead_of_other_keys():
+    stream, footprint = scheduler.Scheduler(TEN, Envelope(), Caps()), TEN.footprint(None)
+    stream.add(0, footprint, "a")
+    stream.add(1, footprint, "b")
+    stream.add(2, footprint, "b", max_wait=3)
+    stream.add(3, footprint, "b", max_wait=50)
+    assert brief(stream.due(5)) == [(1, 5, 3, "max_wait")]
 
 
 def test_a_refused_request_changes_nothing():

@@ -87,3 +87,10 @@ def test_an_endless_batch_over_a_few_locations(model):
 def test_a_new_key_in_every_request(caps):
     batcher = Batcher(Fixed(setup=100), **caps)
     assert_flat(batcher, lambda number: batcher.add(10 * number, key=number, item=number))
+
+
+def test_batches_served_long_before_their_deadlines_leave_nothing_behind():
+    batcher = Batcher(Fixed(setup=DEAR), max_requests=2)
+    batcher.add(0, key="waits")
+    assert_flat(batcher, batcher.add)
+    assert [(batch.key, batch.served) for batch in batcher.due(DEAR)] == [("waits", DEAR)]
