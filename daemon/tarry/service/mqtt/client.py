@@ -1,8 +1,8 @@
 """aiomqtt and paho, put on a `Wire`. Only here do we reach into their internals.
 
-paho still frames the packets, holds the session and encodes what we ask for. Replaced are its
-socket calls, and its handling of the two packets that come by the thousand: for each of those it
-would build a table of every MQTT 5 property, a lock and a log record.
+paho still logs in, subscribes, pings and encodes what we send. Replaced are its socket calls, and
+its reading of the two packets that come by the thousand: for each of those it would build a table
+of every MQTT 5 property, a lock and a log record.
 """
 
 import logging
@@ -16,13 +16,14 @@ from paho.mqtt import client as paho
 from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.exception import MalformedPacket
 from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties, VariableByteIntegers
+from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from tarry.config.settings import Mqtt
 from tarry.service.mqtt.dial import Socket
 from tarry.service.mqtt.failures import LinkError, Refusal, VersionError, from_connack
+from tarry.service.mqtt.packets import Packet, Splitter, read_length
 from tarry.service.mqtt.repeats import Repeats
 from tarry.service.mqtt.wire import Wire
 
@@ -32,9 +33,10 @@ SESSION_EXPIRY = 0xFFFFFFFF  # never, as on 3.1.1: the broker's own policy decid
 RECEIVE_MAXIMUM = 65535
 
 _OK = MQTTErrorCode.MQTT_ERR_SUCCESS
+_TYPE, _PUBLISH, _PUBACK = 0xF0, 0x30, 0x40
 _RETAIN, _QOS_1, _QOS_2, _DUP = 1, 2, 4, 8  # the flags of a PUBLISH
 _TOO_LARGE = 0x95
-_PUBACK = struct.Struct("!BBH")
+_ACK = struct.Struct("!BBH")
 _UNHEARD = logging.Logger(__name__, logging.CRITICAL)  # failures are raised, not logged
 
 
@@ -50,7 +52,7 @@ class Welcome(NamedTuple):
 class Client(aiomqtt.Client):
     """Good for one connection, from `start` until its wire closes."""
 
-    wire: Wire
+    wire: Wire[Packet]
     on_answer: Callable[[int, Refusal | None], None]
 
     def __init__(
@@ -71,28 +73,25 @@ class Client(aiomqtt.Client):
             will=aiomqtt.Will(*will, qos=1, retain=True) if will else None,
             keepalive=min(max(math.ceil(settings.keepalive / 1e6), 1), 65535),
             timeout=math.inf,
-            max_inflight_messages=0,  # paho would scan its whole window at each PUBACK
             logger=_UNHEARD,
             **_session_options(v5, persistent),
         )
         self.v5 = v5
         self.welcome: Welcome | None = None
         self._persistent = persistent
+        self._splitter = Splitter()
         self._repeats = Repeats()
-        self._deliver: OnMessage = on_message or (lambda *_: None)
+        self._deliver: OnMessage = (lambda *_: None) if on_message is None else on_message
         self._client.disable_logger()
         self._client.on_socket_open = self._client.on_socket_close = None
 
     def start(self, sock: Socket, on_lost: Callable[[Exception], None]) -> None:
         """Take the socket over and send CONNECT."""
-        self.wire = Wire(sock, self._read_packet, on_lost)
+        self.wire = Wire(sock, self._split, self._on_packet, on_lost)
         replacements = {
             "_create_socket": lambda: sock,
             "_sock_close": lambda: None,
-            "_sock_recv": self.wire.recv,
             "_packet_queue": self._write_packet,
-            "_handle_publish": self._handle_publish,
-            "_handle_pubackcomp": self._handle_puback,
         }
         for name, replacement in replacements.items():
             setattr(self._client, name, replacement)
@@ -110,18 +109,17 @@ class Client(aiomqtt.Client):
             grants = await self.subscribe([(each, 1) for each in filters])
         return cast(list[ReasonCode], grants)
 
-    def send(self, topic: str, payload: bytes, retain: bool) -> int:
-        """Publish at QoS 1, and return the packet id that `on_answer` will get."""
-        while True:
-            sent = self._client.publish(topic, payload, 1, retain)
-            if sent.rc != MQTTErrorCode.MQTT_ERR_QUEUE_SIZE:  # the id is still in use
-                return sent.mid
+    def next_packet_id(self) -> int:
+        return self._client._mid_generate()
+
+    def send(self, packet_id: int, topic: bytes, payload: bytes, retain: bool) -> None:
+        """Publish at QoS 1. paho keeps no copy, and so can never send it again."""
+        self._client._send_publish(packet_id, topic, payload, 1, retain)
 
     def ack(self, tickets: Iterable[int]) -> None:
         # paho keeps no state for an incoming QoS 1 message, so there is none to update.
         if self._persistent:
-            pack, kind = _PUBACK.pack, int(paho.PUBACK)
-            self.wire.write(b"".join([pack(kind, 2, ticket) for ticket in tickets if ticket]))
+            self.wire.write(b"".join([_ACK.pack(_PUBACK, 2, it) for it in tickets if it]))
             self.wire.flush()
 
     def ping(self) -> None:
@@ -130,48 +128,62 @@ class Client(aiomqtt.Client):
     def say_goodbye(self) -> None:
         self._client.disconnect()
 
-    def _read_packet(self) -> None:
-        if self._client._packet_read() > 0:
-            kind = LinkError if self.welcome else VersionError
-            raise kind("the broker's answer is not valid MQTT: check the URL's scheme and port")
-
     def _write_packet(self, command: int, packet: bytes, *_: object) -> MQTTErrorCode:
         self.wire.write(packet)
         return _OK
 
-    def _handle_publish(self) -> MQTTErrorCode:
-        incoming = self._client._in_packet
-        flags, body = incoming["command"], incoming["packet"]
-        if flags & _QOS_2:  # from a subscription that another client left in the session
-            return paho.Client._handle_publish(self._client)
+    def _split(self, data: bytes) -> list[Packet]:
+        try:
+            return self._splitter.feed(data)
+        except MalformedPacket:
+            raise self._not_mqtt() from None
+
+    def _on_packet(self, packet: Packet) -> None:
+        head, body = packet
+        # QoS 2 comes only from a subscription that another client left in the session.
+        if head & (_TYPE | _QOS_2) == _PUBLISH:
+            self._read_publish(head, body)
+        elif head == _PUBACK:
+            code = body[2] if len(body) > 2 else 0
+            self.on_answer(int.from_bytes(body[:2]), _refusal(code) if code >= 0x80 else None)
+        else:
+            self._leave_to_paho(head, body)
+
+    def _read_publish(self, flags: int, body: bytes) -> None:
         ticket = 0
         try:
             at = 2 + (body[0] << 8 | body[1])
-            topic = body[2:at].decode(errors="replace")
+            topic = body[2:at].decode("utf-8", "replace")
             if flags & _QOS_1:
                 ticket = body[at] << 8 | body[at + 1]
                 at += 2
             if self.v5:  # Tarry uses no property of a message, so none can trip it
-                at += sum(VariableByteIntegers.decode(body[at : at + 4])) if body[at] else 1  # type: ignore[no-untyped-call]
+                at = sum(read_length(body, at)) if body[at] else at + 1
         except (IndexError, MalformedPacket):
-            return MQTTErrorCode.MQTT_ERR_PROTOCOL
+            raise self._not_mqtt() from None
         if at > len(body):
-            return MQTTErrorCode.MQTT_ERR_PROTOCOL
-        payload = bytes(body[at:])
+            raise self._not_mqtt()
+        payload = body[at:]
         if ticket and not self.v5 and self._repeats.is_repeat(ticket, flags & _DUP, topic, payload):
-            return _OK
+            return
         self._deliver(topic, payload, flags & _RETAIN != 0, ticket)
         if ticket and not self._persistent:
             self._client._send_puback(ticket)
-        return _OK
 
-    def _handle_puback(self, _: str) -> MQTTErrorCode:
-        body = self._client._in_packet["packet"]
-        mid = int.from_bytes(body[:2])
-        if self._client._out_messages.pop(mid, None) is not None:
-            code = body[2] if len(body) > 2 else 0
-            self.on_answer(mid, _refusal(code) if code >= 0x80 else None)
-        return _OK
+    def _leave_to_paho(self, head: int, body: bytes) -> None:
+        incoming = self._client._in_packet
+        incoming["command"], incoming["packet"] = head, bytearray(body)
+        incoming["remaining_length"] = len(body)
+        try:
+            understood = self._client._packet_handle() == _OK
+        except MalformedPacket:
+            understood = False
+        if not understood:
+            raise self._not_mqtt()
+
+    def _not_mqtt(self) -> LinkError:
+        kind = LinkError if self.welcome else VersionError
+        return kind("the broker's answer is not valid MQTT: check the URL's scheme and port")
 
     # The rest are aiomqtt's own handlers for paho's callbacks.
 

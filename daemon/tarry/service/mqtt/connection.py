@@ -11,6 +11,7 @@ from typing import NamedTuple, NoReturn
 import anyio
 
 from tarry.config.settings import Mqtt
+from tarry.config.topics import UNSAFE
 from tarry.service.mqtt.client import Client, OnMessage
 from tarry.service.mqtt.dial import dial
 from tarry.service.mqtt.failures import HungUpError, LinkError, Refusal, VersionError
@@ -23,12 +24,7 @@ CONNECT_TIMEOUT = 10.0  # seconds for the socket, and again for CONNACK
 ANSWER_TIMEOUT = 60.0  # seconds for a broker that answers pings to answer a request
 GOODBYE_TIMEOUT = 0.5
 
-# Wildcards, and the code points over which the standard lets a broker drop the connection.
-_NOT_IN_TOPIC = re.compile(
-    "[+#\0-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef"
-    + "".join(chr(plane << 16 | last) for plane in range(17) for last in (0xFFFE, 0xFFFF))
-    + "]"
-)
+_NOT_IN_TOPIC = re.compile(f"[+#]|{UNSAFE.pattern}")
 
 
 class _Publish(NamedTuple):
@@ -148,12 +144,16 @@ class Connection:
     def _fill_window(self) -> None:
         while self._queued and len(self._unanswered) < self.window:
             topic, payload, retain, done = self._queued.popleft()
-            self._unanswered[self._client.send(topic, payload, retain)] = self._listened, done
+            while (packet_id := self._client.next_packet_id()) in self._unanswered:
+                pass
+            self._unanswered[packet_id] = self._listened, done
+            self._client.send(packet_id, topic.encode(), payload, retain)
 
     def _on_answer(self, packet_id: int, refusal: Refusal | None) -> None:
-        _, done = self._unanswered.pop(packet_id)
-        self._fill_window()
-        done(refusal)
+        if packet_id in self._unanswered:
+            _, done = self._unanswered.pop(packet_id)
+            self._fill_window()
+            done(refusal)
 
     def _beat(self, interval: float) -> None:
         """Ping, and give up on a broker that has gone quiet.
