@@ -1,14 +1,17 @@
 """Real brokers, each on a port and in a folder of its own."""
 
+import json
 import os
 import shutil
+import signal
 import subprocess
 from pathlib import Path
 
 from tarry.config.settings import Address, Broker, Secret
-from tests.support.programs import free_port, require, wait_for
+from tests.support.programs import absent, free_port, require, wait_for
 
 DEPLOY = Path(__file__).parents[2] / "deploy" / "mosquitto"
+_USR = Path("/usr")
 
 
 class _Broker:
@@ -71,12 +74,13 @@ class _Broker:
 class Mosquitto(_Broker):
     """Mosquitto on the config that Tarry ships.
 
-    lines:     config lines, such as "max_inflight_messages 20"; each replaces the shipped setting
-    users:     {name: password}; without it anyone may connect
-    acl:       the text of an ACL file, or its path, such as DEPLOY / "acl"
-    tls:       serve TLS; `.ca_file` verifies it
-    certified: with TLS, demand a client certificate; `.cert_file` and `.key_file` are a good one
-    websocket: serve WebSockets
+    lines:        config lines, such as "max_inflight_messages 20"; each replaces the shipped one
+    users:        {name: password}; without it anyone may connect
+    acl:          the text of an ACL file, or its path, such as DEPLOY / "acl"
+    subscribable: the only filters that it grants; an ACL file never refuses a subscription
+    tls:          serve TLS; `.ca_file` verifies it
+    certified:    with TLS, demand a client certificate; `.cert_file` and `.key_file` are one
+    websocket:    serve WebSockets
 
     `.url` and `.port` are that listener. `.plain_port` always takes plain MQTT.
     """
@@ -84,7 +88,15 @@ class Mosquitto(_Broker):
     _READY = " running\n"
 
     def __init__(
-        self, folder, *lines, users=None, acl=None, tls=False, certified=False, websocket=False
+        self,
+        folder,
+        *lines,
+        users=None,
+        acl=None,
+        subscribable=None,
+        tls=False,
+        certified=False,
+        websocket=False,
     ):
         self._program = require("mosquitto")
         tls = tls or certified
@@ -106,11 +118,17 @@ class Mosquitto(_Broker):
         config = [line for line in shipped if line.partition(" ")[0] not in replaced]
         config += [f"{key} {value}" for key, value in local.items() if value]
         config += lines
+        config += self._write_rules(subscribable) if subscribable else []
         if self.plain_port != self.port:
             config += [f"listener {self.port} 127.0.0.1"]
             config += ["protocol websockets", "socket_domain ipv4"] * websocket
             config += self._write_certificates(certified) if tls else []
         self.config = self._write("mosquitto.conf", "\n".join(config) + "\n")
+
+    def change_acl(self, text):
+        """Load another ACL file, keeping the connections."""
+        self._write("acl", text)
+        self.process.send_signal(signal.SIGHUP)
 
     def _command(self):
         return [self._program, "-c", self.config]
@@ -126,6 +144,26 @@ class Mosquitto(_Broker):
         for user in users.items():
             subprocess.run([require("mosquitto_passwd"), "-b", path, *user], check=True)
         return path
+
+    def _write_rules(self, subscribable):
+        name = "mosquitto_dynamic_security.so"
+        plugins = [it for at in ("lib*", "lib/*", "local/lib") for it in _USR.glob(f"{at}/{name}")]
+        if not plugins:
+            absent("Mosquitto's dynamic security plugin")
+        acls = [{"acltype": "subscribePattern", "topic": it, "allow": True} for it in subscribable]
+        rules = {
+            "defaultACLAccess": {
+                "subscribe": False,
+                "publishClientSend": True,
+                "publishClientReceive": True,
+            },
+            "roles": [{"rolename": "reader", "acls": acls}],
+            "groups": [{"groupname": "all", "roles": [{"rolename": "reader"}]}],
+            "clients": [],
+            "anonymousGroup": "all",
+        }
+        path = self._write("rules.json", json.dumps(rules))
+        return [f"plugin {plugins[0]}", f"plugin_opt_config_file {path}"]
 
     def _write_certificates(self, certified):
         import trustme
