@@ -18,6 +18,7 @@ from tarry.errors import TarryError
 CONNECTIONS = 128
 REQUEST_BYTES = 32_768
 TIMEOUT = 10.0  # seconds, for the request and the response together
+_DISCARDED_READS = 256
 
 _HEADERS = [
     ("Connection", "close"),
@@ -48,17 +49,23 @@ async def serve_http(address: Address, routes: Routes) -> AsyncIterator[None]:
         clients[writer] = None
         try:
             with anyio.move_on_after(TIMEOUT), suppress(OSError):
+                writer.transport.set_write_buffer_limits(0)
                 writer.write(await _exchange(reader, routes))
-                writer.close()
-                await writer.wait_closed()
+                await writer.drain()
+                writer.write_eof()
+                # Closing on unread input resets the connection, and the client loses the answer.
+                for _ in range(_DISCARDED_READS):
+                    if not await reader.read(REQUEST_BYTES):
+                        break
         finally:
             clients.pop(writer, None)
             writer.transport.abort()
 
     try:
         server = await asyncio.start_server(attend, *address)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+    except (OSError, UnicodeError) as error:
+        number = getattr(error, "errno", None) or 0  # negative from the resolver
+        cause = os.strerror(number) if number > 0 else error
         raise TarryError(
             f"cannot listen on {address}: {cause}. "
             'Set http.listen or TARRY_HTTP_LISTEN to a free address, or to "off"'
@@ -72,11 +79,12 @@ async def serve_http(address: Address, routes: Routes) -> AsyncIterator[None]:
 
 
 async def _exchange(reader: asyncio.StreamReader, routes: Routes) -> bytes:
-    http = h11.Connection(h11.SERVER, max_incomplete_event_size=REQUEST_BYTES)
-    head_only = False
+    http = h11.Connection(h11.SERVER, max_incomplete_event_size=REQUEST_BYTES - 1)
+    head_only, room = False, REQUEST_BYTES
     try:
         while (request := http.next_event()) is h11.NEED_DATA:
-            http.receive_data(await reader.read(REQUEST_BYTES))
+            http.receive_data(received := await reader.read(room))
+            room -= len(received)
         if not isinstance(request, h11.Request):
             return b""
         head_only = request.method == b"HEAD"

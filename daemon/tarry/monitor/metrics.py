@@ -15,10 +15,12 @@ from prometheus_client.registry import Collector
 
 from tarry.core.batch import REASONS
 from tarry.core.durations import SECOND
+from tarry.monitor.promise import factor
 from tarry.monitor.totals import Histogram
 from tarry.monitor.view import View, flows_of
 from tarry.streams.effects import OUTCOMES
 
+_STREAMLESS = ("rejected", "retained")  # the outcomes of a message that no stream takes
 _COSTS = {
     "service": "Service cost of the batches served.",
     "wait": "Waiting cost of the batches served: the longest wait in each.",
@@ -41,8 +43,15 @@ class _Collector(Collector):
         self._version = version("tarry")
 
     def collect(self) -> Iterable[Metric]:
-        for name in self._view.settings.streams:
-            self._view.totals.of(name)  # so that its series start at zero
+        view = self._view
+        # Series start at zero. An outbox may hold commands of streams that the config has lost.
+        for names in (
+            [""],
+            view.settings.streams,
+            *(s.outbox.commands for s in view.work.sessions),
+        ):
+            for name in names:
+                view.totals.of(name or "")
         return [*self._traffic(), *self._costs(), *self._backlog(), *self._health()]
 
     def _traffic(self) -> Iterator[Metric]:
@@ -54,7 +63,7 @@ class _Collector(Collector):
             "tarry_batches", "Batches served, by reason.", labels=["stream", "reason"]
         )
         for name, stream in totals.streams.items():
-            for outcome in OUTCOMES if name else stream.outcomes:
+            for outcome in OUTCOMES if name else _STREAMLESS:
                 requests.add_metric([name, outcome], stream.outcomes[outcome])
             for reason in REASONS if name else ():
                 batches.add_metric([name, reason], stream.reasons[reason])
@@ -84,12 +93,18 @@ class _Collector(Collector):
             for name in filter(None, totals.streams):
                 family.add_metric([name], getattr(totals.of(name), cost) / SECOND)
             yield family
+        yield self._by_stream(
+            CounterMetricFamily,
+            "tarry_bound_cost_seconds",
+            "The most that the policy allows the batches served to have cost.",
+            self._bound,
+        )
         yield self._by_stream(GaugeMetricFamily, "tarry_theta", "The θ in use.", self._theta)
         yield self._by_stream(
             CounterMetricFamily,
             "tarry_guard_overrules",
             "Arrivals at which the adaptive policy's guard overruled its advice.",
-            lambda name: sum(it.scheduler.rule.overruled for it in flows_of(self._view, name)),
+            lambda name: totals.of(name).promise.overrules,
         )
 
     def _backlog(self) -> Iterator[Metric]:
@@ -127,7 +142,8 @@ class _Collector(Collector):
         yield GaugeMetricFamily(
             "tarry_mqtt_connected", "Whether the connections to the broker are up.", work.connected
         )
-        yield GaugeMetricFamily("tarry_ready", "Whether /readyz succeeds.", not work.problem)
+        ready = self._view.healthy and not work.problem
+        yield GaugeMetricFamily("tarry_ready", "Whether /readyz succeeds.", ready)
         yield GaugeMetricFamily(
             "tarry_reload_failed", "Whether the last reload was refused.", totals.reload_failed
         )
@@ -145,6 +161,12 @@ class _Collector(Collector):
         build = GaugeMetricFamily("tarry_build_info", "The running version.", labels=["version"])
         build.add_metric([self._version], 1)
         yield build
+
+    def _bound(self, name: str) -> float | None:
+        stream = self._view.settings.streams.get(name)
+        if stream and factor(stream.policy):
+            return self._view.totals.of(name).promise.bound / SECOND
+        return None
 
     def _theta(self, name: str) -> float | None:
         rules = (flow.scheduler.rule for flow in flows_of(self._view, name))

@@ -23,6 +23,6 @@ def notify_reloading() -> None:
 def watchdog_interval() -> float | None:
     """Seconds between signs of life, if systemd is waiting for this process's."""
     timeout, pid = os.environ.get("WATCHDOG_USEC", ""), os.environ.get("WATCHDOG_PID")
-    if not timeout.isdecimal() or pid not in (None, str(os.getpid())):
+    if not timeout.isdecimal() or not int(timeout) or pid not in (None, str(os.getpid())):
         return None
     return int(timeout) / 4e6

@@ -1,0 +1,77 @@
+"""Real engines under real totals and metrics, with the time and the journal in a test's hands."""
+
+import json
+import tomllib
+from random import Random
+from types import SimpleNamespace
+
+from prometheus_client import generate_latest
+
+from tarry.config.load import read_settings
+from tarry.monitor.metrics import registry
+from tarry.monitor.totals import Totals
+from tarry.streams.engine import Engine
+from tarry.streams.outbox import Outbox
+from tarry.streams.recovery import Recovered
+
+
+class Process:
+    """What monitoring sees of one daemon. Nothing leaves its outboxes."""
+
+    def __init__(self, config):
+        self.settings = _settings(config)
+        self.totals = Totals()
+        self.healthy = self.connected = True
+        self.problem = self.owners = None
+        self.sessions = []
+        self.work = self
+        self._registry = registry(self)
+
+    def shards(self):
+        return self.owners
+
+    def take(self, journal, now, shard=None):
+        """Start a session on `journal`, a dict that outlives it."""
+        recovered = Recovered(sorted(journal.items()))
+        engine = Engine(self.settings, recovered, now, Random(now), shard)
+        session = SimpleNamespace(engine=engine, outbox=Outbox(), journal=journal, started=now)
+        self.sessions.append(session)
+        self.step(now)
+        return session
+
+    def receive(self, now, topic, payload, retained=False):
+        for session in self.sessions:
+            session.engine.receive(now, topic, json.dumps(payload).encode(), retained)
+        self.step(now)
+
+    def reload(self, config, now):
+        self.settings = _settings(config)
+        for session in self.sessions:
+            session.engine.configure(self.settings.streams, now)
+        self.step(now)
+
+    def step(self, now):
+        for session in self.sessions:
+            session.engine.advance(now)
+            effects = session.engine.drain()
+            for number in effects.changes.drop:
+                session.journal.pop(number, None)
+            session.journal.update(effects.changes.put)
+            session.outbox.add(effects.outgoing)
+            self.totals.count(effects, now, session.started, 1_000 if effects.changes else None)
+
+    def text(self):
+        return generate_latest(self._registry).decode()
+
+    def samples(self, stream=None):
+        """By name, then any labels but `stream`, as in "tarry_batches_total deadline"."""
+        return {
+            " ".join([it.name, *(v for k, v in it.labels.items() if k != "stream")]): it.value
+            for family in self._registry.collect()
+            for it in family.samples
+            if it.labels.get("stream") == stream
+        }
+
+
+def _settings(config):
+    return read_settings(tomllib.loads(config), None, {})
