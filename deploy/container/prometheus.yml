@@ -1,0 +1,10 @@
+global:
+  scrape_interval: 15s
+  evaluation_interval: 15s
+
+rule_files: [tarry.rules.yml]
+
+scrape_configs:
+  - job_name: tarry  # TarryDown and TarryRestarting look for this name
+    static_configs:
+      - targets: ["tarry:9883"]

@@ -1,0 +1,32 @@
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.support.programs import require
+
+ROOT = Path(__file__).parents[2]
+CASES = Path(__file__).with_name("alerts.yml")
+RULES = (ROOT / "deploy/prometheus/tarry.rules.yml").read_text()
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [("check", "config", ROOT / "deploy/prometheus/prometheus.yml"), ("test", "rules", CASES)],
+    ids=["config", "cases"],
+)
+def test_promtool_is_content(arguments):
+    done = subprocess.run([require("promtool"), *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_each_alert_has_a_case_and_a_section_of_the_manual():
+    alerts = re.findall(r"alert: (\w+)", RULES)
+    assert set(re.findall(r'alertname="(\w+)"', CASES.read_text())) == set(alerts)
+    assert re.findall(r"^### (\w+)", (ROOT / "docs/alerts.md").read_text(), re.M) == alerts
+
+
+def test_the_manual_lists_the_recording_rules():
+    listed = re.findall(r"^\| `(stream:\S+)`", (ROOT / "docs/metrics.md").read_text(), re.M)
+    assert listed == re.findall(r"record: (\S+)", RULES)
