@@ -41,7 +41,7 @@ def edits(draw: random.Random) -> Iterator[Change]:
 
 def deploys(draw: random.Random) -> Iterator[Change]:
     """A build uploads many pages in a few seconds."""
-    for now in moments(draw, 400):
+    for now in moments(draw, 600):
         for _ in range(draw.randint(10, 30)):
             yield now, page(draw, "docs")
             now += draw.expovariate(1 / 0.4)
@@ -49,7 +49,7 @@ def deploys(draw: random.Random) -> Iterator[Change]:
 
 def stock(draw: random.Random) -> Iterator[Change]:
     """An import works through the prices, and often touches the dear cart page."""
-    for now in moments(draw, 200):
+    for now in moments(draw, 120):
         for _ in range(draw.randint(4, 14)):
             yield now, "shop/cart" if draw.random() < 0.5 else page(draw, "shop")
             now += draw.uniform(1, 3.5)

@@ -14,7 +14,7 @@ from tarry.cli.progress import Bar, progress_bar
 from tarry.config.load import load
 from tarry.config.settings import Stream
 from tarry.errors import InputError, TarryError
-from tarry.replay.compare import Replay
+from tarry.replay.compare import Comparison, Replay
 from tarry.replay.output import as_json, as_text
 from tarry.replay.play import Contender, parse_contender
 from tarry.replay.report import report_page
@@ -95,12 +95,12 @@ def replay(
         trace = _read(source, streams, Hints(**hints), bar)
         runs = Replay(trace, scheduled=schedule, meter=bar.begin)
         comparison = runs.compare(policies)
-        page = report and report_page(comparison, runs.curve(), _name(source))
+        page = _page(runs, comparison, source, bar) if report else ""
     if in_json:
         click.echo(json.dumps(as_json(comparison, scheduled=schedule)))
     else:
         click.echo("\n".join(as_text(comparison)))
-    if report and page:
+    if report:
         try:
             report.write_text(page, "utf-8")
         except OSError as error:
@@ -116,6 +116,12 @@ def _read(source: str, streams: Mapping[str, Stream], hints: Hints, bar: Bar) ->
     with opened as file:
         size = None if source == "-" else os.fstat(file.fileno()).st_size or None
         return read_trace(bar.reading(file, size), name, streams, hints, bar.say)
+
+
+def _page(runs: Replay, comparison: Comparison, source: str, bar: Bar) -> str:
+    curve = runs.curve()
+    bar.begin("the report", None)
+    return report_page(comparison, curve, _name(source))
 
 
 def _name(source: str) -> str:

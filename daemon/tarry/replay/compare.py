@@ -1,9 +1,9 @@
 """Policies side by side on one trace."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 from tarry.core.adaptive import Adaptive
 from tarry.core.batch import Batch
@@ -11,16 +11,14 @@ from tarry.core.global_shift import GlobalShift
 from tarry.core.line import Line
 from tarry.core.policies import Debounce, Envelope, Immediate, Window
 from tarry.errors import InputError
-from tarry.replay import hindsight
+from tarry.replay import hindsight, shift
 from tarry.replay.play import Baseline, Contender, best, play
-from tarry.replay.score import Score, expectation, nearest_first, oldest_first, score
+from tarry.replay.score import Score, nearest_first, oldest_first, score
 from tarry.replay.trace import Trace
 
 # Takes the name of a task and its size in requests, and returns what to tell of those done.
 Meter = Callable[[str, int], Callable[[int], None]]
 
-_FEWEST_SHIFTS, _MOST_SHIFTS = 16, 1_024
-_SHIFT_WORK = 100_000  # requests, over all the runs
 _TICK = 10_000
 
 
@@ -42,17 +40,6 @@ class Comparison:
         return score.cost / self.optimum.cost if self.optimum.cost else 1.0
 
 
-def shifts(count: int) -> list[Fraction]:
-    """Θ in the middle of each of `count` equally likely parts of its range."""
-    drawn = (math.log1p((part + 0.5) / count * (math.e - 1)) for part in range(count))
-    return [Fraction(round(theta * 10**9), 10**9) for theta in drawn]
-
-
-def shift_count(requests: int) -> int:
-    """Cost jumps where θ moves a request to another batch. In a long trace the jumps even out."""
-    return min(max(_SHIFT_WORK // requests, _FEWEST_SHIFTS), _MOST_SHIFTS)
-
-
 class Replay:
     """Runs over one trace. With `scheduled`, a score keeps its batches."""
 
@@ -63,7 +50,6 @@ class Replay:
         self._scheduled = scheduled
         self._meter = meter or (lambda name, size: lambda done: None)
         self._tick: Callable[[int], None]
-        self._by_theta: dict[Fraction, Score] = {}
 
     def compare(self, chosen: Sequence[Contender] = ()) -> Comparison:
         """With none `chosen`: the stream's policy, Tarry's others, no batching and both timers."""
@@ -82,24 +68,24 @@ class Replay:
         return Comparison(self.trace, optimum, results)
 
     def curve(self) -> dict[Fraction, Score]:
-        """DP-Envelope at θ = 0, at 1, and at each θ that global-shift is averaged over."""
-        thetas = [Fraction(0), *shifts(shift_count(len(self.trace))), Fraction(1)]
-        return dict(zip(thetas, self._envelopes("cost against θ", thetas), strict=True))
+        """DP-Envelope at each θ that global-shift is integrated over."""
+        return {shift.theta_at(u): it for u, it in self._curve.items()}
+
+    @cached_property
+    def _curve(self) -> shift.Curve:
+        def run(theta: Fraction) -> Score:
+            return score(self._play(Envelope(theta)), oldest_first(self.trace))
+
+        points = shift.points_for(len(self.trace))
+        self._begin("θ from 0 to 1", points)
+        return shift.trace_curve(run, points)
 
     def _score(self, contender: Contender) -> Score:
-        trace = self.trace
         if isinstance(contender, GlobalShift):
-            return expectation(self._envelopes(str(contender), shifts(shift_count(len(trace)))))
+            return shift.expected(self._curve)
         self._begin(str(contender))
         members = nearest_first if isinstance(contender, Baseline) else oldest_first
-        return score(self._play(contender), members(trace), scheduled=self._scheduled)
-
-    def _envelopes(self, name: str, thetas: Sequence[Fraction]) -> list[Score]:
-        new = [theta for theta in thetas if theta not in self._by_theta]
-        self._begin(name, len(new))
-        for theta in new:
-            self._by_theta[theta] = score(self._play(Envelope(theta)), oldest_first(self.trace))
-        return [self._by_theta[theta] for theta in thetas]
+        return score(self._play(contender), members(self.trace), scheduled=self._scheduled)
 
     def _tuned(self, timer: type[Window | Debounce]) -> Window | Debounce:
         def costs(wait: int) -> tuple[int, int]:

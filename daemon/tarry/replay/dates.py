@@ -28,20 +28,34 @@ _STAMP = re.compile(
     )? \]?""",
     re.VERBOSE | re.IGNORECASE,
 )
+# The usual form, which the standard library reads several times faster.
+_ISO = re.compile(
+    r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?(Z|[+-][01]\d:[0-5]\d)?", re.ASCII
+)
+_LOCAL_EPOCH = EPOCH.replace(tzinfo=None)
+_MICROSECOND = timedelta(microseconds=1)
 
 
 def date_reader(column: Iterable[str], remarks: Remarks) -> Callable[[str], int]:
     """Returns what turns a cell of `column` into epoch microseconds, or raises ValueError."""
     examples: dict[str, re.Match[str]] = {}
     zoned = set()
-    for found in filter(None, map(_STAMP.fullmatch, column)):
-        examples.setdefault(found["date"], found)
-        zoned.add(bool(found["utc"] or found["sign"]))
+    for text in column:
+        if text[:10] in examples and (found := _ISO.fullmatch(text)):
+            zoned.add(bool(found[1]))
+        elif found := _STAMP.fullmatch(text):
+            examples.setdefault(found["date"], found)
+            zoned.add(bool(found["utc"] or found["sign"]))
     if len(zoned) == 2:
         remarks.note("only some times have an offset; the others are read as UTC")
     days = _days(examples, remarks)
 
     def read(text: str) -> int:
+        if _ISO.fullmatch(text):
+            try:
+                return _since_epoch(datetime.fromisoformat(text))
+            except ValueError:  # a leap second, 24:00, or no date at all
+                pass
         found = _STAMP.fullmatch(text)
         if not found:
             raise ValueError(f"{shown(text)} is not a time in a known form; see --time-format")
@@ -70,9 +84,13 @@ def format_reader(pattern: str) -> Callable[[str], int]:
             parsed = datetime.strptime(short, pattern)
         except (ValueError, re.error):
             raise ValueError(f"{shown(text)} does not fit --time-format {pattern!r}") from None
-        return (parsed.replace(tzinfo=parsed.tzinfo or UTC) - EPOCH) // timedelta(microseconds=1)
+        return _since_epoch(parsed)
 
     return read
+
+
+def _since_epoch(time: datetime) -> int:
+    return (time - (EPOCH if time.tzinfo else _LOCAL_EPOCH)) // _MICROSECOND
 
 
 def _days(examples: dict[str, re.Match[str]], remarks: Remarks) -> dict[str, int]:

@@ -38,7 +38,7 @@ def as_text(comparison: Comparison) -> Iterator[str]:
         yield from ["", *textwrap.wrap(" ".join(verdict.sentences), _WIDTH, break_on_hyphens=False)]
     if verdict.line:
         name = f'"{trace.stream.name}"' if _needs_quotes(trace.stream.name) else trace.stream.name
-        yield from ["", f"Use this under [streams.{name}]:", verdict.line]
+        yield from ["", f"The line for [streams.{name}]:", verdict.line]
 
 
 def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:

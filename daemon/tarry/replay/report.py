@@ -46,7 +46,7 @@ def report_page(comparison: Comparison, curve: Mapping[Fraction, Score], source:
 
 
 def _verdict(verdict: Verdict) -> Child:
-    said = tag("p", " ".join(verdict.sentences) or "The cheapest of those that were run:")
+    said = tag("p", " ".join(verdict.sentences) or "The config line for this policy:")
     return tag("div.verdict", said, tag("code", verdict.line)) if verdict.line else None
 
 

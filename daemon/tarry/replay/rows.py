@@ -130,7 +130,8 @@ class MessageRows:
 
     def add(self, line: int, cells: Cells) -> bool:
         """Whether the row is a request. Raises ValueError for a row that is not even a message."""
-        topic, text, encoded = (self._text(cell or "") for cell in cells)
+        clean = self._text
+        topic, text, encoded = clean(cells[0] or ""), clean(cells[1] or ""), clean(cells[2] or "")
         if not topic:
             raise ValueError("the topic is missing")
         try:

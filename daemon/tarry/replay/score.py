@@ -2,10 +2,11 @@
 
 import heapq
 from array import array
+from bisect import bisect_left
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import islice
+from itertools import accumulate, islice
 from typing import NamedTuple, cast
 
 import msgspec
@@ -13,8 +14,6 @@ import msgspec
 from tarry.core.batch import Batch
 from tarry.replay.trace import Trace
 from tarry.streams.router import Key
-
-_RANKS = 1_000
 
 
 class Service(msgspec.Struct, gc=False):
@@ -48,7 +47,7 @@ class Score:
     wait: float  # each batch's longest, summed: what the cost charges
     batches: float
     forced: float
-    ranks: Sequence[float]  # the requests' waits at each thousandth, rising
+    percentiles: Sequence[float]  # of the requests' waits, from the 1st to the 100th
     schedule: Sequence[Service] | None = None
 
     @property
@@ -57,7 +56,7 @@ class Score:
 
     @property
     def waits(self) -> Waits:
-        return Waits(*(_ranked(self.ranks, percent, 100) for percent in (50, 99, 100)))
+        return Waits(*(self.percentiles[percent - 1] for percent in (50, 99, 100)))
 
 
 # The arrival times of the requests in a batch that is not free.
@@ -82,19 +81,21 @@ def score(batches: Iterable[Batch], members: Members, *, scheduled: bool = False
         wait=wait,
         batches=count,
         forced=forced,
-        ranks=[_ranked(rising, rank, _RANKS) for rank in range(1, _RANKS + 1)],
+        percentiles=[rising[(len(rising) * percent - 1) // 100] for percent in range(1, 101)],
         schedule=sorted(schedule, key=lambda it: it.served) if scheduled else None,
     )
 
 
-def expectation(scores: Sequence[Score]) -> Score:
-    """Over runs that are equally likely."""
+def expectation(runs: Sequence[tuple[float, Score]]) -> Score:
+    """Over runs, each with its probability."""
+    pooled = sorted((wait, chance) for chance, it in runs for wait in it.percentiles)
+    reached = list(accumulate(chance for _, chance in pooled))
     return Score(
-        service=sum(it.service for it in scores) / len(scores),
-        wait=sum(it.wait for it in scores) / len(scores),
-        batches=sum(it.batches for it in scores) / len(scores),
-        forced=sum(it.forced for it in scores) / len(scores),
-        ranks=sorted(rank for it in scores for rank in it.ranks),
+        service=sum(chance * it.service for chance, it in runs),
+        wait=sum(chance * it.wait for chance, it in runs),
+        batches=sum(chance * it.batches for chance, it in runs),
+        forced=sum(chance * it.forced for chance, it in runs),
+        percentiles=[*(pooled[bisect_left(reached, p)][0] for p in range(1, 100)), pooled[-1][0]],
     )
 
 
@@ -122,7 +123,3 @@ def nearest_first(trace: Trace) -> Members:
         return [heapq.heappop(waiting)[1] for _ in range(batch.count)]
 
     return members
-
-
-def _ranked(rising: Sequence[float], part: int, whole: int) -> float:
-    return rising[(len(rising) * part - 1) // whole]

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from typing import IO, Any
@@ -28,7 +29,9 @@ _NOT_TEXT = {
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # Windows-1252 leaves five bytes undefined. Keeping them apart keeps all names apart.
-_WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+_WESTERN = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 
 
 class _Peeked(io.RawIOBase):
@@ -64,9 +67,7 @@ def read_lines(stream: IO[bytes], encoding: str | None, remarks: Remarks) -> Ite
                     "of text; replay a part of it"
                 )
             if not line.isascii():
-                if _UNDECODED.search(line):
-                    line = _western(line, encoding, number, remarks)
-                line = line.lstrip("\ufeff")  # files joined with cat have a mark each
+                line = _mended(line, encoding, number, remarks)
             if line != "\x1a":  # how DOS ends a file
                 yield line
     except EOFError:
@@ -96,8 +97,16 @@ def _as_text(stream: IO[bytes], encoding: str | None, remarks: Remarks) -> io.Te
         raise remarks.error(f"--encoding {chosen!r} is unknown; try one like cp1251") from None
 
 
-def _western(line: str, encoding: str | None, number: int, remarks: Remarks) -> str:
-    if encoding:
-        raise remarks.error(f"line {number} is not valid {encoding}; check --encoding")
-    remarks.note("not UTF-8, so read as Windows-1252; --encoding names another code page")
-    return line.encode(errors="surrogateescape").decode("latin-1").translate(_WESTERN)
+def _mended(line: str, encoding: str | None, number: int, remarks: Remarks) -> str:
+    """Only what is not UTF-8 is taken for Windows-1252, so a stray byte spoils nothing else."""
+    if _UNDECODED.search(line):
+        if encoding:
+            raise remarks.error(f"line {number} is not valid {encoding}; check --encoding")
+        remarks.note("not UTF-8, so read as Windows-1252; --encoding names another code page")
+        line = line.translate(_WESTERN)
+    if not unicodedata.is_normalized("NFC", line):
+        remarks.note(
+            "some accents are separate characters (NFD); as in the daemon, such a name matches "
+            "one in the config only if both are written alike"
+        )
+    return line.lstrip("\ufeff")  # files joined with cat have a mark each

@@ -42,10 +42,12 @@ class Timeline:
 
     def draw(self) -> Element:
         marks, y = [*self._arrivals(_ROW // 2)], _ROW // 2
-        for number, (name, policy) in enumerate(self._policies.items()):
+        explained = False  # the first policy that waits shows its deadlines
+        for name, policy in self._policies.items():
             services, deadlines = self._follow(policy)
             y += _ROW
-            if deadlines and not number:
+            if not explained and any(due > max(now, self.start) for now, due in deadlines):
+                explained = True
                 marks += self._deadlines(deadlines, y + _TEETH - 12)
                 y += _TEETH
             marks += self._row(name, "wait", services, y)

@@ -77,7 +77,8 @@ def read_trace(
         try:
             if rows.add(line, cells[width:]):
                 lines.append(line)
-                stamps.append(" ".join([cell or "" for cell in cells[:width]]).strip())
+                stamp = cells[0] if width == 1 else " ".join(filter(None, cells[:width]))
+                stamps.append(stamp.strip() if stamp else "")
         except ValueError as error:
             remarks.bad.add(line, str(error))
 

@@ -87,7 +87,10 @@ def judge(comparison: Comparison) -> Verdict:
     if not comparison.optimum.cost:
         sentences = ["Every request is free under this cost model, so no policy makes it wait."]
     elif ours and timer:
-        choice, sentences = _duel(ours, timer)
+        choice, sentences = _duel(ours, timer, comparison.trace.times[-1])
+    elif choice and len(comparison.results) > 1:
+        named = "" if choice is cheapest(object) else " that a config can name"
+        sentences = [f"{choice.policy} is the cheapest of these{named}."]
     if choice and 2 * choice.score.forced > choice.score.batches:
         sentences.append(
             f"Caps or urgent requests force most batches of {choice.policy}, so they decide more "
@@ -96,7 +99,7 @@ def judge(comparison: Comparison) -> Verdict:
     return Verdict(sentences, choice)
 
 
-def _duel(ours: Result, timer: Result) -> tuple[Result, list[str]]:
+def _duel(ours: Result, timer: Result, span: int) -> tuple[Result, list[str]]:
     mine, theirs = ours.score.cost, timer.score.cost
     rival = "the best timer in hindsight" if timer.hindsight else str(timer.policy)
     if isinstance(timer.policy, Immediate):
@@ -111,6 +114,8 @@ def _duel(ours: Result, timer: Result) -> tuple[Result, list[str]]:
     sentences = [f"A simple timer wins here: {timer.policy} costs {lead}."]
     if not timer.hindsight:
         return timer, sentences
+    if isinstance(timer.policy, Window | Debounce) and 2 * timer.policy.wait >= span:
+        return ours, [*sentences, "But a wait as long as half the trace says little of the future."]
     if theirs > (1 - _LUCK) * mine:
         thin = f"But it was tuned on this very trace, and {ours.policy} needs no tuning."
         return ours, [*sentences, thin]
