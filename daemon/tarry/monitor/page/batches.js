@@ -14,8 +14,13 @@ export function batchesOf(stream) {
   const batches = [...open, ...served];
   for (const [place, at, due] of stream.arrivals) {
     const { row } = stream.rows[place];
-    const home = batches.find((it) => it.row === row && it.opened <= at && at <= it.due);
+    // A free request goes alone, even while its key has a batch open.
+    const home = batches.findLast((it) => it.row === row && it.opened === at)
+      ?? batches.find((it) => it.row === row && it.opened <= at && at <= it.due);
     home?.arrivals.push({ at, due });
+  }
+  for (const { arrivals, opened, due } of batches) {
+    if (!arrivals.length) arrivals.push({ at: opened, due }); // every batch opens with a request
   }
   return batches;
 }

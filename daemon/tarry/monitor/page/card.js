@@ -56,11 +56,11 @@ export class Card {
 
 function crowd({ open, open_batches, pending }) {
   if (!open_batches) return "";
-  const shown = open.length < open_batches ? `, ${open.length} shown` : "";
-  return `${number(open_batches)} open${shown}, with ${counted(pending, "request")}`;
+  const shown = open.length < open_batches ? `; ${open.length} shown` : "";
+  return `${number(open_batches)} open, with ${counted(pending, "request")}${shown}`;
 }
 
 function whyEmpty({ owned, subscribe }) {
   if (!owned) return "This worker owns no shard of this stream.";
-  return `No requests yet. Publish to a topic that matches ${subscribe}, and watch it wait here.`;
+  return `No requests yet. Publish one to ${subscribe} with “tarry send” or any MQTT client.`;
 }

@@ -3,19 +3,29 @@
 const INTERVAL = 250; // milliseconds
 const RETRY = 1000;
 const PATIENCE = 4000;
+const COAST = 1.5; // seconds that time runs on without news, since any deadline may have moved
 
 const sleep = (time) => new Promise((wake) => setTimeout(wake, time));
 const ticks = () => performance.now() / 1000;
 
 let offset = -Infinity;
+let horizon = 0;
+let paused = false;
 
 /** The daemon's time, which need not be this device's. */
-export const now = () => ticks() + offset;
+export const now = () => Math.min(ticks() + offset, horizon);
+
+/** Returns whether the page now stands still. */
+export function togglePause() {
+  horizon = now();
+  return (paused = !paused);
+}
 
 function setClock(time) {
   // A slow answer says too early a time, and following each one would make the timeline shake.
   const measured = time - ticks();
   if (measured > offset || measured < offset - 0.5) offset = measured;
+  horizon = time + COAST;
 }
 
 async function ask(page) {
@@ -28,13 +38,12 @@ async function ask(page) {
   }
 }
 
-/** Calls `show` with each state, or with null while there is no answer. A hidden tab asks nothing. */
+/** Calls `show` with each state, or with null while there is no answer. */
 export async function follow(pageWanted, show) {
   for (;;) {
-    if (document.hidden) {
-      await new Promise((wake) => document.addEventListener("visibilitychange", wake, { once: true }));
-    }
+    while (paused || document.hidden) await sleep(INTERVAL);
     const state = await ask(pageWanted());
+    if (paused) continue;
     if (state) setClock(state.now);
     try {
       show(state);

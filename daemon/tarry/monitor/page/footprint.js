@@ -1,7 +1,7 @@
 // What the chosen batch needs served. What only other batches needed is drawn faintly around it.
 
 import { html, redraw, svg, write } from "./dom.js";
-import { counted, duration, keyName, number, shortened, timeOfDay } from "./format.js";
+import { counted, duration, keyName, number, roughly, shortened, timeOfDay } from "./format.js";
 import { drawTree } from "./tree.js";
 
 const CHIPS = 12;
@@ -20,8 +20,8 @@ const MODELS = {
 const PLAIN = { draw: drawCount, say: () => "Serves them all" };
 
 export function showFootprint(element, stream, batch, batches) {
-  const [title, drawing, caption] = [".chosen", ".drawing", ".caption"].map((it) => element.querySelector(it));
   if (!batch) return;
+  const [title, drawing, caption] = element.querySelectorAll(".chosen, .drawing, .caption");
   const { draw, say } = MODELS[stream.model] ?? PLAIN;
   const { footprint, count } = batch;
   const others = batches.map((it) => it.footprint);
@@ -41,7 +41,10 @@ function drawResources({ size, resources }, others) {
   const needed = resources.slice(0, CHIPS);
   const seen = others.flatMap((it) => it.resources).sort();
   const names = [...new Set([...needed, ...seen])].slice(0, CHIPS).sort();
-  const chips = names.map((name) => html("span", needed.includes(name) ? "chip needed" : "chip", name));
+  const chips = names.map((name) => {
+    const chip = html("span", needed.includes(name) ? "chip needed" : "chip", shortened(name, 24));
+    return Object.assign(chip, { title: name });
+  });
   if (size > needed.length) chips.push(html("span", "quiet", `+${number(size - needed.length)} more`));
   return html("div", "chips", ...chips);
 }
@@ -53,7 +56,7 @@ function drawLine({ reach }, others, { stops }) {
     svg("path", { class: "edge", d: `M${x(0)} 36H${x(end)}` }),
     svg("path", { class: "edge needed trip", d: `M${x(0)} 36H${x(reach)}` }),
     svg("rect", { class: "node needed target", x: x(0) - 5, y: 31, width: 10, height: 10, rx: 2 }),
-    svg("text", { class: "needed reach", x: x(reach), y: 22 }, shortened(number(reach), 9)),
+    svg("text", { class: "needed reach", x: x(reach), y: 22 }, roughly(reach)),
   ];
   const labelled = [-Infinity, -Infinity]; // names take turns on two lines, and give way if crowded
   stops.toSorted((a, b) => a[1] - b[1]).forEach(([name, at], place) => {

@@ -1,17 +1,21 @@
 // Numbers as words. Times and costs come in seconds.
 
-export const number = (value) => value.toLocaleString("en", { maximumSignificantDigits: 15 });
+export const number = new Intl.NumberFormat("en", { maximumSignificantDigits: 15 }).format;
+export const roughly = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 }).format;
 
 export const counted = (count, one, many = `${one}s`) =>
   `${number(count)} ${count === 1 ? one : many}`;
 
-export function duration(seconds) {
-  if (seconds > 0 && seconds < 0.1) return `${Number((seconds * 1000).toPrecision(2))} ms`;
-  if (seconds < 100) return `${seconds.toFixed(1)} s`;
-  if (seconds < 1000) return `${seconds.toFixed(0)} s`;
-  if (seconds < 6000) return `${(seconds / 60).toFixed(1)} min`;
-  if (seconds < 360_000) return `${(seconds / 3600).toFixed(1)} h`;
-  return `${number(Math.round(seconds / 86_400))} d`;
+// Each unit's name, its seconds, and the time from which the next unit takes over.
+const UNITS = [
+  ["ms", 0.001, 0.1], ["s", 1, 1000], ["min", 60, 6000], ["h", 3600, 360_000], ["d", 86_400, Infinity],
+];
+
+/** Times that are read side by side take the unit of the `largest`. */
+export function duration(seconds, largest = seconds) {
+  const [unit, size] = UNITS.find(([, , limit]) => (largest || 1) < limit);
+  const amount = seconds / size;
+  return `${amount < 100 ? amount.toFixed(1) : number(Math.round(amount))}\u00a0${unit}`;
 }
 
 export const timeOfDay = (seconds) => new Date(seconds * 1000).toTimeString().slice(0, 8);

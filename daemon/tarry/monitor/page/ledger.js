@@ -1,8 +1,8 @@
 // What has happened so far: costs, commands and rejections.
 
+import { idOf, isForced } from "./batches.js";
 import { List, clone, write } from "./dom.js";
 import { counted, duration, keyName, timeOfDay } from "./format.js";
-import { idOf, isForced } from "./batches.js";
 
 export const tally = ({ served, batches }) =>
   batches ? `${counted(served, "request")} → ${counted(batches, "command")}` : "No commands yet";
@@ -31,7 +31,7 @@ export class Bars {
     for (const line of this.element.children) {
       const cost = costs[line.className];
       line.style.setProperty("--share", cost / most);
-      write(line.querySelector("span"), costs.batches ? duration(cost) : "–");
+      write(line.querySelector("span"), costs.batches ? duration(cost, most) : "–");
     }
     const parts = `${duration(costs.cost - costs.wait)} serving + ${duration(costs.wait)} waiting`;
     this.element.querySelector(".cost").title = parts;

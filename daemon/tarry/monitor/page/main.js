@@ -2,9 +2,11 @@
 
 import { Card } from "./card.js";
 import { List, write } from "./dom.js";
-import { follow, now } from "./feed.js";
+import { follow, now, togglePause } from "./feed.js";
 import { showHealth, showLost, showWorkers } from "./health.js";
 import { Bars, rejectionList, tally, verdict } from "./ledger.js";
+
+const FRAME = 25; // milliseconds at least between two paintings
 
 const find = (selector) => document.querySelector(selector);
 const stillness = matchMedia("(prefers-reduced-motion: reduce)");
@@ -13,7 +15,7 @@ const strays = rejectionList(find("#strays ul"));
 const bars = new Bars(find("#score"));
 
 let last = null;
-let lost = false;
+let moved = 0;
 
 function pageWanted() {
   const [, page] = location.hash.match(/^#page-([1-9]\d{0,3})$/) ?? [, 1];
@@ -21,8 +23,7 @@ function pageWanted() {
 }
 
 function show(state) {
-  lost = !state;
-  document.body.classList.toggle("lost", lost);
+  document.body.classList.toggle("lost", !state);
   if (!state) return showLost(last);
   if (last && last.version !== state.version) return location.reload();
   last = state;
@@ -48,15 +49,16 @@ function showPages({ page, pages }) {
 }
 
 function move() {
+  moved = performance.now();
   for (const card of cards.parts.values()) card.move(now());
 }
 
 function frame() {
-  // Without news, a moving timeline would show deadlines passing that may have been pushed out.
-  if (last && !lost && !stillness.matches && now() < last.now + 1.5) move();
+  if (performance.now() - moved > (stillness.matches ? 250 : FRAME)) move();
   requestAnimationFrame(frame);
 }
 
+find("#pause").onclick = ({ target }) => write(target, togglePause() ? "Resume" : "Pause");
 addEventListener("hashchange", () => scrollTo(0, 0));
 follow(pageWanted, show);
 frame();

@@ -107,7 +107,7 @@ function arrivals(scene, batch, colour) {
   for (const { at } of batch.arrivals) {
     shape(pen, { fill: colour }, () => pen.arc(x(at), y, 2.5, 0, 2 * Math.PI));
   }
-  if (batch.open && batch.arrivals.length) ring(scene, batch.arrivals.at(-1).at, colour, 11);
+  if (batch.open) ring(scene, batch.arrivals.at(-1).at, colour, 11);
 }
 
 function ring({ pen, x, y, now }, time, colour, radius) {

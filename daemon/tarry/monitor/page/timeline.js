@@ -7,14 +7,15 @@ import { NOW_AT, paint } from "./paint.js";
 
 // How far back a timeline looks, in seconds.
 const SPANS = new Map([
-  [3, "3 s"], [10, "10 s"], [30, "30 s"], [120, "2 min"], [600, "10 min"], [1800, "30 min"],
-  [7200, "2 h"], [21_600, "6 h"], [86_400, "1 day"], [604_800, "1 week"],
+  [3, "3 s"], [10, "10 s"], [30, "30 s"], [60, "1 min"], [180, "3 min"], [600, "10 min"],
+  [1800, "30 min"], [3600, "1 h"], [21_600, "6 h"], [86_400, "1 day"], [604_800, "1 week"],
 ]);
 const GLIDE = 0.08; // seconds: the time constant with which a deadline moves to its new place
 
 export class Timeline {
   #order = [];
   #span = 10;
+  #letters = 0;
 
   constructor(element, choice) {
     this.element = element;
@@ -25,6 +26,9 @@ export class Timeline {
   update(stream, batches) {
     const span = (this.#span = spanFor(batches, this.#span));
     write(this.element.querySelector(".axis span"), `${SPANS.get(span)} ago`);
+    // The column of keys only ever widens, or the timeline would jump as keys come and go.
+    this.#letters = Math.max(this.#letters, ...stream.rows.map((it) => it.key.length));
+    this.element.style.setProperty("--letters", this.#letters);
     this.#order = settled(this.#order, stream.rows);
     this.rows.update(
       this.#order.map((it) => ({ ...it, span, batches: batches.filter((b) => b.row === it.row) })),

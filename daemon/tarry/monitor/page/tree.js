@@ -61,7 +61,7 @@ function mark({ x, y, name, needed, target, children }, step) {
   const dot = svg("circle", { class: `node ${kind}`, cx: x, cy: y, r: 3.5 }, svg("title", {}, name));
   const leaf = !children.size;
   const room = Math.floor((leaf ? WIDTH - x - 8 : step - 4) / LETTER);
-  if (room < 3) return [dot];
+  if (!name || room < 3) return [dot];
   const where = leaf ? { x: x + 8, y } : { x, y: y - 10, "text-anchor": "middle" };
   return [dot, svg("text", { class: kind, ...where }, shortened(name, room))];
 }
