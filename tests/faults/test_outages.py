@@ -60,6 +60,7 @@ def test_after_a_broker_restart_it_subscribes_and_sends_the_outbox_in_order(rig,
     daemon.until("/readyz")
     peer.publish("in/s/0", {"id": 30})
     assert [payload["id"] for payload in peer.payloads(31)] == [*range(31)]
+    assert ("has no session" in daemon.log) != session_kept
 
 
 def test_a_login_with_no_answer_and_a_link_gone_silent_are_noticed(rig):

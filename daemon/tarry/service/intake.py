@@ -46,6 +46,7 @@ class Intake(Link):
         self._taken = now()
         self._deaf = True  # at some time since then: disconnected, or holding back
         self._listening = Bell()
+        self._had_session = engine.resumed
 
     def take(self) -> tuple[Sequence[Message], Callable[[], None]]:
         now = self._now()
@@ -99,8 +100,9 @@ class Intake(Link):
     async def _serve(self, connection: Connection) -> NoReturn:
         if connection.max_packet:
             self._engine.limit_packets(connection.max_packet)
-        if not connection.session_present:
-            self._log.info("the broker has started a new session; it kept no requests for us")
+        if self._had_session and not connection.session_present:
+            self._log.warning("the broker has no session for us; requests sent meanwhile are lost")
+        self._had_session = True
         self.hold_back(self._held_back)
         await race(connection.closed, partial(self._keep_subscribed, connection))
         raise AssertionError("both jobs run until the connection is lost")

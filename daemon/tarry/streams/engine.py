@@ -42,6 +42,7 @@ class Engine:
         self.shard = shard
         self.flows: dict[str, Flow] = {}
         self.filters: list[str] = []  # to subscribe to
+        self.resumed = bool(recovered.filters)  # whether the journal is from an earlier run
         self._settings = settings
         self._control = settings.mqtt.topic("control")
         self._desk = Desk(Ledger(recovered.last_number), random)
