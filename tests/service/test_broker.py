@@ -14,6 +14,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from tarry.config.settings import Address, Broker, Mqtt, Secret
+from tarry.config.wiring import EMBEDDED_FILTERS
 from tarry.errors import ConfigError, TarryError
 from tarry.service.broker import MAX_PAYLOAD, embedded_broker
 from tarry.service.mqtt import LinkError, connect
@@ -166,6 +167,16 @@ async def test_a_password_is_demanded_and_never_shown(address, tmp_path, passwor
     assert not [each for each in logs if password in each["text"].partition(" - ")[2]]
 
 
+async def test_failing_clients_cannot_flood_the_log(address, tmp_path, monkeypatch):
+    monkeypatch.setattr("tarry.service.logs.monotonic", lambda: 0)
+    with capture_logs() as logs:
+        async with embedded_broker(Broker(listen=address), tmp_path):
+            for _ in range(20):
+                await failure(Mqtt(address=address, protocol="5"))
+            await echo(Mqtt(address=address, protocol="3.1.1"))
+    assert len(logs) == 5
+
+
 async def test_a_password_that_would_never_match_is_refused(address, tmp_path):
     settings = Broker(listen=address, username="a", password=Secret("$2a$11$abc"))
     with pytest.raises(ConfigError, match="bcrypt"):
@@ -197,6 +208,8 @@ async def test_it_takes_the_largest_payload_under_the_longest_topic(address, tmp
         await echo(settings, bytes(MAX_PAYLOAD))
         async with connect(settings, client_id="a") as link:
             await link.publish("." * 65535, bytes(MAX_PAYLOAD))
+            with pytest.raises(LinkError, match="closed the connection"):
+                await link.publish("a", bytes(2 * MAX_PAYLOAD))
 
 
 async def test_dots_empty_levels_and_its_own_wildcards_are_published_unchanged(address, tmp_path):
@@ -215,9 +228,10 @@ async def test_dots_empty_levels_and_its_own_wildcards_are_published_unchanged(a
 async def test_what_the_config_refuses_for_it_is_what_it_cannot_do(address, tmp_path):
     settings = Mqtt(address=address, protocol="3.1.1")
     async with embedded_broker(Broker(listen=address), tmp_path):
-        with pytest.raises(LinkError, match="client identifier not valid"):
-            async with connect(settings, client_id="a.b"):
-                pass
+        for refused in ("a.b", "a b", "a*", "a>"):
+            with pytest.raises(LinkError, match="client identifier not valid"):
+                async with connect(settings, client_id=refused):
+                    pass
         async with connect(settings, client_id="é:@-_", on_message=(inbox := Inbox())) as link:
             for refused in ("a b", "a/>/b", "$MQTT/a"):
                 with pytest.raises(LinkError, match="refused"):
@@ -229,8 +243,9 @@ async def test_what_the_config_refuses_for_it_is_what_it_cannot_do(address, tmp_
                 await link.publish("a space", b"")
 
 
-async def test_it_holds_62_filters_beside_control_and_an_open_end_counts_twice(address, tmp_path):
+async def test_it_holds_as_many_filters_as_the_config_allows_and_no_more(address, tmp_path):
     async with embedded_broker(Broker(listen=address), tmp_path), session(address) as link:
-        await link.subscribe(["control", "a", "b/+", *(f"{n}/#" for n in range(30))])
+        await link.subscribe(["control", *(f"{n}/#" for n in range(20))])
+        await link.subscribe([f"{n}/+" for n in range(2 * 20, EMBEDDED_FILTERS)])
         with pytest.raises(LinkError, match="subscription to more refused"):
             await link.subscribe(["more"])

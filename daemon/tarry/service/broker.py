@@ -17,6 +17,7 @@ import structlog
 
 from tarry.config.settings import Broker, Mqtt
 from tarry.errors import ConfigError, TarryError
+from tarry.service.logs import Throttle
 from tarry.service.mqtt import LinkError, connect
 
 MAX_PAYLOAD = 1024 * 1024
@@ -130,6 +131,7 @@ class _Server:
         self._lock = lock
         self._process: asyncio.subprocess.Process | None = None
         self._tether: int | None = None
+        self._warn = Throttle(log.warning)  # any client can make the server complain
 
     async def start(self) -> None:
         watched, self._tether = os.pipe()
@@ -152,7 +154,7 @@ class _Server:
     async def keep_running(self) -> NoReturn:
         while True:
             while (line := await self._next_line()) is not None:
-                _relay(line)
+                self._relay(line)
             log.error("embedded broker stopped", status=await self.stop())
             backoff = 0.1
             while True:
@@ -200,7 +202,7 @@ class _Server:
                     f"{line.rpartition(': ')[2]}. Set broker.listen or TARRY_BROKER_LISTEN to "
                     "a free address, or set mqtt.url to use a broker that is already running"
                 )
-            _relay(last := line)
+            self._relay(last := line)
         raise TarryError(f"the embedded broker did not start: {last}")
 
     async def _probe(self) -> None:
@@ -217,8 +219,7 @@ class _Server:
         except LinkError as error:
             raise TarryError(f"the embedded broker does not serve MQTT: {error}") from None
 
-
-def _relay(line: str) -> None:
-    found = re.search(r"\[(?:WRN|ERR|FTL)\] (.{1,500})", line)
-    if found and "Plaintext passwords" not in line:
-        log.warning("embedded broker complains", text=found[1])
+    def _relay(self, line: str) -> None:
+        found = re.search(r"\[(?:WRN|ERR|FTL)\] (.{1,500})", line)
+        if found and "Plaintext passwords" not in line:
+            self._warn("embedded broker complains", text=found[1])
