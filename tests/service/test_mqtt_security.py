@@ -2,6 +2,7 @@
 
 import socket
 
+import anyio
 import psutil
 import pytest
 import trustme
@@ -12,6 +13,7 @@ from tarry.service.mqtt import LinkError, connect
 from tests.support.brokers import DEPLOY, Mosquitto
 from tests.support.clients import Client
 from tests.support.links import Inbox, echo, failure, reach
+from tests.support.programs import require
 from tests.support.proxy import Proxy
 
 pytestmark = pytest.mark.anyio
@@ -52,6 +54,18 @@ async def test_the_certificate_is_verified_by_default(tmp_path, websocket):
         assert "untrusted certificate" in await failure(reach(broker, ca_file=None))
         misnamed = reach(broker, address=Address("localhost", broker.port))
         assert "untrusted certificate: Hostname mismatch" in await failure(misnamed)
+
+
+async def test_a_self_signed_certificate_is_trusted_by_naming_it(tmp_path):
+    with Mosquitto(tmp_path, tls=True) as broker:
+        server = broker.folder / "server.pem"
+        request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=broker"
+        request += " -addext subjectAltName=IP:127.0.0.1 -keyout -"
+        made = await anyio.run_process([require("openssl"), *request.split()])
+        server.write_bytes(made.stdout)
+        broker.restart()
+        assert "untrusted certificate" in await failure(reach(broker))
+        await echo(reach(broker, ca_file=server))
 
 
 async def test_a_missing_or_foreign_client_certificate_is_named(tmp_path):

@@ -1,5 +1,6 @@
 """Secure links, secrets and listeners, through the real daemon."""
 
+import re
 import socket
 from urllib.parse import quote
 
@@ -175,6 +176,18 @@ def test_such_a_mistake_is_not_shown_at_a_reload_or_a_start(tmp_path):
     assert MARK not in log
 
 
+def test_the_configs_in_the_manual_are_valid(tmp_path):
+    page = (DEPLOY.parents[1] / "docs" / "security.md").read_text()
+    loaded = []
+    for config in re.findall("```toml\n(.*?)```", page, re.DOTALL):
+        for name in re.findall('_file = "(.*?)"', config):
+            (tmp_path / name).write_text(PASSWORD)
+        (file := tmp_path / "tarry.toml").write_text(config)
+        loaded.append(load(file, {}))
+    remote, embedded = loaded
+    assert remote.mqtt.password.text == embedded.broker.password.text == PASSWORD
+
+
 def test_the_listeners_default_to_loopback():
     settings = load(None, {})
     assert (settings.broker.listen.host, settings.http.host) == ("127.0.0.1", "127.0.0.1")
@@ -205,6 +218,16 @@ def test_the_embedded_broker_is_private_and_ends_with_the_daemon(tmp_path):
             assert not listening(daemon.port)
             if status:
                 daemon.start()
+
+
+def test_in_a_folder_that_holds_other_files_its_own_are_private(tmp_path):
+    daemon = Daemon(tmp_path, STREAM)
+    daemon.state.mkdir()
+    daemon.state.chmod(0o755)
+    (other := daemon.state / "notes").touch()
+    with daemon:
+        modes = {it.stat().st_mode & 0o077 for it in daemon.state.iterdir() if it != other}
+    assert (modes, daemon.state.stat().st_mode & 0o777) == ({0}, 0o755)
 
 
 def test_the_embedded_broker_will_not_listen_elsewhere_without_a_password(tmp_path):
