@@ -27,6 +27,7 @@ from tarry.streams.effects import Effects
 from tarry.streams.engine import Engine
 
 LONGEST_SLEEP = SECOND  # the loop shows that it is alive at least this often
+REMINDER = 60 * SECOND  # between log lines about a full outbox
 COMMIT_RETRY = 0.5  # seconds
 DRAIN_TIME = 1.5  # seconds that a stop waits for the outbox
 GOODBYE_TIME = 0.5
@@ -64,7 +65,7 @@ class Session:
         self._stopping = False
         self._journal_problem: str | None = None
         self._rejections = Throttle(log.warning)
-        self._waits = Throttle(log.warning)
+        self._next_reminder = 0
         if settings.broker:
             engine.limit_packets(MAX_PAYLOAD)
 
@@ -144,8 +145,9 @@ class Session:
             self._log.info("the journal works again")
             self._journal_problem = None
             self._bell.ring()  # that step only tried again, and left the inbox as it was
-        if self._pipeline.full:
-            self._waits("the outbox is full; requests wait with the broker")
+        if self._pipeline.full and self.now() >= self._next_reminder:
+            self._next_reminder = self.now() + REMINDER
+            self._log.warning("the outbox is full; requests wait with the broker")
 
     def _time_to_sleep(self) -> float:
         now, deadline = self.now(), self.engine.next_deadline()

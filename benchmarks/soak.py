@@ -1,0 +1,152 @@
+"""A million requests through kills, broker restarts and link cuts.
+
+    python -m benchmarks.soak [--requests N] [--kills N]
+
+It fails if a request is lost or is in two command ids, if a command sent again has other bytes, or
+if memory or the journal grows. The last third has no kill, so that a leak has time to show.
+"""
+
+import argparse
+import json
+import random
+import tempfile
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+
+import psutil
+
+from benchmarks.measure import print_table, tree
+from tests.support.brokers import Mosquitto
+from tests.support.bulk import Drain, pour
+from tests.support.daemon import Daemon
+from tests.support.programs import wait_for
+from tests.support.proxy import Proxy
+
+CONFIG = tree('fields.id = "id"', 'dedupe_window = "20s"', setup="200ms", max_wait="500ms")
+PARTS = 9
+STALL = 120  # seconds with no request served, after which the rest count as lost
+NOISE = 8.0  # MB: SQLite's log and spare pages, or the allocator's, come and go by this much
+
+
+class Audit:
+    """What the consumer has seen."""
+
+    def __init__(self):
+        self.command_of = {}  # by request
+        self.digests = {}  # by command id
+        self.twice = self.altered = self.repeats = 0
+
+    def __call__(self, _topic, payload):
+        command = json.loads(payload)
+        if command["id"] in self.digests:
+            self.repeats += 1
+            self.altered += self.digests[command["id"]] != hash(payload)
+            return
+        self.digests[command["id"]] = hash(payload)
+        for request in command["requests"]:
+            self.twice += request["id"] in self.command_of
+            self.command_of[request["id"]] = command["id"]
+
+
+class Soak:
+    def __init__(self, stack, requests, kills):
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        self.audit, self.done = Audit(), Counter()
+        self.peaks = [[0.0, 0.0] for _ in range(PARTS)]  # MB of memory and of journal
+        self._requests, self._draw, self._over = requests, random.Random(0), False
+        self._broker = stack.enter_context(Mosquitto(folder))
+        self._proxy = stack.enter_context(Proxy(self._broker.port))
+        self._daemon = stack.enter_context(Daemon(folder, CONFIG, self._proxy))
+        stack.enter_context(Drain(self._broker.port, "out/#", self.audit))
+        plan = [(2 / 3, self.kill)] * kills + [(0.95, self.cut_link)] * kills
+        plan += [(0.95, self.restart_broker)] * max(1, kills // 5)
+        moments = [(self._draw.uniform(0, last) * requests, fault) for last, fault in plan]
+        self._faults = sorted(moments, key=lambda moment: -moment[0])
+
+    def run(self):
+        with ThreadPoolExecutor() as pool:
+            devices = pool.submit(pour, self._broker.port, self._traffic(), group=100)
+            try:
+                self._watch()
+            finally:
+                self._over = True
+        devices.result()
+        wait_for(lambda: self._daemon.status()["outbox"] == 0, STALL)
+
+    def kill(self):
+        self._daemon.kill()
+        self._daemon.start(ready=False)
+
+    def cut_link(self):
+        """The stall first makes sure that the cut takes some bytes with it."""
+        client = self._draw.choice(["tarry", "tarry-out", None])
+        self._proxy.stall(client, only=self._draw.choice(["up", "down"]))
+        time.sleep(self._draw.uniform(0, 0.6))
+        self._proxy.cut(client)
+        self._proxy.resume()
+
+    def restart_broker(self):
+        self._broker.restart()
+
+    def _traffic(self):
+        ahead = max(200, self._requests // 100)  # so that each fault meets traffic
+        for n in range(self._requests):
+            while n > len(self.audit.command_of) + ahead and not self._over:
+                time.sleep(0.01)
+            if self._over:
+                return
+            yield f"in/s/k{n % 50}/a{n % 7}/b{n % 11}/c{n}", b'{"id":%d}' % n
+
+    def _watch(self):
+        served, since = 0, time.monotonic()
+        while (served < self._requests or self._faults) and time.monotonic() < since + STALL:
+            if len(self.audit.command_of) > served:
+                served, since = len(self.audit.command_of), time.monotonic()
+            if self._faults and served >= self._faults[-1][0]:
+                self._daemon.until("/readyz")
+                time.sleep(self._draw.uniform(0, 0.2))
+                (fault := self._faults.pop()[1])()
+                self.done[fault.__name__.replace("_", " ")] += 1
+            self._measure(self.peaks[min(served * PARTS // self._requests, PARTS - 1)])
+            time.sleep(0.02)
+
+    def _measure(self, peaks):
+        with suppress(FileNotFoundError):
+            memory = psutil.Process(self._daemon.process.pid).memory_info().rss
+            journal = sum(it.stat().st_size for it in self._daemon.state.glob("journal.db*"))
+            peaks[:] = max(peaks[0], memory / 1e6), max(peaks[1], journal / 1e6)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--requests", type=int, default=1_000_000)
+    parser.add_argument("--kills", type=int, default=50)
+    options = parser.parse_args(arguments)
+    with ExitStack() as stack:
+        soak = Soak(stack, options.requests, options.kills)
+        soak.run()
+
+    audit, peaks = soak.audit, soak.peaks
+    rows = [(f"{n + 1}/{PARTS}", f"{it[0]:.1f}", f"{it[1]:.1f}") for n, it in enumerate(peaks)]
+    print_table(("part of the run", "peak memory, MB", "peak journal, MB"), rows)
+    print(f"faults: {', '.join(f'{count} × {name}' for name, count in soak.done.items())}")
+    print(f"commands: {len(audit.digests):,}, and {audit.repeats:,} sent again")
+    failures = {
+        "requests lost": options.requests - len(audit.command_of),
+        "requests in two command ids": audit.twice,
+        "commands sent again with other bytes": audit.altered,
+    }
+    for name, count in failures.items():
+        print(f"{name}: {count:,}")
+    # The last process has had a ninth of the run to warm up.
+    growth = [peaks[-1][at] - max(it[at] for it in peaks[:-2]) for at in (0, 1)]
+    print(
+        f"last part against the first seven: memory {growth[0]:+.1f} MB, journal {growth[1]:+.1f} MB"
+    )
+    return int(any(failures.values()) or max(growth) > NOISE)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
