@@ -140,12 +140,10 @@ def main(arguments=None):
     }
     for name, count in failures.items():
         print(f"{name}: {count:,}")
-    # The last process has had a ninth of the run to warm up.
-    growth = [peaks[-1][at] - max(it[at] for it in peaks[:-2]) for at in (0, 1)]
-    print(
-        f"last part against the first seven: memory {growth[0]:+.1f} MB, journal {growth[1]:+.1f} MB"
-    )
-    return int(any(failures.values()) or max(growth) > NOISE)
+    # The last process starts by two thirds of the run, so it is warm within the seventh part.
+    memory, journal = (peaks[-1][at] - max(it[at] for it in peaks[:-2]) for at in (0, 1))
+    print(f"growth in the last part: memory {memory:+.1f} MB, journal {journal:+.1f} MB")
+    return int(any(failures.values()) or max(memory, journal) > NOISE)
 
 
 if __name__ == "__main__":
