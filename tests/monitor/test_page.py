@@ -278,3 +278,12 @@ def test_the_timeline_follows_a_change_to_dark(watch):
     view.emulate_media(color_scheme="dark")
     assert max(view.evaluate(background)) < 40
     wait_for(lambda: extent(view, "--accent"))
+
+
+def test_the_page_works_under_a_proxy_s_path(page):  # noqa: F811
+    watched = Watched(TREE)
+    watched.routes = {f"/tarry{path}": route for path, route in watched.routes.items()}
+    with watched.serving():
+        page.goto(f"{watched.url}tarry/")
+        expect(page.locator(".card h2")).to_have_text(["s"])
+        assert page.errors == []
