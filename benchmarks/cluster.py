@@ -24,7 +24,7 @@ from tests.support.daemon import Daemon
 from tests.support.postgres import sql
 from tests.support.programs import free_port
 
-CONFIG = tree('shard_by = "site"', f"shards = {list(SITES)}", max_wait="200ms")
+SHARDS = 'subscribe = "in/s/{site}/{device}/#"', 'shard_by = "site"', f"shards = {list(SITES)}"
 PACE = 2_000  # requests a second
 BUSY = 0.7  # the share of a core that the estimates plan to use
 
@@ -34,6 +34,7 @@ class Setup(NamedTuple):
     workers: int  # with none, a lone daemon on SQLite
     nats: bool = False
     paced: bool = False
+    keys: int = len(SITES)
 
 
 class Cost(NamedTuple):
@@ -52,6 +53,8 @@ LONE = Setup("SQLite, lone daemon", 0)
 ONE = Setup("PostgreSQL, 1 worker", 1)
 TWO = Setup("PostgreSQL, 2 workers", 2)
 NATS = Setup("PostgreSQL, 2 workers, 3 NATS nodes", 2, nats=True)
+# A commit writes a row for each key that it touches, so this is near a row for each request.
+SCATTERED = [it._replace(name=f"{it.name}, 1,000 keys", keys=1_000) for it in (LONE, ONE)]
 PACED = [it._replace(name=f"{it.name}, paced", paced=True) for it in (LONE, ONE)]
 
 
@@ -69,12 +72,17 @@ def new_cluster(folder, postgres):
 
 
 def measure(setup, cluster, postgres, count, rounds):
-    brokers = cluster.nats() if setup.nats else [cluster.enter_context(Mosquitto(cluster.folder))]
+    if setup.nats:
+        brokers = cluster.nats()
+    else:  # some versions slow down with thousands in flight
+        brokers = [cluster.enter_context(Mosquitto(cluster.folder, "max_inflight_messages 500"))]
+    config = tree(*SHARDS, max_wait="1s" if setup in SCATTERED else "200ms")
     if setup.workers:
-        workers = cluster.start(CONFIG, *(brokers * 2)[: setup.workers])
+        workers = cluster.start(config, *(brokers * 2)[: setup.workers])
     else:
-        workers = [cluster.enter_context(Daemon(cluster.folder, CONFIG, brokers[0]))]
-    port, packets = brokers[-1].port, load.encode(load.requests(count, SITES))
+        workers = [cluster.enter_context(Daemon(cluster.folder, config, brokers[0]))]
+    keys = [f"{SITES[n % len(SITES)]}/{n}" for n in range(setup.keys)]
+    port, packets = brokers[-1].port, load.encode(load.requests(count, keys))
 
     def counters():
         if setup.workers:
@@ -131,7 +139,7 @@ def median(runs):
 
 def report(runs):
     print(
-        f"Measured on {os.cpu_count()} cores: {len(SITES)} shards, payloads of "
+        f"Measured on {os.cpu_count()} cores: {len(SITES)} shards of one key each, payloads of "
         f"{load.PAYLOAD_BYTES} bytes, Mosquitto unless named; paced is {PACE:,} a second.\n"
     )
     header = "requests/s", "requests a commit", "worker µs", "database µs", "broker µs"
@@ -157,18 +165,26 @@ def report(runs):
         for rate in (10_000, 100_000, 1_000_000)
     ]
     print_table(["requests/s", *header, "WAL MB/s", "network MB/s"], rows)
+    scattered = median(runs[SCATTERED[1]])
+    print(
+        f"With 1,000 keys, multiply workers by {scattered.worker / one.worker:.1f}, database cores "
+        f"by {scattered.database / one.database:.1f} "
+        f"and WAL by {scattered.written / one.written:.1f}."
+    )
     print(f"One shard, on one core, ends near {1e6 / one.worker:,.0f} requests/s.")
     print(f"One Mosquitto, on its one thread, ends near {1e6 / two.broker:,.0f} requests/s.\n")
 
 
 @click.command(help=__doc__)
-@click.option("--requests", "count", default=100_000, help="In each flood.")
+@click.option("--requests", "count", default=60_000, help="In each flood.")
 @click.option("--rounds", default=3)
 def main(count, rounds):
     with tempfile.TemporaryDirectory() as name, Postgres(free_port()) as postgres:
         runs = {}
-        for setup in LONE, ONE, TWO, NATS, *PACED:
-            size = count // 20 if setup.paced else count // 5 if setup.nats else count
+        for setup in LONE, ONE, TWO, NATS, *SCATTERED, *PACED:
+            size = count // (
+                20 if setup.paced else 5 if setup.nats else 2 if setup in SCATTERED else 1
+            )
             with new_cluster(Path(name), postgres) as cluster:
                 runs[setup] = [*measure(setup, cluster, postgres, size, rounds)]
         report(runs)

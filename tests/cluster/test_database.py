@@ -14,6 +14,7 @@ from tarry.store.postgres.roster import Roster
 from tarry.streams.records import Ledger, Outgoing
 from tests.support.postgres import new_database, open_postgres, server, sql
 from tests.support.programs import free_port
+from tests.support.proxy import Proxy
 
 pytestmark = pytest.mark.anyio
 
@@ -146,7 +147,13 @@ async def test_a_password_that_breaks_the_url_is_not_repeated(password):
     assert "same" not in str(refusal.value)
 
 
-async def test_a_list_of_hosts_is_tried_in_turn(url):
+async def test_a_dead_host_in_the_list_is_passed_over_and_not_tried_for_each_connection(url):
     live = f"127.0.0.1:{server().port}"
-    async with Database(Secret(url.replace(live, f"127.0.0.1:{free_port()},{live}"))) as database:
-        assert await database.ask("SELECT 1") == [(1,)]
+    with Proxy(server().port) as dead:
+        dead.refuse()
+        async with Database(Secret(url.replace(live, f"127.0.0.1:{dead.port},{live}"))) as first:
+            assert await first.ask("SELECT 1") == [(1,)]
+            tried = len(dead.seen)
+            async with first.beside() as second:
+                assert await second.ask("SELECT 2") == [(2,)]
+        assert len(dead.seen) == tried > 0

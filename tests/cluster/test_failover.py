@@ -1,6 +1,7 @@
 """Faults under traffic. `finish` checks that none is lost, and gives those served twice."""
 
 import signal
+import time
 
 import pytest
 
@@ -23,11 +24,10 @@ def test_a_killed_workers_shards_are_served_again_within_ten_seconds(cluster):
     traffic = cluster.traffic(nodes[2])
     traffic.flows()
     doomed.kill()
-    [(killed,)] = sql(cluster.url, "SELECT now()")
-    eventually(lambda: len(owned(survivor)) == 4)
-    # The part that a busy machine cannot stretch. The benchmark times the whole.
-    [(taken,)] = sql(cluster.url, "SELECT now()")
-    assert (taken - killed).total_seconds() < 10
+    killed = time.monotonic()
+    traffic.flows()
+    assert time.monotonic() - killed < 10  # mostly the lease, which no load stretches
+    assert len(owned(survivor)) == 4
     assert not traffic.finish()
     assert retained_state(nodes[2]) == "online"
 

@@ -54,11 +54,11 @@ async def test_a_lease_ends_by_the_databases_clock_even_if_that_steps_back(url, 
 
 async def test_a_list_changes_only_when_no_other_worker_runs(rosters):
     one, two, _ = rosters
-    seed, _ = await one.join(["s/eu", "s/us"])
+    seed = (await one.join(["s/eu", "s/us"])).seed
     with pytest.raises(ConfigError, match="worker one: this config adds s/asia and lacks s/us"):
         await two.join(["s/asia", "s/eu"])
     await one.leave()
-    assert await two.join(["s/asia", "s/eu"]) == (seed, ["s/us"])
+    assert (await two.join(["s/asia", "s/eu"]))[:2] == (seed, ["s/us"])
     assert (await two.survey()).owners.keys() == {"s/asia", "s/eu"}
 
 

@@ -8,6 +8,7 @@ from datetime import datetime
 from tests.support.cluster import eventually, owned, settled, sharded
 from tests.support.daemon import Daemon
 from tests.support.postgres import server, shift_clock, sql
+from tests.support.programs import require
 
 # A machine whose clock is an hour ahead.
 AHEAD = (
@@ -115,6 +116,8 @@ def test_a_move_from_sqlite_under_traffic_loses_nothing(cluster, broker):
     eventually(lambda: old.status()["outbox"] == 0)
     assert old.stop() == 0
     stopped = set(traffic.acknowledged)
+    ending = f"-h 127.0.0.1 -p {broker.port} -i tarry -t tarry/tarry/control -E"
+    subprocess.run([require("mosquitto_sub"), *ending.split()], check=True, timeout=60)
     assert traffic.finish() <= stopped - before  # only the overlap is served twice
 
 

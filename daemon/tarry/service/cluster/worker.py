@@ -8,7 +8,6 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequenc
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from time import monotonic
 from typing import Any, NoReturn
 
 import anyio
@@ -34,7 +33,7 @@ from tarry.store.postgres.roster import Roster
 TICK = 0.5  # seconds between surveys, and between attempts to join
 CONNECTIONS = 4  # for commits; the roster and the lease have one more each
 FIRST_JOIN = 1.0  # seconds that a start waits for the database
-STOP_TIME = 3.0  # for the shards to finish
+STOP_TIME = 2.5  # for the shards to finish
 LEAVE_TIME = 0.5  # for the database, and again for the broker
 
 log = structlog.get_logger()
@@ -45,7 +44,6 @@ class Worker:
         tag = secrets.token_hex(4)
         self.name = f"{socket.gethostname()}-{tag}"
         self._settings = settings
-        self._url = url
         self._totals = totals
         self._pulse = pulse
         self._shards = {str(it): it for it in shards_of(settings.streams.values())}
@@ -137,7 +135,7 @@ class Worker:
             self._complain(error)
             return
         log.info("joined", worker=self.name, shards=len(self._shards))
-        async with Database(self._url, CONNECTIONS) as pool, anyio.create_task_group() as tasks:
+        async with self._database.beside(CONNECTIONS) as pool, anyio.create_task_group() as tasks:
             try:
                 await race(
                     partial(lease.keep, self._renewer()),
@@ -148,8 +146,7 @@ class Worker:
             tasks.cancel_scope.cancel()
 
     async def _join(self) -> Lease:
-        asked = monotonic()
-        self._seed, removed = await self._roster.join(self._shards)
+        self._seed, removed, asked = await self._roster.join(self._shards)
         for name in removed:
             client_id = Shard(*name.split("/")).client_id(self._settings.mqtt.client_id)
             log.warning("shard removed; end its MQTT session", shard=name, client_id=client_id)
@@ -157,7 +154,7 @@ class Worker:
 
     @asynccontextmanager
     async def _renewer(self) -> AsyncIterator[Callable[[], Awaitable[bool]]]:
-        async with Database(self._url) as database:
+        async with self._database.beside() as database:
             yield Roster(database, self._settings.mqtt.client_id, self.name).renew
 
     async def _keep_share(self, lease: Lease, pool: Database, tasks: TaskGroup) -> NoReturn:

@@ -60,8 +60,10 @@ class InDoubtError(DatabaseError):
 class Database:
     """Up to `size` connections, opened when they are needed. Leaving the context closes them."""
 
-    def __init__(self, url: Secret, size: int = 1) -> None:
-        self._conninfo = _conninfo(url)
+    def __init__(self, url: Secret, size: int = 1, **server: str) -> None:
+        self._url = url
+        self._conninfo = make_conninfo(_conninfo(url), **server)
+        self._reached: dict[str, str] = {}
         self._turns = anyio.Semaphore(size, fast_acquire=True)
         self._idle: list[Connection] = []
 
@@ -71,6 +73,10 @@ class Database:
     async def __aexit__(self, *_: object) -> None:
         while self._idle:
             await self._idle.pop().close()
+
+    def beside(self, size: int = 1) -> "Database":
+        """More connections to the server last reached. Trying dead hosts could outlast a lease."""
+        return Database(self._url, size, **self._reached)
 
     async def ask(self, statement: str, values: Mapping[str, Any] | None = None) -> list[TupleRow]:
         """Run one statement as a transaction of its own, so a paused caller holds no lock."""
@@ -110,6 +116,8 @@ class Database:
         except BaseException:
             await connection.close()
             raise
+        info = connection.info
+        self._reached = {"host": info.host, "hostaddr": info.hostaddr, "port": str(info.port)}
         return connection
 
 

@@ -6,6 +6,7 @@ no worker with a running lease. Claiming it raises its token, which fences the f
 
 import secrets
 from collections.abc import Collection, Mapping, Sequence
+from time import monotonic
 from typing import Any, NamedTuple
 
 from psycopg.rows import TupleRow
@@ -53,6 +54,7 @@ class Survey(NamedTuple):
 class Joined(NamedTuple):
     seed: int  # drawn once for the cluster
     removed: list[str]  # the shards that are no longer listed
+    asked: float  # by the monotonic clock; the lease began no earlier
 
 
 class Roster:
@@ -78,12 +80,13 @@ class Roster:
                 connection,
                 f"DELETE FROM tarry_workers WHERE {_ME} OR cluster = %(cluster)s AND NOT {_ALIVE}",
             )
+            asked = monotonic()
             await self._within(
                 connection,
                 "INSERT INTO tarry_workers "
                 "VALUES (%(cluster)s, %(worker)s, false, clock_timestamp())",
             )
-        return Joined(seed, removed)
+        return Joined(seed, removed, asked)
 
     async def renew(self) -> bool:
         """False if the lease has already run out."""
@@ -152,7 +155,7 @@ class Roster:
 
 
 def _check_empty(shard: str, journal: Recovered) -> None:
-    pending = sum(1 for stream in [*journal.pending] for _ in journal.replay(stream))
+    pending = journal.requests
     commands = sum(message.stream is not None for _, message in journal.outbox)
     if pending or commands:
         raise ConfigError(
