@@ -24,6 +24,8 @@ class GuardedRule(Rule):
         if lane.memo is None:
             lane.memo = Stake()
         advised = max(self.advice.deadline(lane, now, footprint), now)
+        if lane.limit is not None and min(advised, lane.account_ends) > lane.limit:
+            advised = lane.account_ends  # max_wait comes first either way: nothing to bet on
         allowed = self.guard.allow(lane, lane.memo, advised)
         self.overruled += allowed != advised
         return allowed
