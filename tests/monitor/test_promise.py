@@ -50,6 +50,18 @@ def test_a_policy_that_is_one_microsecond_too_patient_is_caught(monkeypatch):
     assert margin(alone("envelope")) == -1
 
 
+@pytest.mark.parametrize("policy", PROMISING)
+def test_requests_that_just_miss_each_batch_come_close_to_the_bound_and_stay_within(policy):
+    process, now = Process(config(policy)), 0
+    engine = process.take({}, 0).engine
+    for _ in range(200):
+        process.receive(now, "in/s/eu/a", {})
+        now = max(engine.next_deadline(), now + 1_000) + 1
+        process.step(now)
+        assert margin(process) >= 0
+    assert margin(process) < process.totals.of("s").promise.bound / 50
+
+
 def test_a_timer_leaves_neither_debt_nor_credit_to_the_next_policy():
     process = alone("window:9s")
     process.reload(config("envelope"), 61 * S)
@@ -82,25 +94,25 @@ def drawn_config(random, unit):
         random.choice(PROMISING * 3 + OTHERS),
         f'cost.levels = ["{random.randint(0, 5) * unit}us", "{random.randint(0, 3) * unit}us"]',
         'fields = {id = "id", urgent = "urgent", key = "key"}',
-        f"max_requests = {random.choice([3, 10_000, 10_000])}",
+        f"max_requests = {random.choice([1, 3, 10_000, 10_000])}",
         f"max_keys = {random.choice([2, 10_000, 10_000])}",
         setup=f"{random.randint(0, 7) * unit}us",
         max_wait=random.choice(["off", "off", f"{9 * unit}us"]),
     )
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_no_history_raises_a_false_alarm(seed):
     """Two shards, each with its journal, move between two workers that reload and restart."""
     tight = served = 0
-    for run in range(25):
+    for run in range(80):
         random, now = Random(f"{seed} {run}"), 0
-        unit, keys, pace = (random.choice(it) for it in ([1, 99_991], [1, 2, 40], [2, 8, 30]))
+        unit, keys, pace = (random.choice(it) for it in ([1, 99_991], [1, 2, 40], [1, 3, 8, 30]))
         text = drawn_config(random, unit)
         workers, sessions = [Process(text), Process(text)], {}
         journals = {"eu": {}, "us": {}}
         owners = {"eu": 0, "us": 0}
-        for number in range(120):
+        for number in range(random.choice([4, 15, 80])):  # a long one earns slack that hides faults
             now += random.randint(0, pace * unit)
             site, draw = random.choice(["eu", "us"]), random.random()
             if draw < 0.02:

@@ -18,9 +18,9 @@ from tarry.core.durations import SECOND
 from tarry.monitor.promise import factor
 from tarry.monitor.totals import Histogram
 from tarry.monitor.view import View, flows_of
-from tarry.streams.effects import OUTCOMES
+from tarry.streams.effects import OUTCOMES, Outcome
 
-_STREAMLESS = ("rejected", "retained")  # the outcomes of a message that no stream takes
+_STREAMLESS: tuple[Outcome, ...] = ("rejected", "retained")  # of a message that no stream takes
 _COSTS = {
     "service": "Service cost of the batches served.",
     "wait": "Waiting cost of the batches served: the longest wait in each.",
