@@ -4,7 +4,7 @@ from base64 import b64decode
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import msgspec
@@ -59,9 +59,9 @@ class LocationRows:
             self._remarks.note("there is no key column, so all rows share one key")
         if keyed and not stream.key_names:
             self._remarks.note(f"each key is batched apart, though {stream.name} has no keys")
-        location = self._location_reader()
-        footprint = cache(lambda cells: locate(stream, location(cells)))
-        key = cache(lambda cells: tuple((cell or "").strip() for cell in cells if keyed))
+        location, remembered = self._location_reader(), lru_cache(65_536)
+        footprint = remembered(lambda cells: locate(stream, location(cells)))
+        key = remembered(lambda cells: tuple((cell or "").strip() for cell in cells if keyed))
         priced: dict[tuple[str | None, ...], Request | ValueError] = {}
         while self._seen:
             row, _ = self._seen.popitem()
