@@ -126,6 +126,8 @@ class Intake(Link):
                 granted -= {*stale}
                 await connection.unsubscribe(stale)
                 self._engine.unsubscribed(stale)
+                if refusal:  # a broker that limits subscriptions may have room now
+                    continue
             if refusal:
                 self._complain(refusal)
             elif granted and granted.issuperset(self._filters):  # `follow` may have added some
