@@ -2,8 +2,9 @@
 
     .venv/bin/python -m benchmarks.adaptive [FOLDER] [--only workloads|synthetic|speed]
 
-FOLDER holds traces, NAME.csv, and a config for each, NAME.toml, either directly or in `traces`
-and `workloads`. Each stream of a config is one workload. Costs are the same on any machine.
+FOLDER holds traces, NAME.csv, and a config for each, NAME.toml, directly or in folders named
+`traces` and `workloads`; either of those two will do as FOLDER. Each stream of a config is one
+workload. Costs are the same on any machine.
 """
 
 import argparse
@@ -20,10 +21,10 @@ from tarry.config.load import load
 from tarry.core.batch import Caps
 from tarry.core.durations import SECOND
 from tarry.core.scheduler import Scheduler
-from tarry.errors import InputError
+from tarry.errors import InputError, TarryError
 from tarry.replay.trace import Hints, read_trace
 
-REQUESTS = 4_000  # in each synthetic run
+REQUESTS = 3_000  # in each synthetic run
 ROUNDS = 3
 
 
@@ -62,12 +63,17 @@ def means(rows):
     return [geometric_mean(column) for column in zip(*rows, strict=True)]
 
 
+def find(folder, pattern, usual):
+    """The files, by stem, from the first place that has any."""
+    for place in (folder / usual, folder, folder.resolve().parent / usual):
+        # A table of results beside the configs is not a trace.
+        if found := [path for path in place.glob(pattern) if path.stem != "reference"]:
+            return {path.stem: path for path in found}
+    return {}
+
+
 def workloads(folder):
-    places = [folder, folder / "traces", folder / "workloads"]
-    places += [folder.parent / "traces", folder.parent / "workloads"]
-    found = [path for place in reversed(places) for path in place.glob("*.*")]
-    traces = {path.stem: path for path in found if path.suffix == ".csv"}
-    configs = {path.stem: path for path in found if path.suffix == ".toml"}
+    traces, configs = find(folder, "*.csv", "traces"), find(folder, "*.toml", "workloads")
     names = sorted(traces.keys() & configs.keys())
     if not names:
         raise InputError(f"{folder} holds no trace NAME.csv with a config NAME.toml")
@@ -210,7 +216,7 @@ def main():
     if folder and only in (None, "workloads"):
         try:
             table("workload", list(workloads(folder)))
-        except InputError as error:
+        except TarryError as error:
             parser.error(str(error))
     if only in (None, "synthetic"):
         table("no `max_wait`", synthetic(capped=False))

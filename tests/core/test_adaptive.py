@@ -10,7 +10,7 @@ from tarry import Adaptive, Batcher, Coverage, Debounce, Envelope, Fixed, Tree
 from tarry.core import timers, trials
 from tarry.core.batch import Caps
 from tarry.core.scheduler import Scheduler
-from tarry.core.timers import UNKNOWN, Paces, Timer
+from tarry.core.timers import Paces, Timer
 from tests.core.test_memory import weight
 from tests.support.cases import run, total
 
@@ -150,5 +150,5 @@ def test_memory_is_flat_with_a_new_location_in_every_request(monkeypatch):
 
 def test_a_pace_follows_the_gaps_and_ends_with_a_long_silence():
     paces = Paces()
-    seen = [paces.arrive("key", now, 5_000) for now in accumulate([0, 1_000, 0, 3, 3, 6_000])]
-    assert seen == [UNKNOWN, 10, 10, 8, 6, UNKNOWN]
+    seen = [paces.arrive("key", now, 5_000) for now in accumulate([0, 600, 0, 4, 6_000])]
+    assert seen == [0, 10, 10, 9, 0]

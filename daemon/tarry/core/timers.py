@@ -11,8 +11,6 @@ from dataclasses import dataclass
 
 from tarry.core.limits import RESTING_KEYS
 
-UNKNOWN = 0  # the pace of a key that is new, or back from a long silence
-
 _SMOOTHING = 1 / 4  # the newest gap's share in a key's pace
 _DECAY = 0.999  # of old evidence, with each new wait
 _BORROWED = 20  # a timer counts what all timers have seen as this many waits of its own
@@ -20,27 +18,27 @@ _ROUND = 32  # waits between two fits, once a timer has settled
 
 
 class Paces:
-    """For each recent key, the logarithm of its last few gaps: 1 for 1 µs, 20 for about 1 s."""
+    """A key's pace is the mean of its last few gaps, in bits: 1 for 1 µs, 20 for about 1 s."""
 
     def __init__(self) -> None:
         self._keys: OrderedDict[Hashable, tuple[int, float]] = OrderedDict()  # longest idle first
 
     def arrive(self, key: Hashable, now: int, horizon: float) -> int:
-        """The pace of `key` with a request at `now`. Keys idle beyond `horizon` are forgotten."""
+        """The pace of `key` with a request at `now`: 0 if it is new, or idle beyond `horizon`."""
         keys = self._keys
-        last, pace = keys.pop(key, (now, UNKNOWN))
+        last, mean = keys.pop(key, (now, 0))
         gap = now - last
         if gap > horizon:
-            pace = UNKNOWN
+            mean = 0
         elif gap:
-            pace += (gap.bit_length() - pace) * (_SMOOTHING if pace else 1)
+            mean += (gap - mean) * (_SMOOTHING if mean else 1)
         for _ in range(min(len(keys), 2)):  # two out for one in, so the table can shrink
             idlest, _ = next(iter(keys.values()))
             if now - idlest <= horizon and len(keys) < RESTING_KEYS:
                 break
             keys.popitem(last=False)
-        keys[key] = now, pace
-        return round(pace)
+        keys[key] = now, mean
+        return int(mean).bit_length()
 
 
 @dataclass(slots=True)

@@ -18,6 +18,7 @@ SHARES = (Fraction(1), Fraction(1, 4), Fraction(1, 16), Fraction(0))
 HORIZON = 8  # a key is idle once it has been silent for this many service costs
 TRIED_KEYS = 256
 
+_TIMER_ALONE = SHARES.index(Fraction(0))
 _FLOATS = tuple(map(float, SHARES))
 _DECAY = 0.999  # of old costs, with each request
 _WARM_UP = 16  # requests before the costs are believed
@@ -90,16 +91,16 @@ class Trials:
     def _batch(self, trial: _Trial, now: int, footprint: Footprint, wait: int) -> int:
         """Charge each way for the request, as if no more will come.
 
-        Returns what it saves by joining the batch of the most patient way, in time or not.
+        Returns what it saves by joining the batch that the timer alone made, in time or not.
         """
         papers, costs, caps = trial.papers, self._costs, self._caps
         saving = pieces = 0
         for way, paper in enumerate(papers):
             service = paper.cover.cost if paper.count else 0
             joins = now <= paper.deadline and paper.count != caps.max_requests
-            if joins or not way:
+            if joins or way == _TIMER_ALONE:
                 paper.cover.add(footprint)
-            if not way:
+            if way == _TIMER_ALONE:
                 saving = footprint.cost - (paper.cover.cost - service)
             if not joins:
                 paper = papers[way] = _Paper(self._model, now)
