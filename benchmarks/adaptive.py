@@ -26,6 +26,13 @@ from tarry.replay.trace import Hints, read_trace
 
 REQUESTS = 3_000  # in each synthetic run
 ROUNDS = 3
+# For speed, with a request each 100 µs: keys, the cost of a request, requests, and models.
+LOADS = {
+    "one endless batch": (1, 100_000, 20_000, 4),  # where the envelope does least
+    "short batches": (1, 100, 20_000, 4),
+    "100 keys": (100, 10_000, 20_000, 4),
+    "100,000 keys": (100_000, 10_000_000, 400_000, 1),
+}
 
 
 def ratio(model, policy, caps, requests):
@@ -187,11 +194,11 @@ def held(model, policy, requests):
 
 def speed():
     print(f"\nCPU time for a request, the best of {ROUNDS} runs.\n")
-    print("| model | keys | `envelope`, µs | `adaptive`, µs | ratio |\n| --- |" + " ---: |" * 4)
+    print("| traffic | model | `envelope`, µs | `adaptive`, µs | ratio |")
+    print("| --- | --- | ---: | ---: | ---: |")
     draw = random.Random(0)
-    for keys, size in ((1, 30_000), (100, 30_000), (100_000, 400_000)):
-        # Each key sends about once in a service cost, where the policies differ most.
-        for model, locate in islice(models(100 * keys, draw), 4 if keys < 100_000 else 2):
+    for traffic, (keys, cost, size, kinds) in LOADS.items():
+        for model, locate in islice(models(cost, draw), kinds):
             times = accumulate(draw.randint(0, 200) for _ in range(size))
             requests = [(now, locate(), draw.randrange(keys)) for now in times]
             runs = [
@@ -200,7 +207,7 @@ def speed():
             ]
             plain, adaptive = map(min, zip(*runs, strict=True))
             name = type(model).__name__.lower()
-            print(f"| {name} | {keys:,} | {plain:.1f} | {adaptive:.1f} | {adaptive / plain:.1f} |")
+            print(f"| {traffic} | {name} | {plain:.1f} | {adaptive:.1f} | {adaptive / plain:.1f} |")
     print(f"\nMegabytes with the last of these, after {size // 2:,} requests and after {size:,}:")
     for policy in (Envelope(), Adaptive()):
         print(f"{policy}: {held(model, policy, requests)}")

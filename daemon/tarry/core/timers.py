@@ -32,13 +32,18 @@ class Paces:
             mean = 0
         elif gap:
             mean += (gap - mean) * (_SMOOTHING if mean else 1)
-        for _ in range(min(len(keys), 2)):  # two out for one in, so the table can shrink
-            idlest, _ = next(iter(keys.values()))
-            if now - idlest <= horizon and len(keys) < RESTING_KEYS:
-                break
-            keys.popitem(last=False)
+        if not mean:  # only a new key makes the table grow, so only then is room made
+            self._forget(now - horizon)
         keys[key] = now, mean
         return int(mean).bit_length()
+
+    def _forget(self, before: float) -> None:
+        keys = self._keys
+        for _ in range(min(len(keys), 2)):  # two out for one in, so the table can shrink
+            last, _ = next(iter(keys.values()))
+            if last >= before and len(keys) < RESTING_KEYS:
+                break
+            keys.popitem(last=False)
 
 
 @dataclass(slots=True)
@@ -78,7 +83,8 @@ class Timer:
         found = self._bins.get(size) or self._bins.setdefault(size, _Bin())
         found.count += 1
         found.gain += saving - gap
-        found.longest = max(found.longest, gap)
+        if gap > found.longest:
+            found.longest = gap
 
     def _fit(self) -> None:
         pooled = self._pooled or self

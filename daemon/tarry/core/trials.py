@@ -19,7 +19,7 @@ HORIZON = 8  # a key is idle once it has been silent for this many service costs
 TRIED_KEYS = 256
 
 _TIMER_ALONE = SHARES.index(Fraction(0))
-_FLOATS = tuple(map(float, SHARES))
+_RATIOS = [share.as_integer_ratio() for share in SHARES]
 _DECAY = 0.999  # of old costs, with each request
 _WARM_UP = 16  # requests before the costs are believed
 _TURN = 256  # requests after which a key gives up its place, if there is none to spare
@@ -27,7 +27,8 @@ _TURN = 256  # requests after which a key gives up its place, if there is none t
 
 def patience(way: int, timer: int, service: int) -> int:
     """How long to wait after the last request of a batch whose service costs `service`."""
-    least = int(_FLOATS[way] * service)
+    over, under = _RATIOS[way]
+    least = service * over // under
     return timer if timer > least else least
 
 
@@ -93,29 +94,31 @@ class Trials:
 
         Returns what it saves by joining the batch that the timer alone made, in time or not.
         """
-        papers, costs, caps = trial.papers, self._costs, self._caps
+        papers, costs = trial.papers, self._costs
+        max_wait, max_requests = self._caps.max_wait, self._caps.max_requests
         saving = pieces = 0
         for way, paper in enumerate(papers):
-            service = paper.cover.cost if paper.count else 0
-            joins = now <= paper.deadline and paper.count != caps.max_requests
-            if joins or way == _TIMER_ALONE:
-                paper.cover.add(footprint)
+            cover = paper.cover
+            before = cover.cost if paper.count else 0
+            joins = now <= paper.deadline and paper.count != max_requests
             if way == _TIMER_ALONE:
-                saving = footprint.cost - (paper.cover.cost - service)
+                cover.add(footprint)
+                saving = footprint.cost - (cover.cost - before)
+            elif joins:
+                cover.add(footprint)
             if not joins:
                 paper = papers[way] = _Paper(self._model, now)
-                paper.cover.add(footprint)
-                service = 0
+                cover, before = paper.cover, 0
+                cover.add(footprint)
             paper.count += 1
-            deadline = now + patience(way, wait, paper.cover.cost)
-            if paper.count == caps.max_requests:
+            deadline = now + patience(way, wait, cover.cost)
+            if paper.count == max_requests:
                 deadline = now
-            elif caps.max_wait is not None:
-                deadline = min(deadline, paper.opened + caps.max_wait)
-            charge = deadline - paper.deadline + paper.cover.cost - service
-            costs[way] = costs[way] * _DECAY + charge
+            elif max_wait is not None and deadline > paper.opened + max_wait:
+                deadline = paper.opened + max_wait
+            costs[way] = costs[way] * _DECAY + (deadline - paper.deadline + cover.cost - before)
             paper.deadline = deadline
-            pieces += paper.cover.pieces
+            pieces += cover.pieces
         self._pieces += pieces - trial.pieces
         trial.pieces = pieces
         return saving
