@@ -38,6 +38,10 @@ def few(n):
     return f"k{n % 100}/a{n % 7}/b{n % 11}"
 
 
+def novel(n):
+    return f"k{n % 100}/a/b/c{n}"
+
+
 CASES = {
     "small, open": Case(500_000, 100, few, blocked=False),
     "small, blocked": Case(600_000, 100, few),
@@ -45,7 +49,8 @@ CASES = {
     "a command each, blocked": Case(150_000, 100, few, ("max_requests = 1",)),
     "large, open": Case(600, 500_000, few, blocked=False),
     "large, blocked": Case(600, 500_000, few),
-    "a new location each, blocked": Case(500_000, 100, lambda n: f"k{n % 100}/a/b/c{n}"),
+    "a new location each, open": Case(1_000_000, 100, novel, blocked=False),
+    "a new location each, blocked": Case(500_000, 100, novel),
     "a new key each, blocked": Case(200_000, 100, lambda n: f"k{n}/a"),
 }
 

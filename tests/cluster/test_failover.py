@@ -49,10 +49,9 @@ def test_a_worker_paused_past_its_lease_wakes_without_harm(cluster, kind, reques
     assert retained_state(nodes[2]) == "online"
 
 
-def test_workers_wait_out_a_crash_of_the_database(cluster):
-    nodes = cluster.nats()
-    workers = cluster.start(sharded(), *nodes[:2])
-    traffic = cluster.traffic(nodes[2])
+def test_workers_wait_out_a_crash_of_the_database(cluster, broker):
+    workers = cluster.start(sharded(), broker, broker)
+    traffic = cluster.traffic(broker)
     traffic.flows()
     server().stop()
     try:

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from datetime import datetime
+from pathlib import Path
 
 from tests.support.cluster import eventually, owned, settled, sharded
 from tests.support.daemon import Daemon
@@ -122,15 +123,14 @@ def test_a_move_from_sqlite_under_traffic_loses_nothing(cluster, broker):
 
 
 def test_a_damaged_shard_is_reported_and_stops_no_other(cluster, broker):
-    [worker] = cluster.start(sharded(), broker)
-    assert worker.stop() == 0
-    sql(
-        cluster.url,
-        "INSERT INTO tarry_records SELECT id, 999, 'rot' FROM tarry_shards WHERE name = 's/a'",
-    )
-    worker.start(ready=False)
+    former = (Path(__file__).parent / "schema-1.sql").read_text().replace("'s'", "'s/a'")
+    sql(cluster.url, former + "UPDATE tarry_records SET body = 'rot'")
+    worker = cluster.worker(sharded(), broker).start(ready=False)
     eventually(lambda: "shard s/a: the journal is damaged" in worker.get("/readyz")[1])
-    assert not cluster.traffic(broker, "bcd").finish()
+    client = cluster.client(broker, "out/#")
+    eventually(lambda: send(client, "b1") or client.messages)
+    assert ids(client.messages[0]) == ["b1"]
+    assert sql(cluster.url, "SELECT count(*) FROM tarry_records WHERE body = 'rot'") == [(1,)]
 
 
 def test_a_wrong_password_is_named_and_never_shown(cluster, broker):

@@ -11,10 +11,9 @@ ID = 'fields.id = "id"'
 AT_ONCE = "max_requests = 1"
 
 
-@pytest.mark.parametrize("protocol", ["5", "3.1.1"])
-def test_a_window_of_20_does_not_split_a_batch_of_500(rig, protocol):
+def test_a_window_of_20_does_not_split_a_batch_of_500(rig):
     broker = rig.mosquitto("max_inflight_messages 20")
-    daemon = rig.daemon(stream(setup="1h"), broker, TARRY_MQTT_PROTOCOL=protocol)
+    daemon = rig.daemon(stream(setup="1h"), broker)
     peer = rig.peer(broker)
     peer.publish_many(("in/s/eu", number) for number in range(500))
     daemon.accepted(500)

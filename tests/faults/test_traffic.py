@@ -11,7 +11,7 @@ from tests.support.daemon import stream
 from tests.support.engine import microseconds
 from tests.support.programs import wait_for
 
-MEMORY = 200 * 10**6
+MEMORY = 300 * 10**6  # the outbox at its limit, and an account of the optimum for every key
 
 
 def test_requests_that_never_stop_wait_no_longer_than_max_wait(rig):
@@ -39,7 +39,7 @@ def test_a_burst_after_a_long_idle_is_one_batch(rig):
     assert [command["count"] for command in peer.commands(2)] == [1, 50]
 
 
-@pytest.mark.parametrize("kind", ["5", "3.1.1", "embedded"])
+@pytest.mark.parametrize("kind", ["5", "embedded"])  # the second speaks 3.1.1
 def test_a_retained_message_makes_no_command_in_three_restarts(rig, kind):
     daemon = rig.daemon_on(kind, stream("other"))
     peer = rig.peer(daemon)
