@@ -126,9 +126,9 @@ def test_a_memory_that_is_wrong_is_overruled_and_then_forgotten():
 
 @pytest.mark.parametrize("gap", [0, 50], ids=["at once", "in turn"])
 def test_memory_is_flat_with_a_new_key_in_every_request(gap, monkeypatch):
-    monkeypatch.setattr(timers, "RESTING_KEYS", 500)
+    monkeypatch.setattr(timers, "STREAM_KEYS", 500)
+    monkeypatch.setattr("tarry.core.scheduler.STREAM_KEYS", 500)
     batcher, weights = Batcher(FIXED, Adaptive(), max_keys=100, max_requests=1), []
-    monkeypatch.setattr("tarry.core.scheduler.RESTING_KEYS", 500)
     for number in range(1, 8_001):
         batcher.add(gap * number, key=number)
         if number % 2_000 == 0:

@@ -132,11 +132,12 @@ def test_a_served_key_gives_its_room_back(monkeypatch):
     assert reasons == ["deadline"] * 6
 
 
-def test_past_the_limit_of_resting_keys_the_oldest_account_ends(monkeypatch):
-    monkeypatch.setattr(scheduler, "RESTING_KEYS", 2)
-    batcher = Batcher(TEN, max_requests=1)
+@pytest.mark.parametrize(("max_keys", "last"), [(None, 10), (1, 10), (3, 4)])
+def test_past_the_limit_of_keys_the_oldest_account_ends(monkeypatch, max_keys, last):
+    monkeypatch.setattr(scheduler, "STREAM_KEYS", 2)
+    batcher = Batcher(TEN, max_requests=1, max_keys=max_keys)
     rises = [batcher.add(now, key=key)[0].optimum for now, key in enumerate("abcba")]
-    assert rises == [10, 10, 10, 2, 10]
+    assert rises == [10, 10, 10, 2, last]
 
 
 def test_a_requests_own_max_wait_brings_its_batch_ahead_of_other_keys():

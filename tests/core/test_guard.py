@@ -136,7 +136,7 @@ def test_the_bound_holds_when_each_request_comes_just_after_a_service(kind):
     assert closest > 0.97  # the adversary is a real one
 
 
-@pytest.mark.parametrize("limit", ["RESTING_KEYS", "STREAM_PIECES", "max_pieces"])
+@pytest.mark.parametrize("limit", ["STREAM_KEYS", "STREAM_PIECES", "max_pieces"])
 @pytest.mark.parametrize("kind", MODELS)
 def test_the_bound_holds_when_accounts_are_cut_short(kind, limit, monkeypatch):
     """The live optimum then runs ahead of the true one, and the bound is on the true one."""

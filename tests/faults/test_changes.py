@@ -60,7 +60,8 @@ def test_a_new_config_serves_what_changed_and_keeps_the_other_deadlines(rig, how
     after = same + stream("changed") + stream("added")
     if how == "reload":
         daemon.reload(same + "[streams.broken")
-        assert "nothing has changed" in daemon.log
+        daemon.reload("")  # as an editor leaves it for a moment
+        assert daemon.log.count("nothing has changed") == 2
         assert daemon.metric("tarry_pending_requests") == 3
         daemon.reload(after)
     else:

@@ -170,8 +170,9 @@ def test_a_reader_chooses_a_command_a_key_or_a_place_on_the_timeline(watch):
 def test_pause_holds_the_page_still(watch):
     watched, view = watch(TREE)
     watched.send("in/s/eu/a")
-    expect(view.locator(".state")).to_contain_text("1 waiting")
     view.clock.install()
+    view.reload()  # a page that is running would see its clock step back
+    expect(view.locator(".state")).to_contain_text("1 waiting")
     view.get_by_role("button", name="Pause").click()
     watched.skip(500)
     view.clock.run_for(1_000)

@@ -45,7 +45,7 @@ def test_the_batches_are_those_of_the_daemons_engine(policy):
     draw, now, sent = random.Random(1), 0, []
     for _ in range(600):
         topic = f"in/s/{draw.choice('xxxxxyyz')}/{draw.choice(['a', 'a/b', 'c', 'free'])}"
-        sent.append((now, topic, draw.choice([{}] * 20 + [{"now": True}, {"within": 0.5}])))
+        sent.append((now, topic, draw.choice([{}] * 20 + [{"now": True}, {"within": 0.1}])))
         now += draw.choice([0, 0, 0.25, 0.5, 1, 2])
     engine = Engine(settings(config), Recovered([]), 0, draw)
     for time, topic, payload in sent:

@@ -15,7 +15,7 @@ from structlog.testing import capture_logs
 
 from tarry.config.settings import Address, Broker, Mqtt, Secret
 from tarry.config.wiring import EMBEDDED_FILTERS
-from tarry.errors import ConfigError, TarryError
+from tarry.errors import TarryError
 from tarry.service.broker import MAX_PAYLOAD, embedded_broker
 from tarry.service.mqtt import LinkError, connect
 from tests.support.links import Inbox, echo, failure, until
@@ -175,13 +175,6 @@ async def test_failing_clients_cannot_flood_the_log(address, tmp_path, monkeypat
                 await failure(Mqtt(address=address, protocol="5"))
             await echo(Mqtt(address=address, protocol="3.1.1"))
     assert len(logs) == 5
-
-
-async def test_a_password_that_would_never_match_is_refused(address, tmp_path):
-    settings = Broker(listen=address, username="a", password=Secret("$2a$11$abc"))
-    with pytest.raises(ConfigError, match="bcrypt"):
-        async with embedded_broker(settings, tmp_path):
-            pass
 
 
 @pytest.mark.parametrize("login", [{}, {"user": "a", "pass": "b"}])

@@ -42,6 +42,7 @@ class World:
         self._rates = {
             name: rate * self.random.choice([0, 0.3, 1]) for name, rate in _RATES.items()
         }
+        self._cramped = self.chance(0.3)
         self._settings = self._draw_settings()
         self._back_at = {"daemon": 0, "intake": 0, "output": 0}
         self._wake = 0
@@ -103,14 +104,13 @@ class World:
         }
         cramped = {
             "service.intake.INBOX_MESSAGES": 2,
-            "service.pipeline.HELD_BYTES": 0,
+            "service.pipeline.OUTBOX_MARGIN": 0,
             "service.pipeline.OUTBOX_BYTES": 1_500,
-            "streams.engine.PENDING_BYTES": 2_500,
         }
-        return fakes | cramped if self.chance(0.3) else fakes
+        return fakes | cramped if self._cramped else fakes
 
     def _draw_settings(self):
-        return _settings(self.random.choice(_POLICIES), self.random.choice(_CAPS))
+        return _settings(self.random.choice(_POLICIES), self.random.choice(_CAPS), self._cramped)
 
     def _event(self):
         draw = self.random
@@ -218,11 +218,12 @@ class World:
 
 
 @cache
-def _settings(policy, cap):
+def _settings(policy, cap, cramped):
     lines = [f'policy = "{policy}"', cap, 'cost.levels = ["300ms", "100ms"]']
     fields = ['fields.id = "id"', 'fields.urgent = "urgent"', 'fields.max_wait = "wait"']
     named = stream("named", *lines, *fields, 'dedupe_window = "10s"', max_wait="2s")
-    return settings(named + stream("plain", *lines, max_wait="2s"))
+    state = "state.max_pending_bytes = 2500\n" * cramped
+    return settings(state + named + stream("plain", *lines, max_wait="2s"))
 
 
 def _run(coroutine):

@@ -1,7 +1,7 @@
 import pytest
 
 from tarry.core.durations import SECOND
-from tarry.streams import engine, seen
+from tarry.streams import seen
 from tarry.streams.limits import KEY_LENGTH, PARSED_BYTES, REJECTED_BYTES
 from tarry.streams.records import Pending, Seen
 from tests.support.daemon import stream
@@ -127,9 +127,9 @@ def test_past_the_limit_the_oldest_ids_are_forgotten(monkeypatch):
 
 
 @pytest.mark.parametrize("keep", ["all", "last", "none"])
-def test_past_the_memory_limit_the_fullest_stream_serves_its_oldest_batch(monkeypatch, keep):
-    monkeypatch.setattr(engine, "PENDING_BYTES", 20_000)
-    script = Script(stream("quiet", setup="1h") + stream("s", ID, f'keep = "{keep}"', setup="1h"))
+def test_past_the_memory_limit_the_fullest_stream_serves_its_oldest_batch(keep):
+    streams = stream("quiet", setup="1h") + stream("s", ID, f'keep = "{keep}"', setup="1h")
+    script = Script("state.max_pending_bytes = 20000\n" + streams)
     script.send(0, "in/quiet/eu")
     for number in range(100):
         script.send(number, f"in/s/{number % 4}", {"id": number, "text": "x" * 1_000})
@@ -138,7 +138,7 @@ def test_past_the_memory_limit_the_fullest_stream_serves_its_oldest_batch(monkey
     assert {(it["stream"], it["reason"]) for it in script.commands} == {("s", "max_bytes")}
     assert script.commands[0]["key"] == {"site": "0"}
     assert sum(command["count"] for command in script.finish().commands) == 101
-    assert script.engine.held == 0
+    assert script.engine.room == 20_000
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,9 @@ from tarry.config.document import read_document
 from tarry.config.network import read_http, read_mqtt
 from tarry.config.settings import Secret, Settings, State, Stream
 from tarry.config.stream import read_stream
-from tarry.config.table import Table, text
+from tarry.config.table import Table, text, whole
 from tarry.config.wiring import check_wiring
+from tarry.errors import ConfigError
 
 STREAMS = 1_000
 
@@ -29,6 +30,15 @@ _DEFAULT_STREAMS = {
 def load(file: Path | None, environ: Mapping[str, str] = os.environ) -> Settings:
     """Raises ConfigError, and nothing else, for whatever the user wrote."""
     return read_settings(read_document(file) if file else {}, file, environ)
+
+
+def load_again(old: Settings) -> Settings:
+    """For a reload. A file with no stream may be half saved, so it brings no default stream."""
+    document = read_document(old.file) if old.file else {}
+    new = read_settings(document, old.file, os.environ)
+    if not document.get("streams") and new.streams.keys() != old.streams.keys():
+        raise ConfigError(f"{old.file}: streams: none is left; to run the default one, restart")
+    return new
 
 
 def read_settings(
@@ -79,14 +89,18 @@ def _streams(root: Table) -> dict[str, Stream]:
 
 
 def _state(table: Table, environ: Mapping[str, str]) -> State:
-    table.allow("dir", "url")
+    table.allow("dir", "url", "max_pending_bytes")
     if {"dir", "url"} <= table.values.keys() - table.variables.keys():
         raise table.error("url", "takes the place of state.dir; remove one of them")
     if systemd := environ.get("STATE_DIRECTORY"):
         usual = systemd.split(":")[0]
     else:
         usual = f"{environ.get('XDG_STATE_HOME') or '~/.local/state'}/tarry"
-    return State(dir=table.default("dir", table.file, usual), url=table.get("url", _database))
+    return State(
+        dir=table.default("dir", table.file, usual),
+        url=table.get("url", _database),
+        max_pending_bytes=table.default("max_pending_bytes", whole(1_024, 2**40), 64 * 2**20),
+    )
 
 
 def _database(value: object) -> Secret:

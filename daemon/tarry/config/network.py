@@ -28,6 +28,10 @@ def read_mqtt(table: Table, broker_table: Table) -> tuple[Mqtt, Broker | None]:
         mqtt = table.default("url", _url, None)
         username, password = _login(table, mqtt.username, mqtt.password)
     else:
+        for key in _LOGIN:
+            if key in table.values and key not in table.variables:
+                cure = f"set mqtt.url, or use broker.{key} for the embedded broker"
+                raise table.error(key, f"has no effect without url; {cure}")
         broker = _broker(broker_table)
         mqtt = Mqtt(address=broker.listen.local)
         username, password = broker.username, broker.password
@@ -69,6 +73,9 @@ def _broker(table: Table) -> Broker:
     username, password = _login(table)
     if username and not password:
         raise table.error("username", "needs password_file, or TARRY_BROKER_PASSWORD")
+    if password and re.match(r"\$2[abxy]\$\d\d\$", password.text):
+        key = "password" if "password" in table.values else "password_file"
+        raise table.error(key, "the embedded broker would take it for a bcrypt hash; change it")
     if not password and not _is_loopback(listen.host):
         raise table.error(
             "listen",

@@ -72,6 +72,7 @@ class Broker:
 @dataclass(frozen=True, slots=True, kw_only=True)
 class State:
     dir: Path
+    max_pending_bytes: int  # over all open batches; past it the oldest is served early
     url: Secret | None = None  # of PostgreSQL, which then holds the journal
 
 

@@ -7,7 +7,7 @@ from itertools import count
 
 from tarry.core.batch import Batch, Caps, Reason
 from tarry.core.lane import Lane
-from tarry.core.limits import RESTING_KEYS, STREAM_PIECES
+from tarry.core.limits import STREAM_KEYS, STREAM_PIECES
 from tarry.core.model import CostModel, Footprint
 from tarry.core.policies import Memory, Policy
 
@@ -28,6 +28,7 @@ class Scheduler:
         self.optimum = 0  # of every request so far, summed over keys
         self._open: OrderedDict[Hashable, Lane] = OrderedDict()  # oldest batch first
         self._resting: OrderedDict[Hashable, Lane] = OrderedDict()  # only the account is open
+        self._most_keys = max(caps.max_keys or 0, STREAM_KEYS)
         self._pieces = 0
         # Deadlines mostly rise, so a lane's alarm is left early and put right when it surfaces.
         self._alarms: list[tuple[int, int, Lane]] = []
@@ -134,10 +135,10 @@ class Scheduler:
 
     def _open_batch(self, key: Hashable, now: int) -> Lane:
         lane = self._resting.pop(key, None) or Lane(key, self.model.block(now))
-        if self._resting:
-            self._forget_resting(now)  # a guard gets back what their accounts held
         lane.open(now, self.model.cover(), self.caps.max_wait)
         self._open[key] = lane
+        if self._resting:
+            self._forget_resting(now)  # a guard gets back what their accounts held
         return lane
 
     def _account(self, lane: Lane, now: int, footprint: Footprint) -> None:
@@ -158,10 +159,10 @@ class Scheduler:
         return min(self._pieces, lane.account.pieces * len(self._open)) > STREAM_PIECES
 
     def _forget_resting(self, now: int) -> None:
-        resting = self._resting
+        resting, room = self._resting, self._most_keys - len(self._open)
         while resting:
             oldest = next(iter(resting.values()))
-            crowded = len(resting) > RESTING_KEYS or self._pieces > STREAM_PIECES
+            crowded = len(resting) > room or self._pieces > STREAM_PIECES
             if oldest.account_ends >= now and not crowded:
                 break
             self._drop(resting.pop(oldest.key), now)

@@ -9,7 +9,7 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from tarry.core.limits import RESTING_KEYS
+from tarry.core.limits import STREAM_KEYS
 
 _SMOOTHING = 1 / 4  # the newest gap's share in a key's pace
 _DECAY = 0.999  # of old evidence, with each new wait
@@ -41,7 +41,7 @@ class Paces:
         keys = self._keys
         for _ in range(min(len(keys), 2)):  # two out for one in, so the table can shrink
             last, _ = next(iter(keys.values()))
-            if last >= before and len(keys) < RESTING_KEYS:
+            if last >= before and len(keys) < STREAM_KEYS:
                 break
             keys.popitem(last=False)
 

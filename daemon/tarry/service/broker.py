@@ -16,7 +16,7 @@ import anyio
 import structlog
 
 from tarry.config.settings import Broker, Mqtt
-from tarry.errors import ConfigError, TarryError
+from tarry.errors import TarryError
 from tarry.service.logs import Throttle
 from tarry.service.mqtt import LinkError, connect
 
@@ -63,10 +63,6 @@ def server_program() -> Path:
 def write_config(settings: Broker, folder: Path) -> Path:
     """Write the server's config, which holds the password, for our user's eyes only."""
     password = settings.password.text if settings.password else ""
-    if re.match(r"\$2[abxy]\$\d\d\$", password):
-        raise ConfigError(
-            "the embedded broker would take its password for a bcrypt hash: change it"
-        )
     user = _quoted(settings.username or "anonymous")
     path = folder / "nats.conf"
     path.touch(0o600)

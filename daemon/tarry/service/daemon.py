@@ -11,7 +11,7 @@ from typing import Protocol
 import anyio
 import structlog
 
-from tarry.config.load import load
+from tarry.config.load import load_again
 from tarry.config.settings import Settings, Stream
 from tarry.errors import TarryError
 from tarry.monitor.http import serve_http
@@ -97,7 +97,7 @@ class Daemon:
     def _reload(self, work: Runner) -> None:
         old = self.settings
         try:
-            new = load(old.file)
+            new = load_again(old)
             work.reload(new.streams)
         except TarryError as error:
             self.totals.reload_failed = True

@@ -7,7 +7,7 @@ from tarry.config.settings import Stream
 from tarry.store.journal import Journal
 from tarry.streams.effects import Effects
 from tarry.streams.engine import Engine
-from tarry.streams.limits import HELD_BYTES, OUTBOX_BYTES
+from tarry.streams.limits import OUTBOX_BYTES, OUTBOX_MARGIN
 from tarry.streams.outbox import Outbox
 
 Message = tuple[int, str, bytes, bool]  # stamp, topic, payload, retained
@@ -37,7 +37,7 @@ class Pipeline:
     def full(self) -> bool:
         """Whether to stop reading, and leave the rest with the broker."""
         waiting = self.outbox.size
-        return waiting > OUTBOX_BYTES and waiting + self.engine.held > HELD_BYTES
+        return waiting > OUTBOX_BYTES and waiting > self.engine.room + OUTBOX_MARGIN
 
     def reload(self, streams: Mapping[str, Stream]) -> None:
         """Takes effect in the next step, after the messages that are already stamped."""

@@ -16,7 +16,7 @@ from tarry.streams.desk import Desk
 from tarry.streams.draft import BATCH_BYTES
 from tarry.streams.effects import Effects, Rejected
 from tarry.streams.flow import Flow
-from tarry.streams.limits import PENDING_BYTES, REJECTED_BYTES
+from tarry.streams.limits import REJECTED_BYTES
 from tarry.streams.records import Definition, Filters, Ledger, Outgoing, Stamp
 from tarry.streams.recovery import Recovered
 from tarry.streams.router import Rejection, Request, Router
@@ -44,6 +44,7 @@ class Engine:
         self.filters: list[str] = []  # to subscribe to
         self.resumed = bool(recovered.filters)  # whether the journal is from an earlier run
         self._settings = settings
+        self._most_held = settings.state.max_pending_bytes
         self._control = settings.mqtt.topic("control")
         self._desk = Desk(Ledger(recovered.last_number), random)
         self._ledger = self._desk.ledger
@@ -59,10 +60,10 @@ class Engine:
         self.configure(settings.streams, now)
 
     @property
-    def held(self) -> int:
-        """About how many bytes of memory the open batches take."""
+    def room(self) -> int:
+        """What the open batches leave of `max_pending_bytes`. Many keys can take it below 0."""
         batches = sum(len(flow.scheduler.lanes) for flow in self.flows.values())
-        return self._desk.held + BATCH_BYTES * batches
+        return self._most_held - self._desk.held - BATCH_BYTES * batches
 
     @property
     def stale_filters(self) -> list[str]:
@@ -154,9 +155,9 @@ class Engine:
         flow.accepted += 1
         if request.id is not None:
             flow.seen.add(digest(str(request.id)), now)
-        if self._desk.held > PENDING_BYTES:
+        if self._desk.held > self._most_held:
             self.advance(now)
-            while self._desk.held > PENDING_BYTES:
+            while self._desk.held > self._most_held:
                 max(self.flows.values(), key=attrgetter("held")).serve_oldest(now)
 
     def _reject(self, now: int, rejection: Rejection, topic: str, payload: bytes) -> None:

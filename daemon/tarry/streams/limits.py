@@ -8,9 +8,9 @@ KEY_LENGTH = 256  # characters in each part of a key, and in an id
 CONTROL_BYTES = 16_384
 REJECTED_BYTES = 1_024  # of a topic or a payload, when repeated on the rejected topic
 
-PENDING_BYTES = 64 * 2**20  # over all open batches; past it the oldest is served early
-HELD_BYTES = 96 * 2**20  # open batches and the outbox together; past it reading stops
-OUTBOX_BYTES = 8 * 2**20  # what the outbox may always hold, however many batches are open
+# The outbox may take what open batches leave of `state.max_pending_bytes`, and this much more.
+OUTBOX_MARGIN = 32 * 2**20
+OUTBOX_BYTES = 8 * 2**20  # what it may always hold, however many keys are open
 UNANSWERED_BYTES = 4 * 2**20  # published, and not yet acknowledged by the broker
 REMEMBERED_IDS = 500_000  # for each stream; past it the oldest are forgotten early
 REPEAT_TIME = 30 * SECOND  # after an outage, for the broker to send again what it thinks unread

@@ -20,6 +20,8 @@ _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
 def parse(payload: bytes) -> Any:
     """The payload as JSON, with exact numbers. Raises ValueError with the reason."""
+    if not payload:
+        raise ValueError("the payload is not JSON: it is empty")
     if len(payload) > PARSED_BYTES:
         raise ValueError(f"the payload is larger than {PARSED_BYTES} bytes")
     try:
