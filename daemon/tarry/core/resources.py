@@ -74,8 +74,8 @@ class _TreeCover(_ResourceCover):
             self._needed[target] = True
 
     def gains(self, footprint: Footprint) -> Sequence[str]:
-        target = str(footprint.location)
-        return () if self._needed.get(target) else [*super().gains(footprint), target]
+        target: Any = footprint.location
+        return () if self._needed.get(target) else [*_ResourceCover.gains(self, footprint), target]
 
     def service(self) -> dict[str, Any]:
         paths = sorted(self._needed)  # a parent's path is a prefix, so it sorts first

@@ -52,9 +52,10 @@ class Daemon:
 
     async def run(self) -> None:
         """Returns after SIGTERM, SIGINT or `stop`."""
-        # The engine makes no reference cycles, and a full collection would pause the timer.
+        # The engine makes no reference cycles, and a long collection would hold up the timer.
+        # So objects are looked at while they are few and young, and then very seldom.
         gc.freeze()
-        gc.set_threshold(50_000, 20, 100)
+        gc.set_threshold(5_000, 0, 20_000)
         async with AsyncExitStack() as stack:
             signals = stack.enter_context(
                 anyio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)

@@ -77,9 +77,9 @@ def entry(stamp: int, topic: str, payload: bytes, request_id: str | int | None) 
     )
 
 
-def frame_size(stream: str, key: Mapping[str, str]) -> int:
-    """The most that a command takes beside its requests and the names in its service."""
-    return _FRAME + len(encode(stream)) + len(encode(key))
+def frame_size(stream: str, key_names: Sequence[str]) -> int:
+    """The most that a command takes beside its requests, its service's names and `encode(key)`."""
+    return _FRAME + len(encode(stream)) + sum(len(encode(name)) + 1 for name in key_names)
 
 
 def command(

@@ -4,11 +4,13 @@ from array import array
 from collections.abc import Mapping
 from dataclasses import replace
 
+from msgspec.json import encode
+
 from tarry.config.settings import Stream
 from tarry.core.batch import Batch
 from tarry.core.limits import CACHED_TEXT
 from tarry.core.model import Footprint
-from tarry.streams.command import LastListing, Listing, frame_size
+from tarry.streams.command import LastListing, Listing
 from tarry.streams.router import Key
 
 _PACKET_HEADER = 16  # bytes of a PUBLISH beside its topic and payload
@@ -22,13 +24,14 @@ _PIECE_BYTES = 128
 
 
 class Draft:
-    __slots__ = ("by_id", "envelope", "held", "listing", "records", "size")
+    __slots__ = ("by_id", "header", "held", "listing", "records", "size")
 
-    def __init__(self, stream: Stream, key: Key) -> None:
-        named = named_key(stream, key)
+    def __init__(self, stream: Stream, key: Key, frame: int) -> None:
+        key_bytes, topic = len(encode(key)), stream.publish
         self.listing = _listing(stream)
-        self.size = frame_size(stream.name, named)  # of the command, at most
-        self.envelope = _PACKET_HEADER + len(stream.publish.fill(named).encode())
+        # The most bytes that the command takes so far, and that its packet adds.
+        self.size = frame + key_bytes
+        self.header = _PACKET_HEADER + len(topic.text.encode()) + len(topic.names) * key_bytes
         self.held = 0
         self.records = array("q")
         # Where requests have ids: the stamp, footprint and entry of each that is not cancelled.

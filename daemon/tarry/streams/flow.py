@@ -39,6 +39,7 @@ class Flow:
         self._unsaved: dict[Key, Pending] = {}
         self._key_of: dict[str, Key] = {}  # of each pending id
         self._max_bytes = cast(int, stream.caps.max_bytes)
+        self._frame = command.frame_size(stream.name, stream.key_names)
         self._lists = stream.keep != "none"
         self._needs_payload = self._lists or stream.fields != Fields()
         self._memory = {**memory, **self.scheduler.rule.memory()}
@@ -165,7 +166,7 @@ class Flow:
                     self._hold_names(draft, gains)
                 return draft
 
-        fresh = Draft(self.stream, key)
+        fresh = Draft(self.stream, key, self._frame)
         fresh.size += fresh.listing.growth(footprint.location, entry)
         gains = self.stream.cost.cover().gains(footprint)
         fresh.size += len(encode(gains))
@@ -180,12 +181,13 @@ class Flow:
             if oldest := self.scheduler.make_room(now, key):
                 self._seal(oldest)
             self._drafts[key] = fresh
-            self._hold_names(fresh, gains[_FREE_NAMES:])
+            if len(gains) > _FREE_NAMES:
+                self._hold_names(fresh, gains[_FREE_NAMES:])
         return fresh
 
     def _room(self, draft: Draft) -> int:
         most, packet = self._max_bytes, self._desk.max_packet
-        return most if packet is None else min(most, packet - draft.envelope)
+        return most if packet is None else min(most, packet - draft.header)
 
     def _journal(
         self, draft: Draft, key: Key, now: int, topic: str, payload: bytes, entry: bytes
