@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test lint bench cluster install
 
 demo: install
 	$(BIN)/tarry demo $(ARGS)
@@ -15,6 +15,12 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: .venv/has-test
+	$(BIN)/python -m benchmarks.compare $(ARGS)
+
+cluster: install
+	$(BIN)/python -m deploy.cluster
 
 install: .venv/has-tarry
 
