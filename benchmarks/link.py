@@ -98,7 +98,7 @@ def microseconds(job, protocol, rounds):
 
 def main():
     gc.freeze()  # as the daemon does
-    gc.set_threshold(50_000, 20, 100)
+    gc.set_threshold(5_000, 0, 20_000)
     if "--profile" in sys.argv:
         for job in (receive, publish):
             profile = cProfile.Profile(time.thread_time)

@@ -27,17 +27,13 @@ class Scheduler:
         self.rule = policy.start(model, caps, memory or {})
         self.optimum = 0  # of every request so far, summed over keys
         self._open: OrderedDict[Hashable, Lane] = OrderedDict()  # oldest batch first
+        self.lanes: Mapping[Hashable, Lane] = self._open  # the same, for others to read
         self._resting: OrderedDict[Hashable, Lane] = OrderedDict()  # only the account is open
         self._most_keys = max(caps.max_keys or 0, STREAM_KEYS)
         self._pieces = 0
         # Deadlines mostly rise, so a lane's alarm is left early and put right when it surfaces.
         self._alarms: list[tuple[int, int, Lane]] = []
         self._tiebreak = count()
-
-    @property
-    def lanes(self) -> Mapping[Hashable, Lane]:
-        """The keys with an open batch, oldest first."""
-        return self._open
 
     def next_deadline(self) -> int | None:
         alarms = self._alarms

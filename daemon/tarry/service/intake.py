@@ -5,6 +5,7 @@ from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import NoReturn
 
+from anyio.lowlevel import checkpoint
 from structlog.typing import FilteringBoundLogger
 
 from tarry.config.settings import Mqtt
@@ -16,6 +17,7 @@ from tarry.service.pipeline import Message
 from tarry.service.tasks import race
 from tarry.streams.engine import Engine
 
+GROUP = 1_000  # messages: enough to make a commit's own cost small
 INBOX_MESSAGES = 2_000
 INBOX_BYTES = 4 * 2**20
 STALL = 3 * SECOND  # with no step for this long, the process itself was held up
@@ -47,6 +49,13 @@ class Intake(Link):
         self._deaf = True  # at some time since then: disconnected, or holding back
         self._listening = Bell()
         self._had_session = engine.resumed
+
+    async def gather(self) -> None:
+        """While each turn of the loop reads more, let one commit take it all. This never sleeps."""
+        before = 0
+        while before < len(self._messages) < GROUP:
+            before = len(self._messages)
+            await checkpoint()
 
     def take(self) -> tuple[Sequence[Message], Callable[[], None]]:
         now = self._now()

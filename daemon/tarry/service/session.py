@@ -111,6 +111,7 @@ class Session:
                 beat()
                 await self._step()
                 await self._bell.wait(self._time_to_sleep())
+                await self._intake.gather()
             await self._finish()
 
         await race(schedule, self._intake.run, self._output.run)

@@ -1,7 +1,7 @@
 """The link to the broker. Nothing outside this package knows of aiomqtt or paho.
 
 From the top down: `connection` is what the daemon uses, `client` adjusts the two libraries,
-`packets` splits the input, `wire` moves the bytes, and `dial` opens the socket.
+`wire` moves the bytes, and `dial` opens the socket.
 """
 
 from tarry.service.mqtt.connection import Connection, connect

@@ -1,29 +1,30 @@
 """aiomqtt and paho, put on a `Wire`. Only here do we reach into their internals.
 
-paho still logs in, subscribes, pings and encodes what we send. Replaced are its socket calls, and
-its reading of the two packets that come by the thousand: for each of those it would build a table
-of every MQTT 5 property, a lock and a log record.
+paho frames and decodes the input, logs in, subscribes and encodes what we send. Replaced are its
+socket calls, and its handlers for the two packets that come by the thousand: for each of those it
+would build a table of every MQTT 5 property, a lock and a log record.
 """
 
 import logging
 import math
 import struct
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, cast
 
 import aiomqtt
 from paho.mqtt import client as paho
+from paho.mqtt._packet import decode_publish
 from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.exception import MalformedPacket
 from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
+from paho.mqtt.properties import Properties, VariableByteIntegers
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from tarry.config.settings import Mqtt
 from tarry.service.mqtt.dial import Socket
 from tarry.service.mqtt.failures import LinkError, Refusal, VersionError, from_connack
-from tarry.service.mqtt.packets import Packet, Splitter, read_length
 from tarry.service.mqtt.repeats import Repeats
 from tarry.service.mqtt.wire import Wire
 
@@ -33,8 +34,6 @@ SESSION_EXPIRY = 0xFFFFFFFF  # never, as on 3.1.1: the broker's own policy decid
 RECEIVE_MAXIMUM = 65535
 
 _OK = MQTTErrorCode.MQTT_ERR_SUCCESS
-_TYPE, _PUBLISH, _PUBACK = 0xF0, 0x30, 0x40
-_RETAIN, _QOS_1, _QOS_2, _DUP = 1, 2, 4, 8  # the flags of a PUBLISH
 _TOO_LARGE = 0x95
 _ACK = struct.Struct("!BBH")
 _UNHEARD = logging.Logger(__name__, logging.CRITICAL)  # failures are raised, not logged
@@ -52,7 +51,7 @@ class Welcome(NamedTuple):
 class Client(aiomqtt.Client):
     """Good for one connection, from `start` until its wire closes."""
 
-    wire: Wire[Packet]
+    wire: Wire
     on_answer: Callable[[int, Refusal | None], None]
 
     def __init__(
@@ -79,7 +78,6 @@ class Client(aiomqtt.Client):
         self.v5 = v5
         self.welcome: Welcome | None = None
         self._persistent = persistent
-        self._splitter = Splitter()
         self._repeats = Repeats()
         self._deliver: OnMessage = (lambda *_: None) if on_message is None else on_message
         self._client.disable_logger()
@@ -87,11 +85,14 @@ class Client(aiomqtt.Client):
 
     def start(self, sock: Socket, on_lost: Callable[[Exception], None]) -> None:
         """Take the socket over and send CONNECT."""
-        self.wire = Wire(sock, self._split, self._on_packet, on_lost)
+        self.wire = Wire(sock, self._read_packet, on_lost)
         replacements = {
             "_create_socket": lambda: sock,
             "_sock_close": lambda: None,
+            "_sock_recv": self.wire.recv,
             "_packet_queue": self._write_packet,
+            "_handle_publish": self._handle_publish,
+            "_handle_pubackcomp": self._handle_puback,
         }
         for name, replacement in replacements.items():
             setattr(self._client, name, replacement)
@@ -119,7 +120,8 @@ class Client(aiomqtt.Client):
     def ack(self, tickets: Iterable[int]) -> None:
         # paho keeps no state for an incoming QoS 1 message, so there is none to update.
         if self._persistent:
-            self.wire.write(b"".join([_ACK.pack(_PUBACK, 2, it) for it in tickets if it]))
+            kind = int(paho.PUBACK)
+            self.wire.write(b"".join([_ACK.pack(kind, 2, it) for it in tickets if it]))
             self.wire.flush()
 
     def ping(self) -> None:
@@ -132,58 +134,36 @@ class Client(aiomqtt.Client):
         self.wire.write(packet)
         return _OK
 
-    def _split(self, data: bytes) -> list[Packet]:
-        try:
-            return self._splitter.feed(data)
-        except MalformedPacket:
-            raise self._not_mqtt() from None
+    def _read_packet(self) -> None:
+        failed = self._client._packet_read() > 0
+        # Text from another kind of server would pass for a packet whose end never comes.
+        if failed or not (self.welcome or self._client._in_packet["command"] in (0, paho.CONNACK)):
+            kind = LinkError if self.welcome else VersionError
+            raise kind("the broker's answer is not valid MQTT: check the URL's scheme and port")
 
-    def _on_packet(self, packet: Packet) -> None:
-        head, body = packet
-        # QoS 2 comes only from a subscription that another client left in the session.
-        if head & (_TYPE | _QOS_2) == _PUBLISH:
-            self._read_publish(head, body)
-        elif head == _PUBACK:
-            code = body[2] if len(body) > 2 else 0
-            self.on_answer(int.from_bytes(body[:2]), _refusal(code) if code >= 0x80 else None)
-        else:
-            self._leave_to_paho(head, body)
-
-    def _read_publish(self, flags: int, body: bytes) -> None:
-        ticket = 0
-        try:
-            at = 2 + (body[0] << 8 | body[1])
-            topic = body[2:at].decode("utf-8", "replace")
-            if flags & _QOS_1:
-                ticket = body[at] << 8 | body[at + 1]
-                at += 2
-            if self.v5:  # Tarry uses no property of a message, so none can trip it
-                at = sum(read_length(body, at)) if body[at] else at + 1
-        except (IndexError, MalformedPacket):
-            raise self._not_mqtt() from None
-        if at > len(body):
-            raise self._not_mqtt()
-        payload = body[at:]
-        if ticket and not self.v5 and self._repeats.is_repeat(ticket, flags & _DUP, topic, payload):
-            return
-        self._deliver(topic, payload, flags & _RETAIN != 0, ticket)
+    def _handle_publish(self) -> MQTTErrorCode:
+        incoming = self._client._in_packet
+        # Tarry uses no property of a message. Read as 3.1.1, they lead the payload unparsed.
+        dup, qos, retain, name, ticket, _, rest = decode_publish(
+            incoming["command"], incoming["packet"], paho.MQTTv311
+        )
+        if qos > 1:  # from a subscription that another client left in the session
+            return paho.Client._handle_publish(self._client)
+        topic, payload = name.decode("utf-8", "replace"), bytes(rest)
+        if self.v5:
+            payload = payload[1 if payload[:1] == b"\0" else _length_of_properties(payload) :]
+        elif ticket and self._repeats.is_repeat(ticket, dup, topic, payload):
+            return _OK
+        self._deliver(topic, payload, retain, ticket)
         if ticket and not self._persistent:
             self._client._send_puback(ticket)
+        return _OK
 
-    def _leave_to_paho(self, head: int, body: bytes) -> None:
-        incoming = self._client._in_packet
-        incoming["command"], incoming["packet"] = head, bytearray(body)
-        incoming["remaining_length"] = len(body)
-        try:
-            understood = self._client._packet_handle() == _OK
-        except MalformedPacket:
-            understood = False
-        if not understood:
-            raise self._not_mqtt()
-
-    def _not_mqtt(self) -> LinkError:
-        kind = LinkError if self.welcome else VersionError
-        return kind("the broker's answer is not valid MQTT: check the URL's scheme and port")
+    def _handle_puback(self, _: str) -> MQTTErrorCode:
+        body = self._client._in_packet["packet"]
+        code = body[2] if len(body) > 2 else 0
+        self.on_answer(int.from_bytes(body[:2]), _refusal(code) if code >= 0x80 else None)
+        return _OK
 
     # The rest are aiomqtt's own handlers for paho's callbacks.
 
@@ -233,6 +213,14 @@ def _session_options(v5: bool, persistent: bool) -> dict[str, Any]:
         "clean_start": not persistent,
         "properties": wishes,
     }
+
+
+def _length_of_properties(data: bytes) -> int:
+    with suppress(IndexError):
+        length: int = sum(VariableByteIntegers.decode(data[:4]))  # type: ignore[no-untyped-call]
+        if length <= len(data):
+            return length
+    raise MalformedPacket
 
 
 def _refusal(code: int) -> Refusal:

@@ -2,10 +2,9 @@
 
 import asyncio
 import ssl
-from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from io import BytesIO
 from time import perf_counter
-from typing import Generic, TypeVar
 
 from tarry.service.mqtt.dial import Socket
 from tarry.service.mqtt.failures import from_socket
@@ -13,22 +12,17 @@ from tarry.service.mqtt.failures import from_socket
 CHUNK = 16 * 1024  # bytes in one system call: a full TLS record
 SLICE = 0.001  # seconds of reading, before timers and other sockets get their turn
 
-T = TypeVar("T")
 _NOT_NOW = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
-class Wire(Generic[T]):
-    """`split` turns the input into pieces, and `consume` gets each, except during a pause.
+class Wire:
+    """Calls `consume` while there is input. It takes some with `recv`, or raises to end the wire.
 
-    Either may raise to end the wire. Whatever ends it goes to `on_lost`, once.
+    Whatever ends the wire goes to `on_lost`, once.
     """
 
     def __init__(
-        self,
-        sock: Socket,
-        split: Callable[[bytes], Iterable[T]],
-        consume: Callable[[T], object],
-        on_lost: Callable[[Exception], None],
+        self, sock: Socket, consume: Callable[[], object], on_lost: Callable[[Exception], None]
     ) -> None:
         self.open = True
         self.paused = False
@@ -36,16 +30,20 @@ class Wire(Generic[T]):
         self._loop = asyncio.get_running_loop()
         self._socket = sock
         self._fd = sock.fileno()
-        self._split = split
         self._consume = consume
         self._on_lost = on_lost
-        self._input: deque[T] = deque()
+        self._input = BytesIO()
+        self._drained = False
         self._read_due = False
         self._output = bytearray()
         self._flush_due = False
         self._congested = False
         self._finished = False
         self._loop.add_reader(self._fd, self._on_readable)
+
+    def recv(self, size: int) -> bytes:
+        """Like a socket's, but a failure ends the wire and looks like a lack of input."""
+        return self._input.read(size) or self._refill(size)
 
     def pause(self) -> None:
         if not (self.paused or self._finished):
@@ -60,7 +58,7 @@ class Wire(Generic[T]):
 
     def finish(self) -> None:
         """Send what is written and no more, and discard input until the peer hangs up."""
-        self._input.clear()
+        self._consume = lambda: self.recv(CHUNK)
         self.resume()
         self._finished = True
         self.flush()
@@ -100,7 +98,6 @@ class Wire(Generic[T]):
             return
         self.open = False
         self.paused = self._finished = True
-        self._input.clear()
         self._output.clear()
         self._loop.remove_reader(self._fd)
         self._loop.remove_writer(self._fd)
@@ -118,35 +115,33 @@ class Wire(Generic[T]):
             self._loop.call_soon(self._read)
 
     def _read(self) -> None:
-        self._read_due = False
+        self._read_due = self._drained = False
         stop = perf_counter() + SLICE
         try:
-            while not self.paused:
-                if self._input:
-                    self._consume(self._input.popleft())
-                elif not self._refill():
-                    break
+            while not (self.paused or self._drained):
+                self._consume()
                 if perf_counter() > stop:
                     self._read_soon()
                     break
+        except BlockingIOError:
+            pass
         except Exception as error:
             self.close(error)
 
-    def _refill(self) -> bool:
-        """Read from the socket, and say whether it may hold more."""
+    def _refill(self, size: int) -> bytes:
         try:
-            if not (data := self._socket.recv(CHUNK)):
-                raise ConnectionAbortedError
+            if data := self._socket.recv(CHUNK):
+                self.alive = True
+                self._input = BytesIO(data)
+                return self._input.read(size)
+            raise ConnectionAbortedError
         except _NOT_NOW:
             # A WebSocket also says "not now" after a control frame, whatever lies behind it.
             pending = getattr(self._socket, "pending", None)
-            return bool(pending and pending())
+            self._drained = not (pending and pending())
         except OSError as error:
-            raise from_socket(error) from None
-        self.alive = True
-        if not self._finished:
-            self._input.extend(self._split(data))
-        return True
+            self.close(from_socket(error))
+        raise BlockingIOError
 
     def _end_turn(self) -> None:
         self._flush_due = False
