@@ -7,6 +7,7 @@ from tarry.cli.options import config_option
 from tarry.config.load import load
 from tarry.service.daemon import Daemon
 from tarry.service.logs import configure_logs
+from tarry.service.loop import punctual_loop
 
 
 @click.command()
@@ -26,4 +27,4 @@ def run(file: Path | None) -> None:
     async def serve() -> None:
         await Daemon(settings).run()
 
-    anyio.run(serve)
+    anyio.run(serve, backend_options={"loop_factory": punctual_loop})
