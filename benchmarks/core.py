@@ -8,6 +8,7 @@ The exit status is 1 if a target is missed.
 import random
 import sys
 import time
+from functools import partial
 from itertools import accumulate
 
 from tarry import Batcher, Tree
@@ -21,7 +22,7 @@ EDGES = {leaf: list(zip((leaf[:1], leaf[:3], leaf), LEVELS, strict=True)) for le
 TRAFFIC = {"dense": 2 * SETUP, "sparse": SETUP + sum(LEVELS)}
 SIZES = (1_000, 4_000, 100_000, 1_000_000)
 SCANNED = 4_000
-ROUNDS, SLICE = 3, 250
+ROUNDS, SLICE = 5, 250
 
 
 def traffic(size, longest):
@@ -30,41 +31,52 @@ def traffic(size, longest):
     return list(zip(times, draw.choices(LEAVES, k=size), strict=True))
 
 
-def measure(start, requests):
-    """Microseconds for each request, and the last round's batcher.
+class Case:
+    """Every slice of the input counts, at its best round: noise comes in bursts."""
 
-    Every slice of the input counts, at its best round: noise comes in bursts.
-    """
-    slices = [requests[first : first + SLICE] for first in range(0, len(requests), SLICE)]
-    best = [float("inf")] * len(slices)
-    for _ in range(ROUNDS):
-        batcher = start()
-        for number, part in enumerate(slices):
+    def __init__(self, start, requests):
+        self._start, self._requests = start, requests
+        self._best = {}
+
+    def run(self):
+        self.batcher = batcher = self._start()
+        for first in range(0, len(self._requests), SLICE):
+            part = self._requests[first : first + SLICE]
             started = time.process_time()
             for now, location in part:
                 batcher.add(now, location)
-            best[number] = min(best[number], time.process_time() - started)
-    return sum(best) / len(requests) * 1e6, batcher
+            spent = time.process_time() - started
+            self._best[first] = min(self._best.get(first, spent), spent)
+
+    @property
+    def microseconds(self):
+        return sum(self._best.values()) / len(self._requests) * 1e6
 
 
 def main():
     model = Tree(setup=SETUP, levels=LEVELS)
+    ours, scans = {}, {}
+    for name, longest in TRAFFIC.items():
+        for size in SIZES:
+            ours[name, size] = Case(lambda: Batcher(model), traffic(size, longest))
+        tally = resource_tally(SETUP, EDGES.get)
+        scans[name, SCANNED] = Case(partial(Scan, tally), traffic(SCANNED, longest))
+    for _ in range(ROUNDS):  # in turn, so that a slow minute falls on no case alone
+        for case in (*ours.values(), *scans.values()):
+            case.run()
+
     print(f"A tree of depth 3 with {len(LEAVES):,} leaves, through `Batcher.add`.\n")
     print("| traffic | requests in the batch | µs a request | the paper's scan | scan ÷ Tarry |")
     print("| --- | ---: | ---: | ---: | ---: |")
     times, gains = {}, []
-    for name, longest in TRAFFIC.items():
-        for size in SIZES:
-            requests = traffic(size, longest)
-            each, batcher = measure(lambda: Batcher(model), requests)
-            assert [batch.count for batch in batcher.flush(requests[-1][0])] == [size]
-            times[name, size], beside = each, "| |"
-            if size == SCANNED:
-                scanned, scan = measure(lambda: Scan(resource_tally(SETUP, EDGES.get)), requests)
-                assert scan.optimum == batcher.optimum
-                gains.append(scanned / each)
-                beside = f"{scanned:,.0f} | {gains[-1]:,.0f} |"
-            print(f"| {name} | {size:,} | {each:.2f} | {beside}", flush=True)
+    for (name, size), case in ours.items():
+        assert [batch.count for batch in case.batcher.due(2**62)] == [size]
+        times[name, size], beside = case.microseconds, "| |"
+        if scan := scans.get((name, size)):
+            assert scan.batcher.optimum == case.batcher.optimum
+            gains.append(scan.microseconds / case.microseconds)
+            beside = f"{scan.microseconds:,.0f} | {gains[-1]:,.0f} |"
+        print(f"| {name} | {size:,} | {case.microseconds:.2f} | {beside}")
 
     slowest, gain = max(times.values()), min(gains)
     growth = max(times[name, SIZES[-1]] / times[name, SIZES[0]] for name in TRAFFIC)
