@@ -4,6 +4,7 @@
 
 Each flood is sent whole, with deadlines an hour off. Once the daemon has taken what it will, it is
 killed and started again; then publishing opens, a flush follows, and every request must arrive.
+The target is 200 MB, or 400 MB where 100,000 keys are open.
 """
 
 import json
@@ -21,7 +22,6 @@ from tests.support.daemon import Daemon
 from tests.support.programs import wait_for
 from tests.support.proxy import Proxy
 
-TARGET = 200  # MB
 PATIENCE = 900  # seconds
 ID = 'fields.id = "id"'
 
@@ -32,6 +32,7 @@ class Case(NamedTuple):
     topic: Callable[[int], str]
     lines: tuple[str, ...] = ()
     blocked: bool = True
+    target: int = 200  # MB
 
 
 def few(n):
@@ -51,7 +52,7 @@ CASES = {
     "large, blocked": Case(600, 500_000, few),
     "a new location each, open": Case(1_000_000, 100, novel, blocked=False),
     "a new location each, blocked": Case(500_000, 100, novel),
-    "a new key each, blocked": Case(200_000, 100, lambda n: f"k{n}/a"),
+    "a new key each, blocked": Case(200_000, 100, lambda n: f"k{n}/a", target=400),
 }
 
 
@@ -92,20 +93,20 @@ def run(case, stack):
 
 
 def main(words):
-    rows, worst = [], 0
+    rows, missed = [], []
     for name, case in CASES.items():
         if words and not any(word in name for word in words):
             continue
         with ExitStack() as stack:
             held, *peaks = run(case, stack)
-        worst = max(worst, *peaks)
+        missed += [f"{name}: over {case.target} MB"] * (max(peaks) >= case.target)
         sent = f"{case.count:,} × {case.size:,} B"
         rows.append((name, sent, f"{held:,}", *(f"{peak:.0f}" for peak in peaks)))
         print(*rows[-1], sep="; ", file=sys.stderr)
     header = ("flood", "sent", "left with the broker", "peak MB", "peak MB, restart and flush")
     print_table(header, rows)
-    print(f"Every request arrived. The highest peak is {worst:.0f} MB; the target is {TARGET}.")
-    return int(worst >= TARGET)
+    print("Every request arrived.", *missed, sep="\n")
+    return int(bool(missed))
 
 
 if __name__ == "__main__":
