@@ -1,11 +1,12 @@
 import re
 import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
 
 from tarry.config.load import load
-from tests.support.daemon import stream, tarry
+from tests.support.daemon import TARRY, stream, tarry
 
 ROOT = Path(__file__).parents[2]
 
@@ -83,3 +84,33 @@ def test_a_bad_config_exits_with_78_and_one_line(tmp_path, subcommand):
         78,
         "tarry: t.toml: streams.s.max_wiat: unknown key; did you mean max_wait?\n",
     )
+
+
+def test_check_finds_a_certificate_that_cannot_be_used(tmp_path):
+    (tmp_path / "ca.pem").write_text("junk")
+    (tmp_path / "t.toml").write_text('[mqtt]\nurl = "mqtts://127.0.0.1:1"\nca_file = "ca.pem"')
+    done = tarry("check", "-c", "t.toml", cwd=tmp_path)
+    assert done.returncode == 78
+    assert done.stderr.startswith("tarry: t.toml: cannot use mqtt.ca_file")
+
+
+def test_check_says_when_a_wait_is_beyond_any_calendar(tmp_path):
+    line = stream("s", 'cost.model = "line"', 'cost.per_unit = "1d"', max_wait="off")
+    (tmp_path / "t.toml").write_text(line)
+    done = tarry("check", "-c", tmp_path / "t.toml", "--topic", "in/s/eu/1e15")
+    assert done.returncode == 1
+    assert done.stderr.startswith("tarry: it would wait for over 100 years")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        ("check 1</dev/null", 1, "Bad file descriptor"),
+        ("check --topic requests/a --payload - <&-", 2, "standard input is closed"),
+        ("replay - <&-", 2, "standard input is closed"),
+    ],
+)
+def test_a_standard_stream_that_fails_gives_one_line(arguments, status, cause):
+    command = f"{shlex.join(TARRY)} {arguments}"
+    done = subprocess.run(command, shell=True, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (status, f"tarry: {cause}\n")

@@ -73,3 +73,13 @@ def test_with_no_daemon_each_says_how_to_start_one(tmp_path, arguments):
     assert done.returncode == 1
     assert "`tarry run`" in done.stderr
     assert len(done.stderr.splitlines()) == 1
+
+
+@pytest.mark.parametrize("odd", ["a b", ">"])
+def test_what_the_embedded_broker_cannot_carry_is_refused_as_a_topic_and_as_a_key(tmp_path, odd):
+    daemon = Daemon(tmp_path, stream("s", 'fields.key = "to"', 'publish = "out/{key}/x"'))
+    sent = daemon.cli("send", f"in/s/{odd}/a")
+    checked = daemon.cli("check", "--topic", "in/s/eu", "--payload", json.dumps({"to": odd}))
+    assert (sent.returncode, checked.returncode) == (2, 1)
+    assert "embedded broker takes no" in sent.stderr
+    assert "embedded broker cannot carry" in checked.stderr

@@ -105,6 +105,7 @@ def test_paths_start_from_the_config_and_systemd_gives_the_default(loaded, tmp_p
         (stream("s", 'subscribe = "a/*/{site}"'), "streams.s.subscribe", "use + or #"),
         (stream("s", 'subscribe = "tarry/{site}/#"'), "streams.s.subscribe", "own topics"),
         (stream("s", 'publish = "$MQTT/x"'), "streams.s.publish", "choose another"),
+        (stream("s", 'publish = "out/>"'), "streams.s.publish", "rename it"),
         (stream("s", 'publish = "out/+"'), "streams.s.publish", "try {name}"),
         (stream("s", 'publish = "out/{room}"'), "streams.s.publish", "add a {room} level"),
         (stream("s", 'publish = "out/{key}"'), "streams.s.publish", "set fields.key"),

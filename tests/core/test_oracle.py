@@ -26,6 +26,7 @@ def unprintable():
 NONSENSE = [
     (lambda: {}["part"], "raised KeyError: 'part'"),
     (lambda: sys.exit("a\nb"), "raised SystemExit: a b"),
+    (lambda: (_ for _ in ()).throw(GeneratorExit), "raised GeneratorExit"),
     (unprintable, "raised OddError"),
     (lambda: -1, "returned -1"),
     (lambda: math.nan, "returned nan"),

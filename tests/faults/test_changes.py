@@ -95,3 +95,12 @@ def test_a_cost_function_that_raises_costs_only_that_request(rig):
     peer.flush()
     assert peer.payloads(2) == ["oil", "sand"]
     assert ["RuntimeError: no price" in it["reason"] for it in peer.rejections(2)] == [True] * 2
+
+
+def test_a_reload_while_the_config_is_first_read_does_not_end_the_daemon(rig):
+    (rig.folder / "hasty.py").write_text(
+        "import os, signal\nos.kill(os.getpid(), signal.SIGHUP)\ndef make():\n    return len\n"
+    )
+    config = stream("s", 'cost.model = "python"', 'cost.factory = "hasty:make"')
+    daemon = rig.daemon(config.replace('cost.setup = "200ms"', ""), PYTHONPATH=rig.folder)
+    assert daemon.stop() == 0

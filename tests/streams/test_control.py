@@ -99,3 +99,25 @@ def test_cancelling_the_last_at_a_location_brings_back_the_one_before():
 def test_an_order_is_too_late_for_a_batch_that_was_due_though_the_timer_is_late(script):
     assert script.order(14, op="cancel", stream="s", id=1)["status"] == "error"
     assert [1, 2] in [ids(it) for it in script.commands if it["stream"] == "s"]
+
+
+@pytest.mark.parametrize(
+    ("rest", "service", "cost"),
+    [("(20, 'less')", "less", 20), ("1 / 0", "all", 30), ("(20, 'x' * 2_000)", "all", 30)],
+)
+def test_a_cost_function_that_fails_what_a_cancel_leaves_serves_the_whole(
+    tmp_path, rest, service, cost
+):
+    module = f"rest_{len(rest)}"
+    (tmp_path / f"{module}.py").write_text(
+        "def make():\n"
+        f"    return lambda r: {rest} if r == {{'b': 2}} else (30, 'all') if r else 0\n"
+    )
+    config = stream("s", 'fields.id = "id"', 'cost.model = "python"', "max_bytes = 1000")
+    config = config.replace('cost.setup = "200ms"', f'cost.factory = "{module}:make"')
+    script = Script(config, tmp_path / "t.toml")
+    for number, place in enumerate("abb"):
+        script.send(0, f"in/s/eu/{place}", {"id": number})
+    script.order(0, op="cancel", stream="s", id=0)
+    [command] = script.finish().commands
+    assert (ids(command), command["service"], command["cost"]["service"]) == ([1, 2], service, cost)

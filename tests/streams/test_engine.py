@@ -175,3 +175,9 @@ def test_the_journal_follows_what_is_pending_and_not_history():
         sizes.append(len(script.send(number, f"in/s/{number % 3}", {"id": number}).rows))
     assert max(sizes[200:]) <= max(sizes[:200])
     assert len(script.finish().rows) == idle
+
+
+def test_a_number_with_a_fraction_is_a_name_like_any_other():
+    script = script_of('fields.location = "at"', 'locations = {"2.50" = "a/b"}')
+    script.send(0, "in/s/eu", b'{"at": 1.5}').send(0, "in/s/eu", b'{"at": 2.50}')
+    assert script.finish().commands[0]["service"]["targets"] == ["1.5", "a/b"]

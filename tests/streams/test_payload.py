@@ -40,11 +40,17 @@ def test_numbers_stay_as_written():
 
 @pytest.mark.parametrize(
     "payload",
-    [codecs.BOM_UTF8 + b'{"a": 1}', b'{"a": 1}\r\n', b'{\n "a": 1\n}', '{"a": 1}'.encode("utf-16")],
+    [
+        codecs.BOM_UTF8 + b'{"a": 1}',
+        b'{"a": 1}\r\n',
+        b'{\n "a": 1\n}',
+        b'{\r"a": 1}',
+        '{"a": 1}'.encode("utf-16"),
+    ],
 )
 def test_a_mark_or_a_newline_changes_nothing(payload):
     assert parse(payload) == carried(payload)["payload"] == {"a": 1}
-    assert b"\n" not in member(payload)
+    assert len(member(payload).splitlines()) == 1
 
 
 @pytest.mark.parametrize("text", ["", "on", "NaN", '{"a": NaN}', "{'a': 1}", "é", "[1] [2]"])

@@ -41,3 +41,8 @@ def main() -> None:
     except TarryError as error:
         click.echo(f"tarry: {error}", err=True)
         sys.exit(error.exit_status)
+    except OSError as error:  # most likely, standard output is on a full disk
+        where = f"{error.filename}: " if error.filename else ""
+        click.echo(f"tarry: {where}{error.strerror or error}", err=True)
+        sys.stdout = None  # or Python would try to write it again, and complain, as it exits
+        sys.exit(1)

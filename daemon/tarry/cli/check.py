@@ -8,11 +8,13 @@ import click
 from tarry.cli.options import config_option, read_payload, read_topic
 from tarry.config.load import load
 from tarry.config.settings import Settings, Stream
-from tarry.core.durations import spell
+from tarry.core.durations import LONGEST, spell
 from tarry.core.model import Footprint, Location
 from tarry.core.oracle import Oracle
 from tarry.core.submodular import counterexample
 from tarry.errors import ConfigError, TarryError
+from tarry.service.mqtt import LinkError
+from tarry.service.mqtt.dial import tls_context
 from tarry.streams.draft import named_key
 from tarry.streams.engine import Engine
 from tarry.streams.recovery import Recovered
@@ -37,11 +39,20 @@ def check(file: Path | None, topic: str | None, payload: str | None) -> None:
         raise click.UsageError("--payload needs --topic")
     settings = load(file)
     if topic is None:
+        _load_certificates(settings)
         for stream in settings.streams.values():
             _sample(settings, stream, [])
         _summarize(settings)
     else:
         _try(settings, read_topic(topic), read_payload(payload or ""))
+
+
+def _load_certificates(settings: Settings) -> None:
+    if settings.mqtt.ca_file or settings.mqtt.cert_file:
+        try:
+            tls_context(settings.mqtt)
+        except LinkError as error:
+            raise ConfigError(f"{settings.file or 'the default config'}: {error}") from None
 
 
 def _sample(settings: Settings, stream: Stream, locations: list[Location]) -> None:
@@ -83,7 +94,10 @@ def _try(settings: Settings, topic: str, payload: bytes) -> None:
     """Run the message through the daemon's own engine, to the command that it would get alone."""
     engine = Engine(settings, Recovered([]), 0, Random())
     engine.receive(0, topic, payload)
-    engine.advance((engine.next_deadline() or 0) + 1)
+    deadline = engine.next_deadline() or 0
+    if deadline > LONGEST:
+        raise TarryError("it would wait for over 100 years; check its location, or set max_wait")
+    engine.advance(deadline + 1)
     effects = engine.drain()
     request = Router(settings.streams.values()).route(topic, payload)
     if request.stream is None:

@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import click
 
@@ -38,9 +38,15 @@ def read_topic(written: str) -> str:
     return written
 
 
+def standard_input() -> BinaryIO:
+    if sys.stdin is None:
+        raise InputError("standard input is closed")
+    return sys.stdin.buffer
+
+
 def read_payload(written: str) -> bytes:
     """The bytes of the argument as the shell passed them, or of standard input for "-"."""
-    payload = sys.stdin.buffer.read(PAYLOAD_BYTES + 1) if written == "-" else os.fsencode(written)
+    payload = standard_input().read(PAYLOAD_BYTES + 1) if written == "-" else os.fsencode(written)
     if len(payload) > PAYLOAD_BYTES:
         raise InputError(f"the payload is larger than {PAYLOAD_BYTES >> 20} MiB")
     return payload

@@ -1,7 +1,6 @@
 import gc
 import json
 import os
-import sys
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 
 import click
 
-from tarry.cli.options import config_option
+from tarry.cli.options import config_option, standard_input
 from tarry.cli.progress import Bar, progress_bar
 from tarry.config.load import load
 from tarry.config.settings import Stream
@@ -110,7 +109,7 @@ def replay(
 def _read(source: str, streams: Mapping[str, Stream], hints: Hints, bar: Bar) -> Trace:
     name = _name(source)
     try:
-        opened = nullcontext(sys.stdin.buffer) if source == "-" else Path(source).open("rb")  # noqa: SIM115
+        opened = nullcontext(standard_input()) if source == "-" else Path(source).open("rb")  # noqa: SIM115
     except OSError as error:
         raise InputError(f"cannot read {printable(source)}: {error.strerror}") from None
     with opened as file:

@@ -1,13 +1,9 @@
+import signal
 from pathlib import Path
 
-import anyio
 import click
 
 from tarry.cli.options import config_option
-from tarry.config.load import load
-from tarry.service.daemon import Daemon
-from tarry.service.logs import configure_logs
-from tarry.service.loop import punctual_loop
 
 
 @click.command()
@@ -21,10 +17,8 @@ def run(file: Path | None) -> None:
     Outside streams, TARRY_<SECTION>_<KEY> overrides the file, as in
     TARRY_MQTT_URL=mqtt://localhost:1883.
     """
-    settings = load(file)
-    configure_logs()
+    # Loading takes a moment, in which a reload must not end the process. The file is read after it.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    from tarry.service.daemon import serve
 
-    async def serve() -> None:
-        await Daemon(settings).run()
-
-    anyio.run(serve, backend_options={"loop_factory": punctual_loop})
+    serve(file)

@@ -26,8 +26,10 @@ def send(file: Path | None, topic: str, payload: str) -> None:
       tarry send requests/blog/feed '{"rev": 7}'
     """
     settings, topic, data = load(file), read_topic(topic), read_payload(payload)
-    if settings.broker and (" " in topic or len(data) > MAX_PAYLOAD):
-        raise InputError("the embedded broker takes no space in a topic, and no payload over 1 MiB")
+    if settings.broker and (" " in topic or ">" in topic.split("/") or len(data) > MAX_PAYLOAD):
+        raise InputError(
+            "the embedded broker takes no space or level > in a topic, and no payload over 1 MiB"
+        )
 
     async def publish() -> None:
         async with visit(settings) as connection:

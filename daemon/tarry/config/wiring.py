@@ -58,6 +58,8 @@ def _check_embedded(table: Table, streams: Mapping[str, Stream]) -> None:
         for key, topic in (("subscribe", stream.subscribe), ("publish", stream.publish)):
             if " " in topic.text:
                 raise error(key, "has a space, which the embedded broker refuses; remove it")
+            if key == "publish" and ">" in topic.levels:
+                raise error(key, "the embedded broker can lose messages under a level >; rename it")
             if topic.levels[0] == "$MQTT":
                 raise error(key, "the embedded broker keeps $MQTT/ for itself; choose another")
         if {"*", ">"} & {*levels}:

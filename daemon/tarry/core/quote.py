@@ -64,7 +64,9 @@ def _ask(function: CostFunction, requests: Mapping[str, int]) -> tuple[int, obje
         if is_number and 0 <= float(seconds) <= LONGEST // SECOND:
             return round(float(seconds) * SECOND), service
         returned = shown(seconds)
-    except (Exception, SystemExit) as error:
+    except KeyboardInterrupt:  # Ctrl-C during a replay
+        raise
+    except BaseException as error:
         raise BadLocationError(f"the cost function raised {told(error)}") from None
     raise BadLocationError(
         f"the cost function returned {returned}; a cost is a number of seconds, from 0 to 100 years"

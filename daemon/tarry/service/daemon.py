@@ -6,12 +6,13 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Protocol
 
 import anyio
 import structlog
 
-from tarry.config.load import load_again
+from tarry.config.load import load, load_again
 from tarry.config.settings import Settings, Stream
 from tarry.errors import TarryError
 from tarry.monitor.http import serve_http
@@ -19,7 +20,9 @@ from tarry.monitor.routes import routes
 from tarry.monitor.totals import Totals
 from tarry.monitor.view import Work
 from tarry.service import systemd
+from tarry.service.logs import configure_logs
 from tarry.service.lone import open_lone
+from tarry.service.loop import punctual_loop
 from tarry.service.pulse import Pulse
 from tarry.service.tasks import race
 
@@ -110,3 +113,13 @@ class Daemon:
         for section in ("mqtt", "broker", "http", "state"):
             if getattr(new, section) != getattr(old, section):
                 log.warning("this section changes only with a restart", section=section)
+
+
+def serve(file: Path | None) -> None:
+    settings = load(file)
+    configure_logs()
+
+    async def main() -> None:
+        await Daemon(settings).run()
+
+    anyio.run(main, backend_options={"loop_factory": punctual_loop})

@@ -16,8 +16,9 @@ _COMMAND = (
     b'{"id":"%b","stream":%b,"key":%b,"reason":"%b","opened_at":"%b","due_at":"%b",'
     b'"cost":{"service":%b,"wait":%b},"service":%b,"count":%d,"requests":[%b]}'
 )
-# At their longest: the id, reason, two times, two costs, an empty service or a reach, the count.
-_FRAME = len(_COMMAND) - 2 * _COMMAND.count(b"%") + 26 + 12 + 2 * 27 + 2 * 24 + 34 + 10
+SHORT_SERVICE = 34  # bytes of an empty service, or of any reach
+# At their longest: the id, reason, two times, two costs, a short service, the count.
+_FRAME = len(_COMMAND) - 2 * _COMMAND.count(b"%") + 26 + 12 + 2 * 27 + 2 * 24 + SHORT_SERVICE + 10
 _CROCKFORD = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
 _PAIRS = [high + low for high in _CROCKFORD for low in _CROCKFORD]
 

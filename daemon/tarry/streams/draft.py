@@ -10,7 +10,7 @@ from tarry.config.settings import Stream
 from tarry.core.batch import Batch
 from tarry.core.limits import CACHED_TEXT
 from tarry.core.model import Footprint
-from tarry.streams.command import LastListing, Listing
+from tarry.streams.command import SHORT_SERVICE, LastListing, Listing
 from tarry.streams.router import Key
 
 _PACKET_HEADER = 16  # bytes of a PUBLISH beside its topic and payload
@@ -49,13 +49,13 @@ class Draft:
             cover.add(footprint)
         if not self.by_id:
             return replace(batch, opened=batch.served, count=0, service=None, service_cost=0)
-        return replace(
-            batch,
-            opened=self.listing.stamps[0],
-            count=len(self.by_id),
-            service=cover.service(),
-            service_cost=cover.cost,
-        )
+        batch = replace(batch, opened=self.listing.stamps[0], count=len(self.by_id))
+        # A user's function may refuse the rest, or outgrow the room kept. Then all is served.
+        service = cover.service()
+        refused = service is None and batch.service is not None
+        if refused or len(encode(service)) > len(encode(batch.service)) + SHORT_SERVICE:
+            return batch
+        return replace(batch, service=service, service_cost=cover.cost)
 
 
 def id_bytes(request_id: str, footprint: Footprint) -> int:

@@ -109,9 +109,8 @@ class Engine:
         self.flows = {name: self.flows.get(name) or self._start(it) for name, it in own.items()}
         for name in self._seen.keys() - own.keys():
             self._seen.pop(name).forget(now + 1)
-        self._router = Router(
-            (flow.stream for flow in self.flows.values()), spaces=self._settings.broker is None
-        )
+        embedded = self._settings.broker is not None
+        self._router = Router((flow.stream for flow in self.flows.values()), embedded=embedded)
         self.filters = [self._control, *(self._filter(stream) for stream in own.values())]
         self._save_filters(self._subscribed | {*self.filters})
 

@@ -51,8 +51,9 @@ def member(payload: bytes) -> bytes:
         text = _as_utf8(payload)
         if not _too_deep(text):
             _skim(text)
-            one_line = msgspec.json.format(text, indent=-1) if b"\n" in text else text
-            return b'"payload":' + one_line
+            if b"\n" in text or b"\r" in text:
+                text = msgspec.json.format(text, indent=-1)
+            return b'"payload":' + text
     except (msgspec.DecodeError, ValueError):
         pass
     try:

@@ -39,11 +39,11 @@ class Rejection(msgspec.Struct, frozen=True, gc=False):
 
 
 class Router:
-    """`spaces` is whether the broker takes them in an output topic."""
+    """The `embedded` broker cannot carry every key in an output topic."""
 
-    def __init__(self, streams: Iterable[Stream], *, spaces: bool = True) -> None:
+    def __init__(self, streams: Iterable[Stream], *, embedded: bool = False) -> None:
         self._streams = [(stream, stream.fields != _NO_FIELDS) for stream in streams]
-        self._spaces = spaces
+        self._embedded = embedded
         self._known: dict[str, Request] = {}  # topics that say all there is to know
 
     def route(self, topic: str, payload: bytes) -> Request | Rejection:
@@ -89,8 +89,8 @@ class Router:
                 raise ValueError(f"the key is longer than {KEY_LENGTH} characters")
             if not part.isprintable() and (unsafe := UNSAFE.search(part)):
                 raise ValueError(f"the key holds the character {unsafe[0]!r}")
-            if " " in part and not self._spaces and stream.publish.names:
-                raise ValueError("the key has a space, which the embedded broker refuses in topics")
+            if self._embedded and stream.publish.names and (" " in part or part == ">"):
+                raise ValueError("the embedded broker cannot carry a key that has a space, or is >")
         if stream.publish.text[0] == "{":
             topic = stream.publish.fill(dict(zip(stream.key_names, key, strict=True)))
             if not topic or topic[0] == "$":
@@ -135,7 +135,7 @@ def _name(location: Any) -> str | None:
             return "/".join(location)
         except TypeError:
             return None
-    return str(location) if type(location) in (str, int) else None
+    return str(location) if type(location) in (str, int, Decimal) else None
 
 
 def _needed(document: Any, path: FieldPath) -> Any:

@@ -92,7 +92,7 @@ def _shake_hands(stream: socket.socket, settings: Mqtt) -> Socket:
 
 def _start_tls(tcp: socket.socket, settings: Mqtt) -> ssl.SSLSocket:
     try:
-        return _tls_context(settings).wrap_socket(tcp, server_hostname=settings.address.host)
+        return tls_context(settings).wrap_socket(tcp, server_hostname=settings.address.host)
     except ssl.SSLCertVerificationError as error:
         raise LinkError(f"untrusted certificate: {error.verify_message}") from None
     except OSError as error:
@@ -100,7 +100,7 @@ def _start_tls(tcp: socket.socket, settings: Mqtt) -> ssl.SSLSocket:
         raise LinkError(f"the TLS handshake failed ({in_words(error)}): {hint}") from None
 
 
-def _tls_context(settings: Mqtt) -> ssl.SSLContext:
+def tls_context(settings: Mqtt) -> ssl.SSLContext:
     """Read for each connection, so that renewed certificates need no restart."""
     try:
         context = ssl.create_default_context(cafile=settings.ca_file)
