@@ -75,7 +75,8 @@ def test_a_key_from_a_payload_never_steers_the_output_topic(rig, kind):
     config = stream("s", 'fields.key = "who"', 'publish = "out/{key}"', "max_requests = 1")
     peer = rig.peer(rig.daemon_on(kind, config))
     bad = ["a/b", "+", "#", "a\0", "\n", "$SYS", "", "k" * 100_000, ["a"], None]
-    odd = ["*", ">", "a.b", ".", "{site}", "%s", "é" * 256, "\u00a0"]
+    odd = ["*", "a.b", ".", "{site}", "%s", "é" * 256, "\u00a0"]
+    (bad if kind == "embedded" else odd).extend([">", "a b"])
     peer.publish_many(("in/s/eu", {"who": who}) for who in bad + odd)
     assert all("key" in it["reason"] or "who" in it["reason"] for it in peer.rejections(len(bad)))
     assert [it.topic for it in peer.wait(len(odd), "out/#")] == [f"out/{who}" for who in odd]

@@ -66,7 +66,8 @@ def gone(processes):
     """Whether all these psutil processes have ended."""
     for process in processes:
         with suppress(psutil.NoSuchProcess):
-            if process.status() != psutil.STATUS_ZOMBIE:
+            # It shows as a zombie once its main thread ends; the others still hold its sockets.
+            if process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1:
                 return False
     return True
 
