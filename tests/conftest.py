@@ -1,4 +1,6 @@
+import ctypes
 import os
+import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -19,3 +21,17 @@ def _own_environment():
     for name in list(os.environ):
         if name.startswith(("TARRY_", "STATE_DIRECTORY", "NOTIFY_SOCKET", "WATCHDOG_")):
             del os.environ[name]
+
+
+@pytest.fixture
+def adopt_orphans():
+    """Let a test reap what a daemon leaves: in a container with no init, nobody else will."""
+
+    def adopt(on):
+        pr_set_child_subreaper = 36
+        if sys.platform == "linux":
+            assert ctypes.CDLL(None).prctl(pr_set_child_subreaper, on, 0, 0, 0) == 0
+
+    adopt(True)
+    yield
+    adopt(False)

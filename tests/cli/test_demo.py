@@ -25,7 +25,7 @@ S = 1_000_000
 
 
 @pytest.fixture
-def env(tmp_path):
+def env(tmp_path, adopt_orphans):
     (tmp_path / "tmp").mkdir()
     return {
         "TARRY_HTTP_LISTEN": f"127.0.0.1:{free_port()}",

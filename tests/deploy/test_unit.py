@@ -86,6 +86,7 @@ def system_calls(name):
     return set().union(*map(expand, name.lstrip("~").split()))
 
 
+@pytest.mark.usefixtures("adopt_orphans")
 def test_a_whole_life_with_the_embedded_broker_and_no_password_fits_the_sandbox(tmp_path):
     trace = tmp_path / "trace"
     # With -D the daemon stays our child, so that signals reach it as they would from systemd.
