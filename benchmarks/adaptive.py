@@ -22,7 +22,7 @@ from tarry.core.batch import Caps
 from tarry.core.durations import SECOND
 from tarry.core.scheduler import Scheduler
 from tarry.errors import InputError, TarryError
-from tarry.replay.trace import Hints, read_trace
+from tarry.replay.read.trace import Hints, read_trace
 
 REQUESTS = 3_000  # in each synthetic run
 ROUNDS = 3

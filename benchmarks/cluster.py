@@ -31,7 +31,7 @@ BUSY = 0.7  # the share of a core that the estimates plan to use
 
 class Setup(NamedTuple):
     name: str
-    workers: int  # with none, a lone daemon on SQLite
+    workers: int  # with none, a standalone on SQLite
     nats: bool = False
     paced: bool = False
     keys: int = len(SITES)
@@ -49,7 +49,7 @@ class Cost(NamedTuple):
     network: float  # bytes on loopback, from any process
 
 
-LONE = Setup("SQLite, lone daemon", 0)
+LONE = Setup("SQLite, standalone", 0)
 ONE = Setup("PostgreSQL, 1 worker", 1)
 TWO = Setup("PostgreSQL, 2 workers", 2)
 NATS = Setup("PostgreSQL, 2 workers, 3 NATS nodes", 2, nats=True)

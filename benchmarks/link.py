@@ -16,7 +16,7 @@ import aiomqtt
 
 from benchmarks.load import encode, flood, requests
 from benchmarks.measure import print_table, spread
-from tarry.service.mqtt import connect
+from tarry.mqtt import connect
 from tests.support.brokers import Mosquitto
 from tests.support.links import reach
 

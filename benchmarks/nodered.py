@@ -29,7 +29,7 @@ def node_red(port, *, count, timeout):
     """Join `count` requests, or as many as come within `timeout` seconds. Gives the process."""
     placed = {"z": "flow", "x": 0, "y": 0}
     mqtt = {"broker": "broker", "qos": "1", **placed}
-    flow = [
+    state = [
         {"id": "flow", "type": "tab"},
         {"id": "broker", "type": "mqtt-broker", "broker": "127.0.0.1", "port": str(port),
          "protocolVersion": "5", "keepalive": "60", "cleansession": True, "autoConnect": True},
@@ -42,7 +42,7 @@ def node_red(port, *, count, timeout):
     ]  # fmt: skip
     with tempfile.TemporaryDirectory() as name:
         folder, program = Path(name), _HOME / "node_modules" / "node-red" / "red.js"
-        (folder / "flows.json").write_text(json.dumps(flow))
+        (folder / "flows.json").write_text(json.dumps(state))
         (folder / "settings.js").write_text(_SETTINGS)
         with (folder / "log").open("wb") as log:
             command = [require("node"), program, "--userDir", folder, "flows.json"]

@@ -8,11 +8,11 @@ from functools import cache
 from pathlib import Path
 
 from tarry.config.load import load
-from tarry.core.policies import Envelope
-from tarry.replay import shift
-from tarry.replay.play import play
-from tarry.replay.score import oldest_first, score
-from tarry.replay.trace import Hints, read_trace
+from tarry.core.policies.envelope import Envelope
+from tarry.replay.read.trace import Hints, read_trace
+from tarry.replay.simulate import shift
+from tarry.replay.simulate.play import play
+from tarry.replay.simulate.score import oldest_first, score
 
 FINER = 10
 

@@ -1,3 +1,5 @@
+"""`python -m tarry`."""
+
 from tarry.cli import main
 
 main()

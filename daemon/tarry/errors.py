@@ -2,7 +2,7 @@
 
 
 class TarryError(Exception):
-    """Something outside the program went wrong. The message names the cause."""
+    """A failure outside the program. The message names the cause."""
 
     exit_status = 1
 

@@ -1,4 +1,4 @@
-"""Text on a terminal."""
+"""Users' text, made safe and short for a terminal or a page."""
 
 import json
 
@@ -18,3 +18,10 @@ def printable_json(text: str) -> str:
 
 def counted(count: int, one: str, many: str | None = None) -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def clipped(text: str, length: int = 48) -> str:
+    """Both ends are kept, since names that are alike often differ only at one."""
+    if len(text) > length:
+        text = f"{text[: length // 2]}…{text[1 - length // 2 :]}"
+    return printable(text)

@@ -18,8 +18,8 @@ import psycopg
 
 from tarry.config.settings import Address, Mqtt
 from tarry.errors import TarryError
-from tarry.service.broker import server_program
-from tarry.service.mqtt import connect
+from tarry.mqtt import connect
+from tarry.mqtt.embedded import server_program
 
 HERE = Path(__file__).parent
 PATIENCE = 60  # seconds

@@ -152,5 +152,5 @@ def test_a_usual_port_is_kept_if_free_and_left_if_taken():
 
 
 def test_listing_the_command_does_not_load_the_daemon():
-    script = "import sys, tarry.cli.demo; sys.exit('tarry.service.daemon' in sys.modules)"
+    script = "import sys, tarry.cli.demo; sys.exit('tarry.runtime.daemon' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -9,7 +9,7 @@ import pytest
 
 from tarry.config.load import load
 from tarry.config.stream import stored_stream
-from tarry.core.submodular import counterexample
+from tarry.core.costs.submodular import counterexample
 from tarry.errors import ConfigError
 from tests.support.cases import run
 from tests.support.daemon import tarry

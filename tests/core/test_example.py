@@ -5,7 +5,7 @@ from fractions import Fraction
 import pytest
 
 from tarry import Batcher, Coverage, Envelope, Line, Tree, duration, optimum
-from tarry.core.oracle import Oracle
+from tarry.core.costs.python import PythonCost
 from tests.support.cases import run
 
 S = duration("1s")
@@ -14,7 +14,7 @@ SPELLINGS = {
     "line": (Line(per_unit=S), lambda far: far),
     "tree": (Tree(levels=[S] * 4), lambda far: "/".join("abcd"[:far])),
     "coverage": (Coverage(default_weight=S), lambda far: list("abcd"[:far])),
-    "python": (Oracle(lambda counts: max(map(int, counts))), lambda far: far),
+    "python": (PythonCost(lambda counts: max(map(int, counts))), lambda far: far),
 }
 HAIR = Fraction(1, 10**9)
 

@@ -8,8 +8,8 @@ import pytest
 
 from tarry import Tree, optimum
 from tarry.config.load import read_settings
-from tarry.streams.engine import Engine
-from tarry.streams.recovery import Recovered
+from tarry.engine.engine import Engine
+from tarry.engine.recovery import Recovered
 
 S = 1_000_000
 TREE = Tree(setup=S, levels=[S], edges={"dear": 20 * S})
@@ -56,7 +56,7 @@ class Process:
 
     @property
     def theta(self):
-        return self.engine.flows["s"].scheduler.rule.theta
+        return self.engine.states["s"].scheduler.rule.theta
 
 
 def traffic(draw):

@@ -45,4 +45,6 @@ def test_importing_the_library_loads_the_core_and_no_network_or_database_code():
     ours = {name for name in loaded if name.split(".")[0] not in sys.stdlib_module_names}
     assert "tarry.core.batcher" in ours
     assert {name for name in ours if not name.startswith("tarry.core")} == {"tarry"}
-    assert not {"socket", "ssl", "http", "asyncio", "sqlite3", "tarry.core.oracle"} & {*loaded}
+    assert not {"socket", "ssl", "http", "asyncio", "sqlite3", "tarry.core.costs.python"} & {
+        *loaded
+    }

@@ -8,7 +8,7 @@ from types import FunctionType, ModuleType
 import pytest
 
 from tarry import Adaptive, Batcher, Coverage, Envelope, Fixed, Line, Tree
-from tarry.core.oracle import Oracle
+from tarry.core.costs.python import PythonCost
 from tests.support import reference
 
 DEAR = 10**12
@@ -73,7 +73,7 @@ def test_merged_starts_still_give_the_optimum_when_the_dear_one_returns(kind):
         Tree(setup=5, levels=[300]),
         Line(per_unit=30),
         Coverage(setup=5, default_weight=300),
-        Oracle(lambda counts: 1e-4 * len(counts) + 1e-3 * counts.total() ** 0.5),
+        PythonCost(lambda counts: 1e-4 * len(counts) + 1e-3 * counts.total() ** 0.5),
     ],
     ids=lambda model: type(model).__name__,
 )

@@ -3,7 +3,7 @@
 from collections import deque
 from itertools import count
 
-from tarry.service.mqtt import Refusal
+from tarry.mqtt import Refusal
 
 
 class Inbound:

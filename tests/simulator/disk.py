@@ -1,8 +1,8 @@
 """A journal that takes time, fails, and loses power."""
 
+from tarry.engine.records import Outgoing, decode
+from tarry.engine.recovery import Recovered
 from tarry.errors import JournalError
-from tarry.streams.records import Outgoing, decode
-from tarry.streams.recovery import Recovered
 
 SLOWEST_COMMIT = 5_000  # microseconds
 

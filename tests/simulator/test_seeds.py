@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from tarry.service import session
-from tarry.service.pipeline import Pipeline
-from tarry.streams.engine import Engine
+from tarry.engine.engine import Engine
+from tarry.runtime import session
+from tarry.runtime.pipeline import Pipeline
 from tests.simulator.world import World
 
 SEEDS = 200

@@ -10,9 +10,9 @@ from unittest.mock import patch
 from structlog.testing import capture_logs
 
 from tarry.core.durations import SECOND
+from tarry.engine.records import Cancelled, Outgoing, Pending
 from tarry.monitor.totals import Totals
-from tarry.service.session import Session
-from tarry.streams.records import Cancelled, Outgoing, Pending
+from tarry.runtime.session import Session
 from tests.simulator.broker import Broker, Inbound, Outbound
 from tests.simulator.disk import Disk
 from tests.simulator.promises import Promises
@@ -92,20 +92,20 @@ class World:
             self.meanwhile(round(seconds * SECOND))
             self.promises.working_since = self.session.now()
 
-        def ring():
+        def wake():
             self._wake = self.now
 
         fakes = {
-            "service.clock.monotonic_ns": lambda: 1_000 * self.now,
-            "service.session.anyio": SimpleNamespace(sleep=sleep),
-            "service.session.Bell": lambda: SimpleNamespace(ring=ring),
-            "service.session.SystemRandom": lambda: self.random,
-            "core.global_shift.random": SimpleNamespace(Random=lambda _: self.random),
+            "runtime.clock.monotonic_ns": lambda: 1_000 * self.now,
+            "runtime.session.anyio": SimpleNamespace(sleep=sleep),
+            "runtime.session.Wakeup": lambda: SimpleNamespace(set=wake),
+            "runtime.session.SystemRandom": lambda: self.random,
+            "core.policies.envelope.random": SimpleNamespace(Random=lambda _: self.random),
         }
         cramped = {
-            "service.intake.INBOX_MESSAGES": 2,
-            "service.pipeline.OUTBOX_MARGIN": 0,
-            "service.pipeline.OUTBOX_BYTES": 1_500,
+            "runtime.intake.INBOX_MESSAGES": 2,
+            "runtime.pipeline.OUTBOX_MARGIN": 0,
+            "runtime.pipeline.OUTBOX_BYTES": 1_500,
         }
         return fakes | cramped if self._cramped else fakes
 

@@ -12,8 +12,8 @@ from random import Random
 import anyio
 
 from tarry.core.durations import SECOND
+from tarry.engine.engine import Engine
 from tarry.store.sqlite import open_sqlite
-from tarry.streams.engine import Engine
 from tests.support.brokers import Mosquitto
 from tests.support.clients import Client
 from tests.support.daemon import Daemon, stream

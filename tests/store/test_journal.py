@@ -5,10 +5,10 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from tarry.engine.records import ChangeBuffer, Changes, Definition, Outgoing, Pending, Seen, Stamp
 from tarry.errors import JournalError
 from tarry.store.journal import FencedError
 from tarry.store.sqlite import open_sqlite
-from tarry.streams.records import Changes, Definition, Ledger, Outgoing, Pending, Seen, Stamp
 from tests.support.postgres import new_database, open_postgres
 
 pytestmark = pytest.mark.anyio
@@ -50,66 +50,66 @@ async def test_a_new_journal_is_empty(opened):
 
 
 async def test_what_was_committed_is_there_at_the_next_start(opened):
-    ledger = Ledger(0)
+    changes = ChangeBuffer(0)
     definition, seen = Definition("s", "{}", {"shift": "1/3"}), Seen("s", 7, bytes(16))
     pending = Pending("s", [(7, "in/θ'; --", b"\0\xff")])
     for record in definition, pending, seen, message(bytes(range(256))), Stamp(8):
-        ledger.put(record)
+        changes.put(record)
     async with opened() as journal:
-        await journal.commit(ledger.take())
+        await journal.commit(changes.take())
     async with opened() as journal:
         recovered = await journal.load()
     assert (recovered.definitions, recovered.seen) == ([definition], [(3, seen)])
-    assert list(recovered.replay("s")) == [(2, pending, 0)]
+    assert list(recovered.in_order("s")) == [(2, pending, 0)]
     assert recovered.outbox == [(4, message(bytes(range(256))))]
     assert (recovered.last_number, recovered.last_stamp) == (5, 8)
 
 
 async def test_a_commit_drops_and_puts_together_and_records_come_back_in_order(opened):
-    ledger = Ledger(2**40)
+    changes = ChangeBuffer(2**40)
     async with opened() as journal:
-        kept = {ledger.put(message(b"%d" % n)): message(b"%d" % n) for n in range(3_000)}
-        await journal.commit(ledger.take())
+        kept = {changes.put(message(b"%d" % n)): message(b"%d" % n) for n in range(3_000)}
+        await journal.commit(changes.take())
         for number in [*kept][::2]:
-            ledger.drop(number)
+            changes.drop(number)
             del kept[number]
-        await journal.commit(ledger.take())
-        last = ledger.replace(kept.popitem()[0], message(b"last"))
-        await journal.commit(ledger.take())
+        await journal.commit(changes.take())
+        last = changes.replace(kept.popitem()[0], message(b"last"))
+        await journal.commit(changes.take())
     assert await outbox(opened) == [*kept.items(), (last, message(b"last"))]
 
 
 async def test_the_same_changes_may_be_offered_twice(opened):
-    ledger = Ledger(0)
+    changes = ChangeBuffer(0)
     async with opened() as journal:
-        old = ledger.put(message(b"old"))
-        await journal.commit(ledger.take())
-        new = ledger.replace(old, message(b"new"))
-        changes = ledger.take()
+        old = changes.put(message(b"old"))
+        await journal.commit(changes.take())
+        new = changes.replace(old, message(b"new"))
+        changes = changes.take()
         await journal.commit(changes)
         await journal.commit(changes)
     assert await outbox(opened) == [(new, message(b"new"))]
 
 
 async def test_a_refused_commit_changes_nothing_and_the_journal_goes_on(opened):
-    ledger = Ledger(0)
+    changes = ChangeBuffer(0)
     async with opened() as journal:
-        old = ledger.put(message(b"old"))
-        await journal.commit(ledger.take())
-        ledger.put(message(b"never"))
+        old = changes.put(message(b"old"))
+        await journal.commit(changes.take())
+        changes.put(message(b"never"))
         with pytest.raises(JournalError, match=r"(?i)not.null") as refusal:
-            await journal.commit(Changes({**ledger.take().put, 99: None}, [old]))
+            await journal.commit(Changes({**changes.take().put, 99: None}, [old]))
         assert not isinstance(refusal.value, FencedError)
-        new = ledger.put(message(b"new"))
-        await journal.commit(ledger.take())
+        new = changes.put(message(b"new"))
+        await journal.commit(changes.take())
     assert await outbox(opened) == [(old, message(b"old")), (new, message(b"new"))]
 
 
 async def test_the_largest_command_fits(opened):
-    ledger, largest = Ledger(0), message(bytes(range(256)) * 2**16)
-    ledger.put(largest)
+    changes, largest = ChangeBuffer(0), message(bytes(range(256)) * 2**16)
+    changes.put(largest)
     async with opened() as journal:
-        await journal.commit(ledger.take())
+        await journal.commit(changes.take())
     assert await outbox(opened) == [(1, largest)]
 
 

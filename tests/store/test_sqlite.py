@@ -6,17 +6,17 @@ from contextlib import closing
 import anyio
 import pytest
 
+from tarry.engine.records import ChangeBuffer, Outgoing
 from tarry.errors import JournalError
 from tarry.store.sqlite import open_sqlite
-from tarry.streams.records import Ledger, Outgoing
 
 
-def commit(journal, ledger, payloads=(), drop=()):
+def commit(journal, changes, payloads=(), drop=()):
     for number in drop:
-        ledger.drop(number)
+        changes.drop(number)
     for payload in payloads:
-        ledger.put(Outgoing("s", (), "out", payload))
-    anyio.run(journal.commit, changes := ledger.take())
+        changes.put(Outgoing("s", (), "out", payload))
+    anyio.run(journal.commit, changes := changes.take())
     return changes
 
 
@@ -28,17 +28,17 @@ def stored(folder):
 def test_a_commit_is_synced_and_may_be_offered_again(tmp_path):
     with open_sqlite(tmp_path) as journal:
         assert journal._database.execute("PRAGMA synchronous").fetchone() == (2,)  # FULL
-        commit(journal, ledger := Ledger(0), [b"a", b"b"])
-        anyio.run(journal.commit, commit(journal, ledger, [b"c"], drop=[1]))
+        commit(journal, changes := ChangeBuffer(0), [b"a", b"b"])
+        anyio.run(journal.commit, commit(journal, changes, [b"c"], drop=[1]))
     assert stored(tmp_path) == [b"b", b"c"]
 
 
 def test_a_commit_that_fails_half_way_changes_nothing(tmp_path):
     with open_sqlite(tmp_path) as journal:
-        commit(journal, ledger := Ledger(0), [b"a"])
+        commit(journal, changes := ChangeBuffer(0), [b"a"])
         journal._database.execute("PRAGMA max_page_count = 20")
         with pytest.raises(JournalError, match="disk is full"):
-            commit(journal, ledger, [b"b", bytes(10**6)], drop=[1])
+            commit(journal, changes, [b"b", bytes(10**6)], drop=[1])
     assert stored(tmp_path) == [b"a"]
 
 
@@ -47,11 +47,11 @@ def test_the_file_shrinks_when_a_backlog_is_gone(tmp_path):
         return sum(file.stat().st_size for file in tmp_path.glob("journal.db*"))
 
     with open_sqlite(tmp_path) as journal:
-        commit(journal, ledger := Ledger(0), [bytes(10**6)] * 30)
+        commit(journal, changes := ChangeBuffer(0), [bytes(10**6)] * 30)
         assert size() > 30 * 10**6
-        commit(journal, ledger, drop=range(1, 31))
+        commit(journal, changes, drop=range(1, 31))
         for _ in range(3):
-            commit(journal, ledger, [b""])
+            commit(journal, changes, [b""])
         assert size() < 14 * 10**6
 
 
@@ -59,7 +59,7 @@ def test_the_folder_and_its_files_are_private(tmp_path):
     usual = os.umask(0)
     try:
         with open_sqlite(folder := tmp_path / "state") as journal:
-            commit(journal, Ledger(0), [b"a"])
+            commit(journal, ChangeBuffer(0), [b"a"])
             modes = {stat.S_IMODE(file.stat().st_mode) for file in folder.iterdir()}
     finally:
         os.umask(usual)
@@ -97,7 +97,7 @@ def test_a_folder_that_cannot_be_made_is_named(tmp_path):
 )
 def test_a_damaged_journal_is_refused_and_left_as_it_is(tmp_path, damage):
     with open_sqlite(tmp_path) as journal:
-        commit(journal, Ledger(0), [b"precious" * 100] * 40)
+        commit(journal, ChangeBuffer(0), [b"precious" * 100] * 40)
     file = tmp_path / "journal.db"
     file.write_bytes(damaged := damage(file.read_bytes()))
     with pytest.raises(JournalError, match="is damaged"):

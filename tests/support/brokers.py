@@ -204,6 +204,6 @@ class Nats(_Broker):
         )
 
     def _command(self):
-        from tarry.service.broker import server_program, write_config
+        from tarry.mqtt.embedded import server_program, write_config
 
         return [server_program(), "--config", write_config(self._settings, self.state)]

@@ -8,7 +8,7 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 from tarry import Batcher, Coverage, Fixed, Line, Tree
-from tarry.core.oracle import Oracle
+from tarry.core.costs.python import PythonCost
 from tests.support.reference import function_tally, price, resource_tally
 
 _WEIGHTS = (0, 1, 2, 3, 5, 8, 13, 40)
@@ -60,7 +60,7 @@ def _python(draw, setup):
         each = [weights[name] for name in locations]
         return setup + min(sum(each), ceiling) + max(each)
 
-    model = Oracle(lambda counts: (cost(counts.elements()) / 1e6, dict(counts)))
+    model = PythonCost(lambda counts: (cost(counts.elements()) / 1e6, dict(counts)))
     return model, function_tally(cost), sorted(weights)
 
 

@@ -8,9 +8,9 @@ from random import Random
 
 from tarry.config.load import read_settings
 from tarry.core.durations import SECOND
-from tarry.streams.engine import Engine
-from tarry.streams.records import decode
-from tarry.streams.recovery import Recovered
+from tarry.engine.engine import Engine
+from tarry.engine.records import decode
+from tarry.engine.recovery import Recovered
 
 START = 1_797_843_600 * SECOND  # 2026-12-21T09:00:00Z
 CONTROL = "tarry/tarry/control"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import anyio
 
 from tarry.config.settings import Address, Mqtt
-from tarry.service.mqtt import LinkError, connect
+from tarry.mqtt import LinkError, connect
 
 SECOND = 1_000_000
 

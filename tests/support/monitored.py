@@ -8,11 +8,11 @@ from types import SimpleNamespace
 from prometheus_client import generate_latest
 
 from tarry.config.load import read_settings
+from tarry.engine.engine import Engine
+from tarry.engine.outbound.outbox import Outbox
+from tarry.engine.recovery import Recovered
 from tarry.monitor.metrics import registry
 from tarry.monitor.totals import Totals
-from tarry.streams.engine import Engine
-from tarry.streams.outbox import Outbox
-from tarry.streams.recovery import Recovered
 
 
 class Process:

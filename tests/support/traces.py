@@ -4,7 +4,7 @@ import io
 import tomllib
 
 from tarry.config.load import read_settings
-from tarry.replay.trace import Hints, read_trace
+from tarry.replay.read.trace import Hints, read_trace
 from tests.support.daemon import stream
 
 TREE = stream("s", 'cost.levels = ["1s", "1s"]', setup="2s", max_wait="off")

@@ -11,6 +11,8 @@ _COMMANDS = ("demo", "init", "check", "run", "send", "watch", "status", "flush",
 
 
 class _Commands(click.Group):
+    """The subcommands, each imported when it is asked for."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 

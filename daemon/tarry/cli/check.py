@@ -1,3 +1,5 @@
+"""`tarry check`: a config's mistakes, and what one message would get."""
+
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,17 +10,17 @@ import click
 from tarry.cli.options import config_option, read_payload, read_topic
 from tarry.config.load import load
 from tarry.config.settings import Settings, Stream
+from tarry.core.costs.model import Footprint, Location
+from tarry.core.costs.python import PythonCost
+from tarry.core.costs.submodular import counterexample
 from tarry.core.durations import LONGEST, spell
-from tarry.core.model import Footprint, Location
-from tarry.core.oracle import Oracle
-from tarry.core.submodular import counterexample
+from tarry.engine.engine import Engine
+from tarry.engine.inbound.router import Request, Router
+from tarry.engine.open_batch import named_key
+from tarry.engine.recovery import Recovered
 from tarry.errors import ConfigError, TarryError
-from tarry.service.mqtt import LinkError
-from tarry.service.mqtt.dial import tls_context
-from tarry.streams.draft import named_key
-from tarry.streams.engine import Engine
-from tarry.streams.recovery import Recovered
-from tarry.streams.router import Request, Router
+from tarry.mqtt import LinkError
+from tarry.mqtt.dial import tls_context
 from tarry.text import printable
 
 
@@ -56,7 +58,7 @@ def _load_certificates(settings: Settings) -> None:
 
 
 def _sample(settings: Settings, stream: Stream, locations: list[Location]) -> None:
-    if not isinstance(stream.cost, Oracle):
+    if not isinstance(stream.cost, PythonCost):
         return
     found = counterexample(stream.cost, [*locations, *stream.locations.values()])
     if found is None:
@@ -104,7 +106,7 @@ def _try(settings: Settings, topic: str, payload: bytes) -> None:
         filters = ", ".join(stream.subscribe.text for stream in settings.streams.values())
         raise TarryError(printable(f"no stream subscribes to {topic}; the filters are {filters}"))
     for rejected in effects.rejected:
-        raise TarryError(printable(f"stream {rejected.stream} would reject it: {rejected.reason}"))
+        raise TarryError(printable(f"stream {rejected.stream} would reject it: {rejected.text}"))
 
     assert isinstance(request, Request)
     stream, footprint, [served] = request.stream, request.footprint, effects.served

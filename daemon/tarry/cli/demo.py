@@ -1,3 +1,5 @@
+"""`tarry demo`: the daemon with simulated devices."""
+
 import click
 
 

@@ -1,3 +1,5 @@
+"""`tarry flush`: an order to serve open batches now."""
+
 import json
 import secrets
 from contextlib import suppress
@@ -7,12 +9,12 @@ from typing import Any
 import anyio
 import click
 
+from tarry.cli.connect import connect_once
 from tarry.cli.options import config_option
-from tarry.cli.visit import visit
 from tarry.config.load import load
 from tarry.config.settings import Settings
 from tarry.errors import TarryError
-from tarry.service.tasks import race
+from tarry.tasks import race
 from tarry.text import counted, printable
 
 PATIENCE = 10.0  # seconds; long enough for a shard to find a new owner
@@ -65,7 +67,7 @@ async def _ask(settings: Settings, order: dict[str, Any]) -> list[dict[str, Any]
                 if len(replies) >= reply.get("shards", 1):
                     complete.set()
 
-    async with visit(settings, gather) as connection:
+    async with connect_once(settings, gather) as connection:
         await connection.subscribe([settings.mqtt.topic("reply")])
         await connection.publish(settings.mqtt.topic("control"), json.dumps(order).encode())
         with anyio.move_on_after(PATIENCE):

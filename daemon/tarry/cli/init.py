@@ -1,3 +1,5 @@
+"""`tarry init`: a first config."""
+
 import shlex
 from importlib.resources import files
 from pathlib import Path

@@ -1,3 +1,5 @@
+"""`tarry record`: live traffic, written as a trace."""
+
 import os
 import signal
 import time
@@ -10,16 +12,16 @@ from typing import NoReturn
 import anyio
 import click
 
+from tarry.cli.connect import connect_once
 from tarry.cli.options import config_option
 from tarry.cli.progress import Bar, progress_bar
-from tarry.cli.visit import visit
 from tarry.config.load import load
 from tarry.config.settings import Settings
 from tarry.errors import InputError, TarryError
-from tarry.replay.recording import Recording, delimiter_of
-from tarry.service.clock import Clock
-from tarry.service.mqtt import LinkError
-from tarry.service.tasks import race
+from tarry.mqtt import LinkError
+from tarry.replay.read.recording import Recording, delimiter_of
+from tarry.runtime.clock import Clock
+from tarry.tasks import race
 from tarry.text import counted, printable
 
 RETRY = 0.5  # seconds
@@ -53,6 +55,8 @@ def record(out: Path, file: Path | None, seconds: int | None, force: bool) -> No
 
 
 class _Recorder:
+    """A recording in progress."""
+
     def __init__(self, settings: Settings, out: Path, force: bool, bar: Bar) -> None:
         self.recording: Recording | None = None
         self._settings = settings
@@ -77,7 +81,7 @@ class _Recorder:
         lost_at = None
         while True:
             try:
-                async with visit(self._settings, self._on_message) as connection:
+                async with connect_once(self._settings, self._on_message) as connection:
                     self.recording = self.recording or self._create()
                     await connection.subscribe(filters)
                     if lost_at is None:

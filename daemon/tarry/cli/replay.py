@@ -1,3 +1,5 @@
+"""`tarry replay`: policies compared on a trace."""
+
 import gc
 import json
 import os
@@ -13,12 +15,12 @@ from tarry.cli.progress import Bar, progress_bar
 from tarry.config.load import load
 from tarry.config.settings import Stream
 from tarry.errors import InputError, TarryError
-from tarry.replay.compare import Comparison, Replay
-from tarry.replay.output import as_json, as_text
-from tarry.replay.play import Contender, parse_contender
-from tarry.replay.report import report_page
-from tarry.replay.times import UNITS
-from tarry.replay.trace import Hints, Trace, read_trace
+from tarry.replay.read.times import UNITS
+from tarry.replay.read.trace import Hints, Trace, read_trace
+from tarry.replay.report.output import as_json, as_text
+from tarry.replay.report.page import report_page
+from tarry.replay.simulate.compare import Comparison, Replay
+from tarry.replay.simulate.play import Contender, parse_contender
 from tarry.text import printable
 
 

@@ -1,3 +1,5 @@
+"""`tarry run`: the daemon."""
+
 import signal
 from pathlib import Path
 
@@ -19,6 +21,6 @@ def run(file: Path | None) -> None:
     """
     # Loading takes a moment, in which a reload must not end the process. The file is read after it.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    from tarry.service.daemon import serve
+    from tarry.runtime.daemon import serve
 
     serve(file)

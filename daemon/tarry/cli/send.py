@@ -1,15 +1,17 @@
+"""`tarry send`: one request, published."""
+
 from pathlib import Path
 
 import anyio
 import click
 
+from tarry.cli.connect import connect_once
 from tarry.cli.options import config_option, read_payload, read_topic
-from tarry.cli.visit import visit
 from tarry.config.load import load
 from tarry.config.settings import Settings
+from tarry.engine.inbound.router import Rejection, Router
 from tarry.errors import InputError
-from tarry.service.broker import MAX_PAYLOAD
-from tarry.streams.router import Rejection, Router
+from tarry.mqtt.embedded import MAX_PAYLOAD
 from tarry.text import printable
 
 
@@ -32,7 +34,7 @@ def send(file: Path | None, topic: str, payload: str) -> None:
         )
 
     async def publish() -> None:
-        async with visit(settings) as connection:
+        async with connect_once(settings) as connection:
             await connection.publish(topic, data)
 
     anyio.run(publish)
@@ -46,7 +48,7 @@ def _doubt(settings: Settings, topic: str, payload: bytes) -> str | None:
     if not isinstance(routed, Rejection) or topic == settings.mqtt.topic("control"):
         return None
     if routed.stream:
-        return f"stream {routed.stream.name} will reject it: {routed.reason}"
+        return f"stream {routed.stream.name} will reject it: {routed.text}"
     if settings.file:
         return f"no stream of {settings.file} subscribes to this topic"
     return "a daemon that has no config reads only requests/#"

@@ -1,3 +1,5 @@
+"""`tarry status`: what a running daemon is doing."""
+
 import json
 import sys
 from contextlib import closing

@@ -1,3 +1,5 @@
+"""`tarry watch`: commands, printed as they are published."""
+
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -5,12 +7,12 @@ from pathlib import Path
 import anyio
 import click
 
+from tarry.cli.connect import connect_once
 from tarry.cli.options import config_option
-from tarry.cli.visit import visit
 from tarry.config.load import load
 from tarry.config.settings import Settings
-from tarry.service.mqtt import LinkError
-from tarry.service.tasks import race
+from tarry.mqtt import LinkError
+from tarry.tasks import race
 from tarry.text import printable_json
 
 RETRY = 0.5  # seconds
@@ -50,7 +52,7 @@ async def _watch(settings: Settings, count: int | None) -> None:
     problem = None
     while not enough.is_set():
         try:
-            async with visit(settings, show) as connection:
+            async with connect_once(settings, show) as connection:
                 await connection.subscribe([*filters, rejected])
                 problem = None
                 click.echo(f"Watching {', '.join(filters)} on {settings.mqtt.url}", err=True)

@@ -1,11 +1,11 @@
 """The `cost` table of a stream."""
 
-from tarry.config.factory import read_oracle
+from tarry.config.factory import read_python_cost
 from tarry.config.table import Table, many, one_of, span
+from tarry.core.costs.line import Line
+from tarry.core.costs.model import CostModel
+from tarry.core.costs.resources import Coverage, Fixed, Tree
 from tarry.core.limits import TREE_DEPTH
-from tarry.core.line import Line
-from tarry.core.model import CostModel
-from tarry.core.resources import Coverage, Fixed, Tree
 
 _KEYS = {
     "fixed": ("setup",),
@@ -24,7 +24,7 @@ def read_cost(table: Table) -> CostModel:
     setup = table.default("setup", span, 0)
     match model:
         case "python":
-            return read_oracle(table)
+            return read_python_cost(table)
         case "tree":
             levels = table.default("levels", many(span, '["500ms", "100ms"]'), [])
             if len(levels) > TREE_DEPTH:

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 from tarry.config.table import Table, text
-from tarry.core.model import shown
-from tarry.core.oracle import Oracle
-from tarry.core.quote import told
+from tarry.core.costs.evaluate import describe_error
+from tarry.core.costs.python import PythonCost
+from tarry.core.values import short_repr
 
 
-def read_oracle(table: Table) -> Oracle:
+def read_python_cost(table: Table) -> PythonCost:
     module, name = table.need("factory", _reference, '"my_costs:make"')
     options = table.table("options").each(_option)
     with _importable(table.folder):
@@ -31,10 +31,12 @@ def read_oracle(table: Table) -> Oracle:
             samples = getattr(function, "samples", None)
             samples = list(_names([*options.values()]) if samples is None else samples)
         except (Exception, SystemExit) as error:
-            raise table.error("factory", f"{name} raised {told(error)}") from None
+            raise table.error("factory", f"{name} raised {describe_error(error)}") from None
     if not callable(function):
-        raise table.error("factory", f"{name} must return the cost function, not {shown(function)}")
-    return Oracle(function, samples)
+        raise table.error(
+            "factory", f"{name} must return the cost function, not {short_repr(function)}"
+        )
+    return PythonCost(function, samples)
 
 
 def _reference(value: object) -> tuple[str, str]:
@@ -83,7 +85,7 @@ def _find(folder: Path, module: str, name: str) -> Callable[..., object]:
         if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
             cure = f"create {path}.py, or install it where Tarry is installed"
             raise ValueError(f"there is no module {module}; {cure}") from None
-        raise ValueError(f"importing {module} raised {told(error)}") from None
+        raise ValueError(f"importing {module} raised {describe_error(error)}") from None
     factory: object = loaded
     for part in name.split("."):
         factory = getattr(factory, part, None)

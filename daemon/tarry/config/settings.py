@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 
 from tarry.config.topics import Filter, Template
 from tarry.core.batch import Caps
-from tarry.core.model import CostModel, Location
-from tarry.core.policies import Policy
+from tarry.core.costs.model import CostModel, Location
+from tarry.core.policies.base import Policy
 
 FieldPath = tuple[str, ...]
 
@@ -21,6 +21,8 @@ class Secret:
 
 
 class Address(NamedTuple):
+    """A host and a port."""
+
     host: str
     port: int
 
@@ -71,6 +73,8 @@ class Broker:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class State:
+    """The `state` table: where the journal is, and how much may be pending."""
+
     dir: Path
     max_pending_bytes: int  # over all open batches; past it the oldest is served early
     url: Secret | None = None  # of PostgreSQL, which then holds the journal
@@ -89,6 +93,8 @@ class Fields:
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class Stream:
+    """One stream's table."""
+
     name: str
     subscribe: Filter
     publish: Template
@@ -111,6 +117,8 @@ class Stream:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Settings:
+    """The whole config."""
+
     file: Path | None
     mqtt: Mqtt
     broker: Broker | None  # None where mqtt.url names another

@@ -11,9 +11,9 @@ from tarry.config.settings import FieldPath, Fields, Stream
 from tarry.config.table import Table, is_off, many, one_of, span, text, whole
 from tarry.config.topics import Filter, Template
 from tarry.core.batch import Caps
-from tarry.core.global_shift import GlobalShift
-from tarry.core.model import Location
-from tarry.core.spelling import parse_policy
+from tarry.core.costs.model import Location
+from tarry.core.policies.envelope import GlobalShift
+from tarry.core.policies.parse import parse_policy
 
 COMMAND_BYTES = 16 * 2**20
 SHARDS = 1_024

@@ -18,6 +18,8 @@ S = TypeVar("S", bound=str)
 
 @dataclass(frozen=True)
 class Table:
+    """One TOML table, with its place in the file."""
+
     values: Mapping[str, Any]
     source: str  # the file, for messages
     folder: Path  # what relative paths start from

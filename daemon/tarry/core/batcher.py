@@ -4,14 +4,15 @@ from collections.abc import Hashable
 from typing import Any
 
 from tarry.core.batch import Batch, Caps
+from tarry.core.costs.model import CostModel, Location
 from tarry.core.durations import microseconds
-from tarry.core.model import CostModel, Location
-from tarry.core.policies import Envelope, Policy
+from tarry.core.policies.base import Policy
+from tarry.core.policies.envelope import Envelope
 from tarry.core.scheduler import Scheduler
 
 
 class Batcher:
-    """Decides when to serve. It has no clock: every call says what time it is, in microseconds.
+    """The decision of when to serve. It has no clock: every call gives the time, in microseconds.
 
     Each key is batched apart from the others. `max_bytes` limits the sum of the sizes given to
     `add`. At `max_keys` open batches, a new key has the oldest served early.
@@ -96,7 +97,9 @@ class Batcher:
         """Serve everything that waits, by `now`."""
         scheduler = self._scheduler
         served = self.due(now)
-        return served + self._fill([scheduler.serve(k, now, "flush") for k in [*scheduler.lanes]])
+        return served + self._fill(
+            [scheduler.serve(k, now, "flush") for k in [*scheduler.open_keys]]
+        )
 
     def _advance(self, now: int) -> None:
         if type(now) is not int:

@@ -16,7 +16,7 @@ from tarry.config.settings import Address
 from tarry.errors import TarryError
 
 CONNECTIONS = 128
-REQUEST_BYTES = 32_768
+HEAD_BYTES = 32_768
 TIMEOUT = 10.0  # seconds, for the request and the response together
 _DISCARDED_READS = 256
 
@@ -29,6 +29,8 @@ _HEADERS = [
 
 
 class Response(NamedTuple):
+    """An HTTP answer."""
+
     body: bytes
     content_type: str = "text/plain; charset=utf-8"
     status: int = 200
@@ -55,7 +57,7 @@ async def serve_http(address: Address, routes: Routes) -> AsyncIterator[None]:
                 writer.write_eof()
                 # Closing on unread input resets the connection, and the client loses the answer.
                 for _ in range(_DISCARDED_READS):
-                    if not await reader.read(REQUEST_BYTES):
+                    if not await reader.read(HEAD_BYTES):
                         break
         finally:
             clients.pop(writer, None)
@@ -79,8 +81,8 @@ async def serve_http(address: Address, routes: Routes) -> AsyncIterator[None]:
 
 
 async def _exchange(reader: asyncio.StreamReader, routes: Routes) -> bytes:
-    http = h11.Connection(h11.SERVER, max_incomplete_event_size=REQUEST_BYTES - 1)
-    head_only, room = False, REQUEST_BYTES
+    http = h11.Connection(h11.SERVER, max_incomplete_event_size=HEAD_BYTES - 1)
+    head_only, room = False, HEAD_BYTES
     try:
         while (request := http.next_event()) is h11.NEED_DATA:
             http.receive_data(received := await reader.read(room))

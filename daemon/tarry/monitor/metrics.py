@@ -15,10 +15,10 @@ from prometheus_client.registry import Collector
 
 from tarry.core.batch import REASONS
 from tarry.core.durations import SECOND
-from tarry.monitor.promise import factor
+from tarry.engine.effects import OUTCOMES, Outcome
+from tarry.monitor.cost_bound import factor
 from tarry.monitor.totals import Histogram
-from tarry.monitor.view import View, flows_of
-from tarry.streams.effects import OUTCOMES, Outcome
+from tarry.monitor.view import View, states_of
 
 _STREAMLESS: tuple[Outcome, ...] = ("rejected", "retained")  # of a message that no stream takes
 _COSTS = {
@@ -38,6 +38,8 @@ def registry(view: View) -> CollectorRegistry:
 
 
 class _Collector(Collector):
+    """The source of Tarry's own metrics."""
+
     def __init__(self, view: View) -> None:
         self._view = view
         self._version = version("tarry")
@@ -104,7 +106,7 @@ class _Collector(Collector):
             CounterMetricFamily,
             "tarry_guard_overrules",
             "Arrivals at which the adaptive policy's guard overruled its advice.",
-            lambda name: totals.of(name).promise.overrules,
+            lambda name: totals.of(name).cost_bound.overrules,
         )
 
     def _backlog(self) -> Iterator[Metric]:
@@ -113,11 +115,11 @@ class _Collector(Collector):
         gauges: dict[str, tuple[str, Callable[[str], float]]] = {
             "pending_requests": (
                 "Requests in open batches.",
-                lambda name: sum(flow.pending for flow in flows_of(view, name)),
+                lambda name: sum(state.pending for state in states_of(view, name)),
             ),
             "open_batches": (
                 "Keys that have a batch waiting.",
-                lambda name: sum(len(flow.scheduler.lanes) for flow in flows_of(view, name)),
+                lambda name: sum(len(state.scheduler.open_keys) for state in states_of(view, name)),
             ),
             "outbox_commands": (
                 "Commands that the broker has not yet taken, with those set aside.",
@@ -165,11 +167,11 @@ class _Collector(Collector):
     def _bound(self, name: str) -> float | None:
         stream = self._view.settings.streams.get(name)
         if stream and factor(stream.policy):
-            return self._view.totals.of(name).promise.bound / SECOND
+            return self._view.totals.of(name).cost_bound.bound / SECOND
         return None
 
     def _theta(self, name: str) -> float | None:
-        rules = (flow.scheduler.rule for flow in flows_of(self._view, name))
+        rules = (state.scheduler.rule for state in states_of(self._view, name))
         thetas = [float(rule.theta) for rule in rules if rule.theta is not None]
         return sum(thetas) / len(thetas) if thetas else None
 

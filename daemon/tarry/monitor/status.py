@@ -5,7 +5,7 @@ from typing import Any
 
 from tarry.config.settings import Stream
 from tarry.core.durations import SECOND
-from tarry.monitor.view import View, flows_of
+from tarry.monitor.view import View, states_of
 
 _VERSION = version("tarry")
 
@@ -36,11 +36,11 @@ def health(view: View) -> dict[str, Any]:
 
 
 def stream_status(view: View, stream: Stream) -> dict[str, Any]:
-    flows, totals = flows_of(view, stream.name), view.totals.of(stream.name)
+    states, totals = states_of(view, stream.name), view.totals.of(stream.name)
     return {
         "policy": str(stream.policy),
-        "open_batches": sum(len(flow.scheduler.lanes) for flow in flows),
-        "pending": sum(flow.pending for flow in flows),
+        "open_batches": sum(len(state.scheduler.open_keys) for state in states),
+        "pending": sum(state.pending for state in states),
         "accepted": totals.outcomes["accepted"],
         "rejected": totals.outcomes["rejected"],
         "batches": totals.reasons.total(),

@@ -8,10 +8,10 @@ from typing import NamedTuple, cast
 
 from tarry.core.batch import Batch, Reason
 from tarry.core.durations import duration
-from tarry.monitor.live_footprint import Excerpt, excerpt
-from tarry.monitor.promise import Promise
-from tarry.streams.effects import Effects, Outcome, Rejected
-from tarry.streams.router import Key
+from tarry.engine.effects import Effects, Outcome, Rejected
+from tarry.engine.inbound.router import Key
+from tarry.monitor.cost_bound import CostBound
+from tarry.monitor.live.excerpt import Excerpt, excerpt
 
 RECENT = 32
 REJECTIONS = 3
@@ -27,6 +27,8 @@ _SIZES = (1, 2, 5, 10, 25, 50, 100, 250, 1_000, 10_000, 100_000)
 
 
 class Histogram:
+    """Counts of values, by the least bound that each is within."""
+
     def __init__(self, bounds: Sequence[int]) -> None:
         self.bounds = bounds
         self.counts = [0] * (len(bounds) + 1)
@@ -69,7 +71,10 @@ def _recent(batch: Batch) -> Recent:
 
 @dataclass(slots=True)
 class StreamTotals:
-    """Every cost is counted when its batch is served, so that the sums can be compared."""
+    """One stream's sums.
+
+    Every cost is counted when its batch is served, so that the sums can be compared.
+    """
 
     outcomes: Counter[Outcome] = field(default_factory=Counter)
     reasons: Counter[Reason] = field(default_factory=Counter)
@@ -82,12 +87,14 @@ class StreamTotals:
     request_waits: Histogram = field(default_factory=lambda: Histogram(_WAITS))
     batch_sizes: Histogram = field(default_factory=lambda: Histogram(_SIZES))
     lateness: Histogram = field(default_factory=lambda: Histogram(_DELAYS))
-    promise: Promise = field(default_factory=Promise)
+    cost_bound: CostBound = field(default_factory=CostBound)
     recent: deque[Recent] = field(default_factory=lambda: deque(maxlen=RECENT))
     rejections: deque[Rejected] = field(default_factory=lambda: deque(maxlen=REJECTIONS))
 
 
 class Totals:
+    """The sums of the whole process."""
+
     def __init__(self) -> None:
         self.streams: dict[str, StreamTotals] = {}  # "" has what belongs to no stream
         self.commits = Histogram(_DELAYS)
@@ -110,7 +117,7 @@ class Totals:
             totals, batch = self.of(served.stream), served.batch
             totals.optimum += batch.optimum
             totals.unbatched += batch.unbatched
-            totals.promise.count(served)
+            totals.cost_bound.count(served)
             if not batch.count:
                 continue
             totals.reasons[batch.reason] += 1

@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from tarry.config.settings import Settings
+from tarry.engine.engine import Engine
+from tarry.engine.outbound.outbox import Outbox
+from tarry.engine.stream_state import StreamState
 from tarry.monitor.totals import Totals
-from tarry.streams.engine import Engine
-from tarry.streams.flow import Flow
-from tarry.streams.outbox import Outbox
 
 
 class SessionView(Protocol):
+    """What monitoring sees of a session."""
+
     @property
     def engine(self) -> Engine: ...
     @property
@@ -20,6 +22,8 @@ class SessionView(Protocol):
 
 
 class Work(Protocol):
+    """What monitoring sees of a standalone daemon or a worker."""
+
     @property
     def sessions(self) -> Sequence[SessionView]: ...
 
@@ -35,6 +39,8 @@ class Work(Protocol):
 
 
 class View(Protocol):
+    """What monitoring sees of the process."""
+
     @property
     def settings(self) -> Settings: ...
     @property
@@ -45,7 +51,7 @@ class View(Protocol):
     def work(self) -> Work: ...
 
 
-def flows_of(view: View, stream: str) -> list[Flow]:
-    """One in a lone daemon. In a worker, one for each shard of the stream that it owns."""
+def states_of(view: View, stream: str) -> list[StreamState]:
+    """One in a standalone daemon. In a worker, one for each of its shards of the stream."""
     engines = (session.engine for session in view.work.sessions)
-    return [engine.flows[stream] for engine in engines if stream in engine.flows]
+    return [engine.states[stream] for engine in engines if stream in engine.states]

@@ -2,16 +2,18 @@
 
 from typing import Protocol
 
+from tarry.engine.records import FORMAT, Changes
+from tarry.engine.recovery import Recovered
 from tarry.errors import JournalError
-from tarry.streams.records import FORMAT, Changes
-from tarry.streams.recovery import Recovered
 
 
 class FencedError(JournalError):
-    """This process may no longer write to the journal. Trying again would be wrong."""
+    """The loss of the right to write to the journal. Trying again would be wrong."""
 
 
 class Journal(Protocol):
+    """A durable set of numbered records."""
+
     async def wall_time(self) -> int:
         """Microseconds since 1970, by the clock that all who open this journal share."""
 

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
+from tarry.engine.records import FORMAT, Changes
+from tarry.engine.recovery import Recovered
 from tarry.errors import JournalError
 from tarry.store.folder import claim_folder
 from tarry.store.journal import check_format
-from tarry.streams.records import FORMAT, Changes
-from tarry.streams.recovery import Recovered
 
 _APPLICATION = int.from_bytes(b"Trry")
 _SPARE_PAGES = 1_024  # kept for reuse; more go back to the file system
@@ -38,6 +38,8 @@ PRAGMA journal_size_limit = 4194304;
 
 
 class SqliteJournal:
+    """A standalone daemon's records."""
+
     def __init__(self, database: sqlite3.Connection, file: Path) -> None:
         self._database = database
         self._file = file

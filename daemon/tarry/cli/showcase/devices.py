@@ -21,6 +21,8 @@ _TARGETS = ("api", "web", "worker", "schema", "docs")
 
 
 class Message(NamedTuple):
+    """One message of a simulated device."""
+
     time: float  # seconds from the start
     topic: str
     payload: bytes

@@ -18,7 +18,7 @@ from rich.table import Table
 from rich.text import Text
 
 from tarry.monitor.status import status
-from tarry.service.daemon import Daemon
+from tarry.runtime.daemon import Daemon
 from tarry.text import printable
 
 _COLOURS = {"purge": "blue", "robot": "magenta", "rebuild": "cyan"}
@@ -29,11 +29,15 @@ _TICKS_TO_A_SCORE = 40
 
 
 class _Console(Console):
+    """The terminal that the demo prints on."""
+
     def on_broken_pipe(self) -> None:
         raise BrokenPipeError  # rich would exit on the spot, with the daemon still running
 
 
 class Screen:
+    """The demo's output: each command, and the running score."""
+
     def __init__(self, daemon: Daemon) -> None:
         self._daemon = daemon
         self._console = console = _Console(highlight=False, markup=False, emoji=False)
@@ -80,8 +84,8 @@ class Screen:
         )
 
     def rejection(self, notice: Mapping[str, Any]) -> None:
-        told = printable(f"{notice['topic']}: {notice['reason']}")
-        self._line(notice["stream"], ("rejected ", "red"), (told, "dim"))
+        describe_error = printable(f"{notice['topic']}: {notice['reason']}")
+        self._line(notice["stream"], ("rejected ", "red"), (describe_error, "dim"))
 
     def summary(self) -> None:
         total = self._rows()["all"]

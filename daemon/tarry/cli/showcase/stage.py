@@ -18,10 +18,10 @@ from tarry.cli.showcase.screen import Screen
 from tarry.config.load import load
 from tarry.config.settings import Settings
 from tarry.errors import TarryError
-from tarry.service.daemon import Daemon
-from tarry.service.logs import configure_logs
-from tarry.service.mqtt import Connection, LinkError, connect
-from tarry.service.tasks import race
+from tarry.logs import configure_logs
+from tarry.mqtt import Connection, LinkError, connect
+from tarry.runtime.daemon import Daemon
+from tarry.tasks import race
 
 _COMMANDS = ("sites/+/purge", "ward/+/trip", "ci/+/build")
 _RETRY = 0.5  # seconds

@@ -54,11 +54,14 @@ class DatabaseError(JournalError):
 
 
 class InDoubtError(DatabaseError):
-    """No answer came. The work may have been done, or may yet be."""
+    """A statement with no answer. The work may have been done, or may yet be."""
 
 
 class Database:
-    """Up to `size` connections, opened when they are needed. Leaving the context closes them."""
+    """A pool of connections.
+
+    Up to `size` connections, opened when they are needed. Leaving the context closes them.
+    """
 
     def __init__(self, url: Secret, size: int = 1, **server: str) -> None:
         self._url = url

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from tarry.engine.records import Changes
+from tarry.engine.recovery import Recovered
 from tarry.store.journal import FencedError
 from tarry.store.postgres.database import Database, InDoubtError
-from tarry.streams.records import Changes
-from tarry.streams.recovery import Recovered
 
 # The row lock orders each commit against a claim: the new owner either loads it, or it fails.
 _COMMIT = """
@@ -28,7 +28,7 @@ SELECT id FROM owned
 LOAD = "SELECT number, body FROM tarry_records WHERE shard = %(shard)s ORDER BY number"
 
 
-class Title(NamedTuple):
+class FencingToken(NamedTuple):
     """The right to write to a shard. Each claim takes a higher token."""
 
     shard: int
@@ -37,11 +37,14 @@ class Title(NamedTuple):
 
 
 class PostgresJournal:
-    """`held` is whether the worker's lease still runs by its own clock. Safety needs no clock."""
+    """One shard's records.
 
-    def __init__(self, database: Database, title: Title, held: Callable[[], bool]) -> None:
+    `held` is whether the worker's lease still runs by its own clock. Safety needs no clock.
+    """
+
+    def __init__(self, database: Database, fence: FencingToken, held: Callable[[], bool]) -> None:
         self._database = database
-        self._title = title._asdict()
+        self._fence = fence._asdict()
         self._held = held
         self._fenced: str | None = None
 
@@ -52,7 +55,7 @@ class PostgresJournal:
         return int(now)
 
     async def load(self) -> Recovered:
-        return Recovered(await self._database.ask(LOAD, self._title))
+        return Recovered(await self._database.ask(LOAD, self._fence))
 
     async def commit(self, changes: Changes) -> None:
         self._check()
@@ -62,7 +65,7 @@ class PostgresJournal:
             "bodies": [*changes.put.values()],
         }
         try:
-            if not await self._database.ask(_COMMIT, self._title | values):
+            if not await self._database.ask(_COMMIT, self._fence | values):
                 self._fenced = "another worker has claimed the shard"
         except InDoubtError as error:
             # It may yet land, even after later commits. Only a new token rules that out.

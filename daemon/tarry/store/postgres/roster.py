@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 from psycopg.rows import TupleRow
 
 from tarry.config.shards import difference
+from tarry.engine.recovery import Recovered
 from tarry.errors import ConfigError
 from tarry.store.postgres.database import Connection, Database
-from tarry.store.postgres.journal import LOAD, Title
+from tarry.store.postgres.journal import LOAD, FencingToken
 from tarry.store.postgres.schema import prepare
-from tarry.streams.recovery import Recovered
 
 LEASE = 5  # seconds
 
@@ -46,12 +46,16 @@ RETURNING name, id, token
 
 
 class Survey(NamedTuple):
+    """Who owns each shard, and which workers are fit."""
+
     owners: dict[str, str | None]  # of each shard
     tokens: dict[str, int]
     fit: list[str]  # the living workers that can reach the broker
 
 
 class Joined(NamedTuple):
+    """What a worker learns when it joins."""
+
     seed: int  # drawn once for the cluster
     removed: list[str]  # the shards that are no longer listed
     asked: float  # by the monotonic clock; the lease began no earlier
@@ -104,10 +108,10 @@ class Roster:
             fit=rows[0][3] if rows else [],
         )
 
-    async def claim(self, tokens: Mapping[str, int]) -> dict[str, Title]:
+    async def claim(self, tokens: Mapping[str, int]) -> dict[str, FencingToken]:
         """Take those shards that still have these tokens. Of several claimants, one wins."""
         rows = await self._ask(_CLAIM, shards=[*tokens], tokens=[*tokens.values()])
-        return {name: Title(shard, token, self._worker) for name, shard, token in rows}
+        return {name: FencingToken(shard, token, self._worker) for name, shard, token in rows}
 
     async def release(self, shards: Sequence[str]) -> None:
         await self._ask(

@@ -1,9 +1,9 @@
 """The tables. Users' databases hold these, so a change needs a new SCHEMA and a migration."""
 
+from tarry.engine.records import FORMAT
 from tarry.errors import JournalError
 from tarry.store.journal import check_format
 from tarry.store.postgres.database import Connection
-from tarry.streams.records import FORMAT
 
 SCHEMA = 1
 

@@ -1,0 +1,1 @@
+"""Cost models: what one service for a set of requests costs."""

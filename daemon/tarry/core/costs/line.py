@@ -1,0 +1,101 @@
+"""The line model: a service goes out as far as its farthest request."""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any, cast
+
+from tarry.core.costs.model import NO_GAIN, BadLocationError, CostModel, Footprint, Gain, Location
+from tarry.core.durations import microseconds
+from tarry.core.limits import FARTHEST_POSITION
+from tarry.core.optimum.gaps import Gap, GapBlock
+from tarry.core.values import short_repr
+
+_NUMBER = re.compile(
+    r"[+-]?(?:[0-9]{1,64}(?:\.[0-9]{0,64})?|\.[0-9]{1,64})(?:[eE][+-]?[0-9]{1,3})?"
+)
+
+
+class _LineBlock(GapBlock):
+    """A block on the line.
+
+    Each stretch of the line is a resource. Nearer stretches were used more recently.
+    """
+
+    __slots__ = ("_stretches",)
+
+    def __init__(self, now: int, setup: int) -> None:
+        super().__init__(now, setup)
+        self._stretches: list[tuple[int, Gap]] = []  # (far end as a cost, gap after), nearest last
+
+    def add(self, now: int, footprint: Footprint) -> None:
+        newest = self._arrive(now)
+        stretches = self._stretches
+        reach, covered = footprint.cost - self._setup, 0
+        while stretches and covered < reach:
+            end, since = stretches[-1]
+            if self._unpaid and since is not newest:
+                self._reuse(since, min(end, reach) - covered)
+            if end <= reach:
+                stretches.pop()
+            covered = end
+        if covered < reach:
+            self.service += reach - covered
+            self.optimum += reach - covered
+        if reach and not (stretches and stretches[-1][1] is newest):
+            stretches.append((reach, newest))
+        self.pieces = len(stretches)
+
+    def _last_uses(self) -> Iterable[Gap]:
+        return (gap for _, gap in self._stretches)
+
+
+class _LineCover:
+    """A trip as far as the farthest request."""
+
+    __slots__ = ("_reach", "cost", "pieces")
+
+    def __init__(self) -> None:
+        self.cost = self.pieces = 0
+        self._reach = Decimal()
+
+    def add(self, footprint: Footprint) -> None:
+        position = cast(Decimal, footprint.location)
+        if position >= self._reach:
+            self._reach, self.cost = position, footprint.cost
+
+    def gain(self, footprint: Footprint) -> Gain:
+        return NO_GAIN
+
+    def service(self) -> dict[str, Any]:
+        whole = int(self._reach)
+        return {"reach": whole if whole == self._reach else float(self._reach)}
+
+
+class Line(CostModel):
+    """A service costs `setup` plus `per_unit` times the farthest position, to the microsecond.
+
+    A location is a number of zero or more, or such a number as text.
+    """
+
+    def __init__(self, *, per_unit: int, setup: int = 0) -> None:
+        super().__init__()
+        self._setup = microseconds("setup", setup)
+        self._per_unit = microseconds("per_unit", per_unit)
+
+    def _price(self, location: Location) -> Footprint:
+        text = str(location).strip()
+        if not _NUMBER.fullmatch(text):
+            raise BadLocationError("a position must be a number, not …", short_repr(location))
+        position = Decimal(text)
+        if position < 0:
+            raise BadLocationError("the position … is negative", text)
+        if position > FARTHEST_POSITION:
+            raise BadLocationError(f"the position … is beyond {FARTHEST_POSITION:.0e}", text)
+        return Footprint(position, self._setup + round(position * self._per_unit))
+
+    def block(self, now: int) -> _LineBlock:
+        return _LineBlock(now, self._setup)
+
+    def cover(self) -> _LineCover:
+        return _LineCover()

@@ -1,0 +1,109 @@
+"""What the scheduler needs of a cost model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, NamedTuple, Protocol
+
+from tarry.core.limits import CACHED_LOCATIONS, CACHED_TEXT, KEY_PIECES, NAME_LENGTH
+from tarry.core.values import BadValueError, short_repr
+
+Location = str | float | Decimal | Collection[str] | None
+
+
+class BadLocationError(BadValueError):
+    """The cost model cannot price this location. The message says why."""
+
+
+@dataclass(frozen=True, slots=True)
+class Footprint:
+    """A location, checked and priced."""
+
+    location: Hashable  # in one spelling, however the request wrote it
+    cost: int  # of serving it alone
+    pieces: tuple[tuple[str, int], ...] = ()  # the edges or resources it needs, with weights
+
+
+class Gain(NamedTuple):
+    """What one more request would add to a service."""
+
+    names: Sequence[str] = ()  # nodes or resources
+    other_bytes: int = 0  # of a service that is no list of names
+
+
+NO_GAIN = Gain()
+
+
+class Block(Protocol):
+    """The dynamic program over consecutive arrivals, none of them free. It starts empty."""
+
+    opened: int  # a_s: the first arrival
+    service: int  # C: the cost of one service for them all
+    optimum: int  # D: the cost of their best schedule
+    pieces: int  # what the block has to remember
+
+    def add(self, now: int, footprint: Footprint) -> None: ...
+
+    def last_start(self) -> int:
+        """When the last batch of a best schedule opens."""
+
+
+class Cover(Protocol):
+    """The one service that covers a batch."""
+
+    cost: int
+    pieces: int
+
+    def add(self, footprint: Footprint) -> None: ...
+
+    def gain(self, footprint: Footprint) -> Gain:
+        """What `add` would put into the service, so that its size is known ahead."""
+
+    def service(self) -> Any: ...
+
+
+class CostModel(ABC):
+    """A monotone submodular cost of serving requests together.
+
+    Only the constructors of its subclasses are public; the methods are for the scheduler.
+    """
+
+    max_pieces = KEY_PIECES
+
+    def __init__(self) -> None:
+        self._known: dict[str, Footprint] = {}
+
+    def footprint(self, location: Location) -> Footprint:
+        if not isinstance(location, str) or len(location) > CACHED_TEXT:
+            return self._price(location)
+        known = self._known.get(location)
+        if known is None:
+            if len(self._known) >= CACHED_LOCATIONS:
+                self._known.clear()
+            known = self._known[location] = self._price(location)
+        return known
+
+    @abstractmethod
+    def _price(self, location: Location) -> Footprint: ...
+
+    @abstractmethod
+    def block(self, now: int) -> Block: ...
+
+    @abstractmethod
+    def cover(self) -> Cover: ...
+
+
+def names(location: Location, what: str) -> list[str]:
+    """The names in a location that is one name or several. Whole numbers count as names."""
+    if location is None:
+        return []
+    several = isinstance(location, list | tuple | set | frozenset)
+    found: list[Any] = list(location) if several else [location]  # type: ignore[arg-type]
+    for name in found:
+        if type(name) is not str and type(name) is not int:
+            raise BadLocationError(f"{what} must be text, not …", short_repr(name))
+    found = [str(name) for name in found]
+    if any(len(name) > NAME_LENGTH for name in found):
+        raise BadLocationError(f"{what} is longer than {NAME_LENGTH} characters")
+    return found

@@ -1,0 +1,163 @@
+"""The python model: a user's own function, known only by its answers.
+
+`footprint` and `gain` raise BadLocationError when the function fails, and that rejects the
+request. Past them nothing raises: a request that cannot be priced along with others is taken to
+add its whole cost, which is the most that a submodular function can ask.
+"""
+
+import json
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from tarry.core.costs.evaluate import CostFunction, Evaluation, evaluate_cost, value
+from tarry.core.costs.model import NO_GAIN, BadLocationError, CostModel, Footprint, Gain, Location
+from tarry.core.limits import NAME_LENGTH
+from tarry.core.values import short_repr
+
+PYTHON_PIECES = 1_000  # what one key remembers: a piece a location, and its live starts
+START_PIECES = 10  # a live start counts for more, as each is one more call for every request
+
+
+@dataclass(slots=True)
+class _Start:
+    """An arrival at which the last batch of a best schedule may yet open."""
+
+    time: int
+    before: int  # the optimum of everything earlier
+    requests: Counter[str]  # from here to the next live start
+    service: int = 0  # the cost of everything from here on
+
+    @property
+    def score(self) -> int:
+        return self.before - self.time + self.service
+
+
+class _PythonBlock:
+    """A block that asks the function again for each start that can still win."""
+
+    __slots__ = (
+        "_best", "_function", "_latest", "_starts", "opened", "optimum", "pieces", "service",
+    )  # fmt: skip
+
+    def __init__(self, function: CostFunction, now: int) -> None:
+        self.opened = self._latest = now
+        self.service = self.optimum = self.pieces = self._best = 0
+        self._function = function
+        self._starts = [_Start(now, 0, Counter())]
+
+    def add(self, now: int, footprint: Footprint) -> None:
+        if now > self._latest:
+            self._starts.append(_Start(now, self._best, Counter()))
+            self._latest = now
+        self._starts[-1].requests[str(footprint.location)] += 1
+        self._reprice(footprint.cost)
+        self._prune()
+        self._best = now + self._starts[-1].score
+        # In theory neither C nor D − C can fall. Rounding, or a function that is not submodular,
+        # could make them, and a deadline would fall with them.
+        slack = max(self.optimum - self.service, self._best - self._starts[0].service)
+        self.service = max(self.service, self._starts[0].service)
+        self.optimum = self.service + slack
+
+    def last_start(self) -> int:
+        return self._starts[-1].time
+
+    def _reprice(self, alone: int) -> None:
+        requests: Counter[str] = Counter()
+        for start in reversed(self._starts):
+            requests.update(start.requests)
+            try:
+                start.service = value(self._function, requests) if start.service else alone
+            except BadLocationError:
+                start.service += alone
+
+    def _prune(self) -> None:
+        """A later start never gains less than an earlier one, so once behind it is out."""
+        live = self._starts[:1]
+        for start in self._starts[1:]:
+            if start.score < live[-1].score:
+                live.append(start)
+            else:
+                live[-1].requests.update(start.requests)
+        self._starts = live
+        self.pieces = sum(START_PIECES + len(start.requests) for start in live)
+
+
+class _PythonCover:
+    """A service that the function describes."""
+
+    __slots__ = ("_function", "_offer", "_requests", "_room", "_service", "cost", "pieces")
+
+    def __init__(self, function: CostFunction) -> None:
+        self.cost = self.pieces = 0
+        self._function = function
+        self._requests: Counter[str] = Counter()
+        self._service: Any = None
+        self._room = 0  # the largest that the service has been, which `gain` has announced
+        self._offer: tuple[str, Evaluation] | None = None  # so that `add` keeps what `gain` checked
+
+    def add(self, footprint: Footprint) -> None:
+        location = str(footprint.location)
+        try:
+            self.cost, self._service, size = self._with(location)
+            self._room = max(self._room, size)
+        except BadLocationError:
+            # No service is better than one that leaves a request out.
+            self.cost, self._service = self.cost + footprint.cost, None
+        self._requests[location] += 1
+        self.pieces = len(self._requests)
+        self._offer = None
+
+    def gain(self, footprint: Footprint) -> Gain:
+        growth = self._with(str(footprint.location)).size - self._room
+        return Gain(other_bytes=growth) if growth > 0 else NO_GAIN
+
+    def service(self) -> Any:
+        return self._service
+
+    def _with(self, location: str) -> Evaluation:
+        if self._offer is None or self._offer[0] != location:
+            requests = {**self._requests, location: self._requests[location] + 1}
+            self._offer = location, evaluate_cost(self._function, requests)
+        return self._offer[1]
+
+
+class PythonCost(CostModel):
+    """A cost that a user's `function` gives. `samples` are locations to try it on."""
+
+    max_pieces = PYTHON_PIECES
+
+    def __init__(self, function: CostFunction, samples: Iterable[Location] = ()) -> None:
+        super().__init__()
+        self.function = function
+        self.samples = list(samples)
+
+    def _price(self, location: Location) -> Footprint:
+        text = _as_text(location)
+        if len(text) > NAME_LENGTH:
+            raise BadLocationError(f"a location is longer than {NAME_LENGTH} characters")
+        return Footprint(text, evaluate_cost(self.function, {text: 1}).cost)
+
+    def block(self, now: int) -> _PythonBlock:
+        return _PythonBlock(self.function, now)
+
+    def cover(self) -> _PythonCover:
+        return _PythonCover(self.function)
+
+
+def _as_text(location: Location) -> str:
+    """One spelling, be the location from a topic, a payload, a trace or the config."""
+    if location is None:
+        return ""
+    if isinstance(location, list | tuple) and all(isinstance(part, str) for part in location):
+        return "/".join(location)
+    if not isinstance(location, list | tuple | dict | bool):
+        return str(location)
+    try:
+        return json.dumps(
+            location, default=float, ensure_ascii=False, separators=(",", ":"), sort_keys=True
+        )
+    except (TypeError, ValueError):
+        raise BadLocationError("the location … is not JSON", short_repr(location)) from None

@@ -1,0 +1,50 @@
+"""What the scheduler knows of one key.
+
+A key's account is DP-Envelope(1) with no caps, run on paper. The D values of its blocks sum to
+the offline optimum, whatever the real batches do. So an account can outlast a batch.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from tarry.core.batch import Reason
+from tarry.core.costs.model import Block, Cover
+
+
+class RestingKey(NamedTuple):
+    """A key whose batch has been served, and whose account is still open."""
+
+    account: Block
+    reserve: int = 0  # what the guard has put by, to finish the account
+
+    @property
+    def account_ends(self) -> int:
+        return self.account.opened + self.account.optimum
+
+
+class KeyState:
+    """A key with an open batch. Each batch gets a new one."""
+
+    __slots__ = (
+        "account", "alarm", "block", "count", "cover", "deadline", "key", "limit", "loan", "opened",
+        "optimum", "reason", "reserve", "size", "unbatched",
+    )  # fmt: skip
+
+    def __init__(
+        self, key: Hashable, now: int, cover: Cover, limit: int | None, account: Block, reserve: int
+    ) -> None:
+        self.key = key
+        self.opened = self.deadline = now
+        self.cover = cover
+        self.limit = limit  # the latest deadline that `max_wait` allows
+        self.reason: Reason = "deadline"  # what the batch will say if it meets `deadline`
+        self.alarm: int | None = None  # its time in the scheduler's heap: never after `deadline`
+        self.count = self.size = self.optimum = self.unbatched = 0
+        self.account = account
+        self.block: Block | None = None  # the envelope policy's program, over this batch alone
+        self.reserve = reserve  # what the guard put by when the last batch left the account open
+        self.loan = 0  # what the guard has lent this batch, beyond the reserve and its own income
+
+    @property
+    def account_ends(self) -> int:
+        return self.account.opened + self.account.optimum

@@ -1,0 +1,1 @@
+"""The best schedule in hindsight: the incremental dynamic program, and the schedule itself."""

@@ -1,0 +1,1 @@
+"""Policies: each turns the arrivals of an open batch into its deadline."""

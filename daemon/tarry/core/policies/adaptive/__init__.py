@@ -1,0 +1,1 @@
+"""The adaptive policy: `advice` learns from `waits` and `trials`, and `guard` keeps the bound."""

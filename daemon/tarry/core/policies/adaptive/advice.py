@@ -1,0 +1,61 @@
+"""Advice: how long to wait, judged by the traffic so far. It promises nothing; the guard does."""
+
+import re
+from fractions import Fraction
+
+from tarry.core.batch import Caps
+from tarry.core.costs.model import CostModel, Footprint
+from tarry.core.key_state import KeyState
+from tarry.core.policies.adaptive.trials import HORIZON, SHARES, Trials, patience
+from tarry.core.policies.adaptive.waits import LearnedWait, Paces
+from tarry.core.policies.base import Memory
+
+# The stored format. A new meaning takes a new number, and what cannot be read is learned again.
+_SHARE = "advice.1.share"  # the leading way's share: "1/4"
+_WAITS = "advice.1.timers"  # each pace and its wait in microseconds: "0:0 17:92000"
+_WAIT = re.compile(r"([0-9]{1,2}):([0-9]{1,16})")
+
+_SMOOTHING = 1 / 64  # the newest request's share in the running means
+
+
+class Advice:
+    """One stream's advisor: its learned waits, and the trials that choose among the ways."""
+
+    def __init__(self, model: CostModel, caps: Caps, memory: Memory) -> None:
+        ways = {str(share): way for way, share in enumerate(SHARES)}
+        self._trials = Trials(model, caps, leader=ways.get(memory.get(_SHARE, ""), 0))
+        self._paces = Paces()
+        self._pooled = LearnedWait()
+        self._learned = {
+            int(found[1]): LearnedWait(self._pooled, remembered=int(found[2]))
+            for found in map(_WAIT.fullmatch, memory.get(_WAITS, "").split())
+            if found
+        }
+        self._mean_wait = self._mean_service = 0.0
+
+    @property
+    def theta(self) -> Fraction:
+        """The wait that was advised of late, as a share of the batch's service cost."""
+        if not self._mean_service:
+            return SHARES[self._trials.leader]
+        return Fraction(round(1000 * self._mean_wait / self._mean_service), 1000)
+
+    def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
+        service = state.cover.cost
+        pace = self._paces.arrive(state.key, now, HORIZON * max(service, self._mean_service))
+        learned = self._learned.get(pace) or self._learned.setdefault(
+            pace, LearnedWait(self._pooled)
+        )
+        timed = (self._pooled.wait or 0) if learned.wait is None else learned.wait
+        self._trials.add(state.key, now, footprint, learned, timed)
+        wait = patience(self._trials.leader, timed, service)
+        self._mean_wait += (wait - self._mean_wait) * _SMOOTHING
+        self._mean_service += (service - self._mean_service) * _SMOOTHING
+        return now + wait
+
+    def memory(self) -> Memory:
+        waits = ((pace, learned.wait) for pace, learned in sorted(self._learned.items()))
+        return {
+            _SHARE: str(SHARES[self._trials.leader]),
+            _WAITS: " ".join(f"{pace}:{wait}" for pace, wait in waits if wait is not None),
+        }

@@ -1,0 +1,55 @@
+"""The guard: whatever the advice, a stream's cost stays within 2·OPT + β + F.
+
+It keeps books. Each rise of the optimum pays in twice its size, each batch is paid for when it
+is served, and every key holds enough to finish by waiting for the end of its account, as
+DP-Envelope(1) would. What no key holds is credit, which all keys share. Any other deadline is a
+bet, allowed only if losing it is paid for in advance. docs/guarantees.md has the proof.
+"""
+
+from tarry.core.batch import Batch
+from tarry.core.key_state import KeyState, RestingKey
+
+
+class Guard:
+    """One stream's books: its credit, and the β that it has drawn."""
+
+    def __init__(self) -> None:
+        self.credit = 0  # never negative
+        self.beta = 0  # the dearest account so far: the only money that is not earned
+
+    def allow(self, state: KeyState, advised: int) -> int:
+        """The advised deadline if the key can afford it, else the end of its account."""
+        account = state.account
+        if account.service > self.beta:
+            self.credit += account.service - self.beta
+            self.beta = account.service
+        if state.count == 1 and state.optimum == account.optimum:  # the last account ran out
+            self.credit += state.reserve
+            state.reserve = 0
+
+        # A batch's income reaches other keys only once it is served. Until then a restart would
+        # feed its requests in again, and they would earn it twice.
+        own = state.reserve + 2 * state.optimum
+        ends = account.opened + account.optimum
+        safe = ends - state.opened + max(state.cover.cost, account.service)
+        if advised < ends:  # the account may go on, and need a service of its own
+            need = safe + min(state.cover.cost, account.service)
+        else:
+            need = safe + advised - ends
+        if need > own + state.loan + self.credit:
+            advised, need = ends, safe
+        loan = max(need - own, 0)
+        self.credit -= loan - state.loan
+        state.loan = loan
+        return advised
+
+    def served(self, state: KeyState, batch: Batch) -> None:
+        left = state.account_ends - batch.served
+        reserve = left + state.account.service if left > 0 else 0
+        paid = batch.wait if batch.forced else batch.cost
+        self.credit += state.reserve + state.loan + 2 * batch.optimum - paid - reserve
+        state.reserve, state.loan = reserve, 0
+
+    def dropped(self, key: RestingKey, now: int) -> None:
+        """An account that is cut short returns the income for the time it had left."""
+        self.credit += key.reserve - 2 * max(key.account_ends - now, 0)

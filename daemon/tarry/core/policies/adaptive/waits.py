@@ -1,0 +1,109 @@
+"""Learned waits: how long to wait for one more request, at each pace of traffic.
+
+A key's next request shows what every wait would have cost, whichever was chosen. A wait that
+reaches it pays for the gap and saves the service that the two can share. A shorter wait pays for
+itself and saves nothing. So a histogram of gaps is enough to find the best wait.
+"""
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from tarry.core.limits import STREAM_KEYS
+
+_SMOOTHING = 1 / 4  # the newest gap's share in a key's pace
+_DECAY = 0.999  # of old evidence, with each new wait
+_BORROWED = 20  # a pace counts what all paces have seen as this many waits of its own
+_ROUND = 32  # waits between two fits, once a pace has settled
+
+
+class Paces:
+    """A key's pace is the mean of its last few gaps, in bits: 1 for 1 µs, 20 for about 1 s."""
+
+    def __init__(self) -> None:
+        self._keys: OrderedDict[Hashable, tuple[int, float]] = OrderedDict()  # longest idle first
+
+    def arrive(self, key: Hashable, now: int, horizon: float) -> int:
+        """The pace of `key` with a request at `now`: 0 if it is new, or idle beyond `horizon`."""
+        keys = self._keys
+        last, mean = keys.pop(key, (now, 0))
+        gap = now - last
+        if gap > horizon:
+            mean = 0
+        elif gap:
+            mean += (gap - mean) * (_SMOOTHING if mean else 1)
+        if not mean:  # only a new key makes the table grow, so only then is room made
+            self._forget(now - horizon)
+        keys[key] = now, mean
+        return int(mean).bit_length()
+
+    def _forget(self, before: float) -> None:
+        keys = self._keys
+        for _ in range(min(len(keys), 2)):  # two out for one in, so the table can shrink
+            last, _ = next(iter(keys.values()))
+            if last >= before and len(keys) < STREAM_KEYS:
+                break
+            keys.popitem(last=False)
+
+
+@dataclass(slots=True)
+class _Bin:
+    """Gaps within a factor √2 of one another."""
+
+    count: float = 0
+    gain: float = 0  # of waiting them out: the service saved, less their length
+    longest: int = 0
+
+
+class LearnedWait:
+    """The best wait at one pace. It leans on `pooled`, which learns from every pace."""
+
+    def __init__(self, pooled: "LearnedWait | None" = None, remembered: int | None = None) -> None:
+        self.wait = remembered  # None until the first fit
+        self._pooled = pooled
+        self._bins: dict[int, _Bin] = {}
+        self._waits = 0.0  # those that are in no bin found no request
+        self._unfitted = 0
+        self._round = 1 if remembered is None else _ROUND
+
+    def start(self) -> None:
+        """A key begins to wait. Until `end` says otherwise, it waits in vain."""
+        if self._pooled:
+            self._pooled.start()
+        if self._unfitted >= self._round:
+            self._fit()
+        self._waits += 1
+        self._unfitted += 1
+
+    def end(self, gap: int, saving: int) -> None:
+        """The next request came after `gap`, and would cost `saving` less in the same batch."""
+        if self._pooled:
+            self._pooled.end(gap, saving)
+        size = (gap * gap).bit_length()
+        found = self._bins.get(size) or self._bins.setdefault(size, _Bin())
+        found.count += 1
+        found.gain += saving - gap
+        if gap > found.longest:
+            found.longest = gap
+
+    def _fit(self) -> None:
+        pooled = self._pooled or self
+        share = _BORROWED / max(pooled._waits, _BORROWED) if self._pooled else 0
+        missed = self._waits + share * pooled._waits
+        gain = best = 0.0
+        self.wait, nothing = 0, _Bin()
+        for size, everyone in sorted(pooled._bins.items()):
+            own = self._bins.get(size, nothing)
+            missed -= own.count + share * everyone.count
+            gain += own.gain + share * everyone.gain
+            net = gain - max(missed, 0) * everyone.longest
+            if net > best:
+                best, self.wait = net, everyone.longest
+
+        decay = _DECAY**self._unfitted
+        self._waits *= decay
+        for own in self._bins.values():
+            own.count *= decay
+            own.gain *= decay
+        self._unfitted = 0
+        self._round = min(self._round + 1, _ROUND)

@@ -1,0 +1,39 @@
+"""What the scheduler needs of a policy."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from fractions import Fraction
+
+from tarry.core.batch import Batch, Caps
+from tarry.core.costs.model import CostModel, Footprint
+from tarry.core.key_state import KeyState, RestingKey
+
+Memory = Mapping[str, str]
+
+
+class Rule(ABC):
+    """A policy at work on one stream."""
+
+    theta: Fraction | None = None
+    overruled = 0  # how often a guard has refused its advice
+
+    @abstractmethod
+    def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
+        """The deadline before caps. `state` already holds the request."""
+
+    def served(self, state: KeyState, batch: Batch) -> None:  # noqa: B027
+        """The batch of `state` is closed."""
+
+    def dropped(self, key: RestingKey, now: int) -> None:  # noqa: B027
+        """The scheduler forgets a key, and its account."""
+
+    def memory(self) -> Memory:
+        """What `Policy.start` needs after a restart. The journal stores it, so keys are forever."""
+        return {}
+
+
+class Policy(ABC):
+    """A choice of rule. `str` spells it as the config does; the methods are for the scheduler."""
+
+    @abstractmethod
+    def start(self, model: CostModel, caps: Caps, memory: Memory) -> Rule: ...

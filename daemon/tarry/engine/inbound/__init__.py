@@ -1,0 +1,1 @@
+"""The way in: from a message to a request, or to an order."""

@@ -1,0 +1,95 @@
+"""Orders on the control topic."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from tarry.config.settings import Stream
+from tarry.config.shards import Shard, shards_of
+from tarry.core.values import short_repr
+from tarry.engine.inbound.payload import parse
+from tarry.engine.inbound.router import identifier
+from tarry.engine.limits import CONTROL_BYTES
+
+_MEMBERS = {
+    "flush": ("op", "transaction", "stream", "key"),
+    "cancel": ("op", "transaction", "stream", "key", "id"),
+}
+
+
+@dataclass(slots=True)
+class Order:
+    """An order, as far as it could be read. A faulty one is answered too."""
+
+    transaction: Any = None
+    op: str | None = None
+    stream: Stream | None = None  # a flush with none is for all
+    key: dict[str, str] = field(default_factory=dict)
+    id: str = ""
+    error: str | None = None
+
+    def addressees(self, streams: Mapping[str, Stream]) -> list[Shard]:
+        """The shards that answer. Every shard hears each order, and the first answers mistakes."""
+        everyone = shards_of(streams.values())
+        if self.error is None and self.stream is None:
+            return everyone
+        if self.error is None and self.stream is not None:
+            value = self.key.get(self.stream.shard_by or "")
+            if named := [it for it in shards_of([self.stream]) if value in (None, it.value)]:
+                return named
+        return everyone[:1]
+
+
+def read_order(payload: bytes, streams: Mapping[str, Stream]) -> Order:
+    order = Order()
+    try:
+        if len(payload) > CONTROL_BYTES:
+            raise ValueError(f"an order has at most {CONTROL_BYTES} bytes")
+        _fill(order, parse(payload), streams)
+    except ValueError as error:
+        order.error = str(error)
+    return order
+
+
+def _fill(order: Order, document: Any, streams: Mapping[str, Stream]) -> None:
+    if not isinstance(document, dict):
+        raise ValueError('an order is a JSON object, such as {"op": "flush"}')
+    order.transaction = document.get("transaction")
+    op = document.get("op")
+    if not isinstance(op, str) or op not in _MEMBERS:
+        raise ValueError(f'op must be "flush" or "cancel", not {short_repr(op)}')
+    order.op = op
+    for name in document:
+        if name not in _MEMBERS[op]:  # a misspelled key must not flush everything
+            raise ValueError(
+                f"{op} has no {short_repr(name)}; it takes {', '.join(_MEMBERS[op][1:])}"
+            )
+
+    name, key = document.get("stream"), document.get("key")
+    if name is None and op == "flush" and key in (None, {}):
+        return
+    if name is None and len(streams) == 1:
+        [name] = streams
+    if not isinstance(name, str) or name not in streams:
+        raise ValueError(
+            f"stream must be one of {short_repr(list(streams))}, not {short_repr(name)}"
+        )
+    order.stream = streams[name]
+    if key is not None:
+        order.key = _key(key, order.stream)
+    if op == "cancel":
+        if not order.stream.fields.id:
+            raise ValueError(f"stream {name} has no fields.id, so its requests have no ids")
+        order.id = str(identifier(document.get("id"), "id"))
+
+
+def _key(written: Any, stream: Stream) -> dict[str, str]:
+    names = stream.key_names
+    if not isinstance(written, dict) and len(names) == 1:
+        written = {names[0]: written}
+    if not isinstance(written, dict) or not written.keys() <= {*names}:
+        has = f"the key of stream {stream.name} has {', '.join(names)}"
+        raise ValueError(has if names else f"stream {stream.name} has no key")
+    return {
+        name: part if part == "" else str(identifier(part, "key")) for name, part in written.items()
+    }

@@ -1,0 +1,130 @@
+"""An open batch as the engine holds it: a command in the making, and its place in the journal."""
+
+from array import array
+from collections.abc import Mapping
+from dataclasses import replace
+
+from msgspec.json import encode
+
+from tarry.config.settings import Stream
+from tarry.core.batch import Batch
+from tarry.core.costs.model import NO_GAIN, Footprint, Gain
+from tarry.core.limits import CACHED_TEXT
+from tarry.engine.inbound.router import Key, Request
+from tarry.engine.outbound.command import SHORT_SERVICE, LastListing, Listing
+from tarry.engine.records import Arrival, Cancelled, ChangeBuffer, Pending
+
+_PACKET_HEADER = 16  # bytes of a PUBLISH beside its topic and payload
+
+# Bytes of memory beside the text, as measured on CPython 3.11. They make up `memory_bytes`.
+REQUEST_OVERHEAD = 64
+BATCH_BYTES = 2_048  # not in `memory_bytes`, since `max_keys` limits the batches
+_FREE_NAMES = 4  # BATCH_BYTES covers a batch's first few
+_NAME_BYTES = 160  # a node or resource in a service
+_ID_BYTES = 320
+_PIECE_BYTES = 128
+
+
+class OpenBatch:
+    """One key's requests, their ids and journal records, and the size of their command."""
+
+    __slots__ = ("by_id", "header", "listing", "memory_bytes", "records", "size", "unsaved")
+
+    def __init__(self, stream: Stream, key: Key, frame: int) -> None:
+        key_bytes, topic = len(encode(key)), stream.publish
+        self.listing = _listing(stream)
+        # The most bytes that the command takes so far, and that its packet adds.
+        self.size = frame + key_bytes
+        self.header = _PACKET_HEADER + len(topic.text.encode()) + len(topic.names) * key_bytes
+        self.memory_bytes = 0  # or what it takes in the journal, if that is more
+        self.records = array("q")
+        self.unsaved: list[Arrival] | None = None  # what the next commit will journal
+        # Where requests have ids: the stamp, footprint and entry of each that is not cancelled.
+        self.by_id: dict[str, tuple[int, Footprint, bytes]] | None = (
+            {} if stream.fields.id else None
+        )
+
+    def reserve(self, footprint: Footprint, entry: bytes, gain: Gain, room: int) -> int:
+        """Grow by a request, if the command then fits `room`. Returns that size either way."""
+        size = self.size + self.listing.growth(footprint.location, entry)
+        first = not self.listing.stamps
+        if first or gain is not NO_GAIN:
+            size += len(encode(gain.names)) + gain.other_bytes
+        if size <= room:
+            self.size = size
+            if gain is not NO_GAIN:
+                names = gain.names[_FREE_NAMES:] if first else gain.names
+                text = sum(map(len, names)) + gain.other_bytes
+                self.memory_bytes += _NAME_BYTES * len(names) + text
+        return size
+
+    def add(self, request: Request, entry: bytes, arrival: Arrival) -> None:
+        """List a request that has its room."""
+        stamp, topic, payload = arrival
+        footprint = request.footprint
+        self.listing.add(stamp, footprint.location, entry)
+        if self.unsaved is None:
+            self.unsaved = []
+        self.unsaved.append(arrival)
+        self.memory_bytes += REQUEST_OVERHEAD + max(len(entry), len(topic) + len(payload))
+        if self.by_id is not None:
+            self.by_id[str(request.id)] = stamp, footprint, entry
+            self.memory_bytes += _id_bytes(str(request.id), footprint)
+
+    def cancel(self, stream: str, request_id: str, changes: ChangeBuffer) -> None:
+        assert self.by_id is not None
+        stamp, _, _ = self.by_id.pop(request_id)
+        self.records.append(changes.put(Cancelled(stream, stamp, request_id)))
+
+    def save(self, stream: str, changes: ChangeBuffer) -> None:
+        """Journal what is new, in one record however many requests that is."""
+        if self.unsaved:
+            self.records.append(changes.put(Pending(stream, self.unsaved)))
+            self.unsaved = None
+
+    def adopt(self, number: int, record: Pending) -> bool:
+        """In recovery: keep the journal's record, if `save` would only write the same again."""
+        if self.unsaved != record.requests:
+            return False
+        self.records.append(number)
+        self.unsaved = None
+        return True
+
+    def drop_records(self, changes: ChangeBuffer) -> None:
+        self.unsaved = None
+        for number in self.records:
+            changes.drop(number)
+
+    def without_cancelled(self, stream: Stream, batch: Batch) -> Batch:
+        """Take cancelled requests out of the listing, the service and the cost."""
+        if self.by_id is None or len(self.by_id) == batch.count:
+            return batch
+        self.listing, cover = _listing(stream), stream.cost.cover()
+        for stamp, footprint, entry in self.by_id.values():
+            self.listing.add(stamp, footprint.location, entry)
+            cover.add(footprint)
+        if not self.by_id:
+            return replace(batch, opened=batch.served, count=0, service=None, service_cost=0)
+        batch = replace(batch, opened=self.listing.stamps[0], count=len(self.by_id))
+        # A user's function may refuse the rest, or outgrow the room kept. Then all is served.
+        service = cover.service()
+        refused = service is None and batch.service is not None
+        if refused or len(encode(service)) > len(encode(batch.service)) + SHORT_SERVICE:
+            return batch
+        return replace(batch, service=service, service_cost=cover.cost)
+
+
+def _id_bytes(request_id: str, footprint: Footprint) -> int:
+    """What it takes to be able to cancel a request. A short location's footprint is shared."""
+    location = footprint.location
+    if isinstance(location, str) and len(location) <= CACHED_TEXT:
+        return _ID_BYTES + len(request_id)
+    return _ID_BYTES + len(request_id) + sum(_PIECE_BYTES + len(it[0]) for it in footprint.pieces)
+
+
+def named_key(stream: Stream, key: Key) -> Mapping[str, str]:
+    return dict(zip(stream.key_names, key, strict=True))
+
+
+def _listing(stream: Stream) -> Listing | LastListing:
+    return LastListing() if stream.keep == "last" else Listing()

@@ -1,0 +1,125 @@
+"""The command as bytes. Each request is encoded once, so the size is known as the batch grows."""
+
+from array import array
+from collections.abc import Hashable, Mapping, Sequence
+from datetime import UTC, datetime
+from functools import lru_cache
+from random import Random
+
+from msgspec.json import encode
+
+from tarry.core.batch import Batch
+from tarry.core.durations import SECOND
+from tarry.engine.inbound.payload import member
+
+_COMMAND = (
+    b'{"id":"%b","stream":%b,"key":%b,"reason":"%b","opened_at":"%b","due_at":"%b",'
+    b'"cost":{"service":%b,"wait":%b},"service":%b,"count":%d,"requests":[%b]}'
+)
+SHORT_SERVICE = 34  # bytes of an empty service, or of any reach
+_LONGEST = {  # bytes of each value whose length has a bound
+    "id": 26,
+    "reason": len("max_requests"),
+    "opened_at": len("2026-01-01T00:00:00.000000Z"),
+    "due_at": len("2026-01-01T00:00:00.000000Z"),
+    "cost.service": 24,  # any float
+    "cost.wait": 24,
+    "service": SHORT_SERVICE,
+    "count": 10,
+}
+_FRAME = len(_COMMAND.replace(b"%b", b"").replace(b"%d", b"")) + sum(_LONGEST.values())
+_CROCKFORD = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
+_PAIRS = [high + low for high in _CROCKFORD for low in _CROCKFORD]
+
+
+class Listing:
+    """The requests that a command lists under keep = "all" or "none", and when each came."""
+
+    __slots__ = ("_entries", "stamps")
+
+    def __init__(self) -> None:
+        self.stamps = array("q")
+        self._entries: list[bytes] = []
+
+    def growth(self, location: Hashable, entry: bytes) -> int:
+        return len(entry) + 1 if entry else 0
+
+    def add(self, stamp: int, location: Hashable, entry: bytes) -> None:
+        self.stamps.append(stamp)
+        if entry:
+            self._entries.append(entry)
+
+    def entries(self) -> Sequence[bytes]:
+        return self._entries
+
+
+class LastListing:
+    """The same under keep = "last".
+
+    A location keeps room for its longest entry, since a cancellation can bring that one back.
+    """
+
+    __slots__ = ("_last", "stamps")
+
+    def __init__(self) -> None:
+        self.stamps = array("q")
+        self._last: dict[Hashable, tuple[bytes, int]] = {}
+
+    def growth(self, location: Hashable, entry: bytes) -> int:
+        _, room = self._last.get(location, (b"", 0))
+        return max(0, len(entry) + 1 - room)
+
+    def add(self, stamp: int, location: Hashable, entry: bytes) -> None:
+        self.stamps.append(stamp)
+        _, room = self._last.pop(location, (b"", 0))
+        self._last[location] = entry, max(room, len(entry) + 1)
+
+    def entries(self) -> Sequence[bytes]:
+        return [entry for entry, _ in self._last.values()]
+
+
+def entry(stamp: int, topic: str, payload: bytes, request_id: str | int | None) -> bytes:
+    return b'{%b"topic":%b,"received_at":"%b",%b}' % (
+        b"" if request_id is None else b'"id":%b,' % encode(request_id),
+        encode(topic),
+        timestamp(stamp),
+        member(payload),
+    )
+
+
+def frame_size(stream: str, key_names: Sequence[str]) -> int:
+    """The most that a command takes beside its requests, its service's names and `encode(key)`."""
+    return _FRAME + len(encode(stream)) + sum(len(encode(name)) + 1 for name in key_names)
+
+
+def command(
+    command_id: str, stream: str, key: Mapping[str, str], batch: Batch, entries: Sequence[bytes]
+) -> bytes:
+    return _COMMAND % (
+        command_id.encode(),
+        encode(stream),
+        encode(key),
+        batch.reason.encode(),
+        timestamp(batch.opened),
+        timestamp(batch.served),
+        encode(batch.service_cost / SECOND),
+        encode(batch.wait / SECOND),
+        encode(batch.service),
+        batch.count,
+        b",".join(entries),
+    )
+
+
+def ulid(stamp: int, random: Random) -> str:
+    """An id that sorts by time: 48 bits of milliseconds, then 80 random ones."""
+    bits = (stamp // 1_000) << 80 | random.getrandbits(80)
+    return "".join([_PAIRS[bits >> shift & 1023] for shift in range(120, -1, -10)])
+
+
+def timestamp(stamp: int) -> bytes:
+    return b"%b.%06dZ" % (_second(stamp // SECOND), stamp % SECOND)
+
+
+@lru_cache(maxsize=1_024)
+def _second(second: int) -> bytes:
+    return datetime.fromtimestamp(second, UTC).strftime("%Y-%m-%dT%H:%M:%S").encode()

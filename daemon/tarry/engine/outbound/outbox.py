@@ -1,0 +1,145 @@
+"""Journalled messages on their way to the broker: what to send next, and what each answer means."""
+
+import heapq
+from bisect import insort
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from operator import itemgetter
+
+from tarry.core.durations import SECOND
+from tarry.engine.inbound.router import Key
+from tarry.engine.limits import UNANSWERED_BYTES
+from tarry.engine.records import Outgoing
+
+Item = tuple[int, Outgoing]  # with its record's number, which gives the order
+_Queue = tuple[str | None, Key]
+
+FIRST_RETRY = SECOND // 2
+LAST_RETRY = 30 * SECOND
+STRIKES = 3
+_OVERHEAD = 320  # bytes that a message takes in memory beside its text
+
+_number = itemgetter(0)
+
+
+@dataclass(slots=True)
+class _Blocked:
+    """The commands of one key, waiting behind the first, which the broker refused."""
+
+    items: list[Item] = field(default_factory=list)
+    delay: int = FIRST_RETRY
+    trying: int | None = None
+
+
+class Outbox:
+    """The queue of messages to publish, in order for each key."""
+
+    def __init__(self) -> None:
+        self.size = 0  # bytes, with those set aside: the next start reads them back into memory
+        self.commands: Counter[str | None] = Counter()  # by stream, with those set aside
+        self.set_aside: Counter[str | None] = Counter()
+        self._ready: deque[Item] = deque()
+        self._sent: dict[int, Outgoing] = {}
+        self._sent_bytes = 0  # the link holds a copy of these
+        self._blocked: dict[_Queue, _Blocked] = {}
+        self._retries: list[tuple[int, int, _Queue]] = []
+        # A broker may answer a message by hanging up. Sending one at a time shows which.
+        self._suspects: set[int] = set()
+        self._strikes: Counter[int] = Counter()
+
+    @property
+    def idle(self) -> bool:
+        """Whether all that could be delivered for now has been."""
+        return not (self._ready or self._sent)
+
+    def next_retry(self) -> int | None:
+        return self._retries[0][0] if self._retries else None
+
+    def add(self, items: Iterable[Item]) -> None:
+        for item in items:
+            self._ready.append(item)
+            self.size += _size(item[1])
+            self.commands[item[1].stream] += 1
+
+    def take(self, now: int, window: int) -> list[Item]:
+        """The messages to send now, so that at most `window` are unanswered."""
+        while self._retries and self._retries[0][0] <= now:
+            blocked = self._blocked[heapq.heappop(self._retries)[2]]
+            self._ready.appendleft(blocked.items.pop(0))
+            blocked.trying = self._ready[0][0]
+        taken = []
+        while self._ready and self._has_room(window):
+            number, message = item = self._ready.popleft()
+            waiting = self._blocked.get((message.stream, message.key)) if self._blocked else None
+            if waiting and waiting.trying != number:
+                self._suspects.discard(number)
+                insort(waiting.items, item, key=_number)
+            else:
+                self._sent[number] = message
+                self._sent_bytes += len(message.payload)
+                taken.append(item)
+        return taken
+
+    def delivered(self, number: int) -> None:
+        message = self._remove(number)
+        self.size -= _size(message)
+        self.commands[message.stream] -= 1
+
+    def refused(self, number: int, now: int) -> None:
+        """Try again later. Only the commands of the same stream and key wait for it."""
+        message = self._answered(number)
+        queue = message.stream, message.key
+        first = queue not in self._blocked
+        blocked = self._blocked.setdefault(queue, _Blocked())
+        insort(blocked.items, (number, message), key=_number)
+        if first or blocked.trying == number:
+            heapq.heappush(self._retries, (now + blocked.delay, number, queue))
+            blocked.trying, blocked.delay = None, min(2 * blocked.delay, LAST_RETRY)
+
+    def give_up(self, number: int) -> None:
+        """Set a command aside. It stays in the journal, and the next start tries it again."""
+        self.set_aside[self._remove(number).stream] += 1
+
+    def link_lost(self) -> Item | None:
+        """Start again from the oldest message.
+
+        Returns one that has now ended STRIKES connections by itself. It is still unanswered.
+        """
+        culprit = None
+        if len(self._sent) == 1 and self._suspects:
+            [(number, message)] = self._sent.items()
+            self._strikes[number] += 1
+            if self._strikes[number] >= STRIKES:
+                culprit = number, message
+        unanswered = [item for item in self._sent.items() if item != culprit]
+        self._suspects.update(map(_number, unanswered))
+        waiting = (item for blocked in self._blocked.values() for item in blocked.items)
+        self._ready = deque(sorted([*unanswered, *waiting, *self._ready], key=_number))
+        self._sent = dict([culprit] if culprit else [])
+        self._sent_bytes = len(culprit[1].payload) if culprit else 0
+        self._blocked.clear()
+        self._retries.clear()
+        return culprit
+
+    def _has_room(self, window: int) -> bool:
+        most = 1 if self._suspects else window
+        return len(self._sent) < most and self._sent_bytes < UNANSWERED_BYTES
+
+    def _answered(self, number: int) -> Outgoing:
+        self._suspects.discard(number)
+        self._strikes.pop(number, None)
+        message = self._sent.pop(number)
+        self._sent_bytes -= len(message.payload)
+        return message
+
+    def _remove(self, number: int) -> Outgoing:
+        message = self._answered(number)
+        queue = message.stream, message.key
+        if (blocked := self._blocked.get(queue)) and blocked.trying == number:
+            self._ready.extendleft(reversed(self._blocked.pop(queue).items))
+        return message
+
+
+def _size(message: Outgoing) -> int:
+    return _OVERHEAD + len(message.topic) + len(message.payload)

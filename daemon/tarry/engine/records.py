@@ -1,0 +1,160 @@
+"""What the engine keeps in the journal: format 1.
+
+The journal is a set of numbered records, each put once and later dropped. Users' journals hold
+these, so a change to them needs a new FORMAT and a migration.
+
+A stored record is a big-endian CRC-32, then a MessagePack array: the tag, and the fields in order.
+"""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import msgspec
+
+from tarry.errors import JournalError
+
+FORMAT = 1
+
+Row = tuple[int, bytes]
+Arrival = tuple[int, str, bytes]  # a request's stamp, topic and payload
+
+
+class _Record(msgspec.Struct, array_like=True, gc=False):
+    """A record of the journal."""
+
+
+class Definition(_Record, tag="stream"):
+    """A stream's config as JSON, and what its policy wants to remember."""
+
+    stream: str
+    table: str
+    memory: dict[str, str]
+
+
+class Pending(_Record, tag="pending"):
+    """What one commit added to one open batch."""
+
+    stream: str
+    requests: list[Arrival]
+
+
+class Cancelled(_Record, tag="cancelled"):
+    """A pending request that its command will leave out. It still counts for the deadline."""
+
+    stream: str
+    stamp: int
+    id: str
+
+
+class Seen(_Record, tag="seen"):
+    """The digests of the ids that one commit accepted, and the last of their stamps."""
+
+    stream: str
+    stamp: int
+    digests: bytes
+
+
+class Outgoing(_Record, tag="outgoing"):
+    """A message in the outbox: a command or, with no stream, a rejection or a reply."""
+
+    stream: str | None
+    key: tuple[str, ...]
+    topic: str
+    payload: bytes
+
+
+class Filters(_Record, tag="filters"):
+    """Every filter that the broker's session may hold."""
+
+    filters: list[str]
+
+
+class Stamp(_Record, tag="stamp"):
+    """The time of the last commit."""
+
+    stamp: int
+
+
+Record = Definition | Pending | Cancelled | Seen | Outgoing | Filters | Stamp
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(Record).decode
+
+
+@dataclass(slots=True)
+class Changes:
+    """One transaction."""
+
+    put: Mapping[int, bytes] = field(default_factory=dict)
+    drop: list[int] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.put or self.drop)
+
+
+class _Encoded(Mapping[int, bytes]):
+    """Records that are encoded as they are read, so that a commit is never in memory twice."""
+
+    def __init__(self, records: dict[int, Record]) -> None:
+        self._records = records
+
+    def __getitem__(self, number: int) -> bytes:
+        body = _encode(self._records[number])
+        return zlib.crc32(body).to_bytes(4) + body
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._records)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+
+class ChangeBuffer:
+    """The changes for the next commit. It gives each record its number."""
+
+    def __init__(self, last: int) -> None:
+        self._last = last
+        self._put: dict[int, Record] = {}
+        self._drop: list[int] = []
+
+    @property
+    def changed(self) -> bool:
+        return bool(self._put or self._drop)
+
+    def put(self, record: Record) -> int:
+        """The record must not change from here on."""
+        self._last += 1
+        self._put[self._last] = record
+        return self._last
+
+    def drop(self, number: int | None) -> None:
+        if number is not None and self._put.pop(number, None) is None:
+            self._drop.append(number)
+
+    def replace(self, number: int | None, record: Record) -> int:
+        self.drop(number)
+        return self.put(record)
+
+    def take(self) -> Changes:
+        changes = Changes(_Encoded(self._put), self._drop)
+        self._put, self._drop = {}, []
+        return changes
+
+
+def decode(number: int, data: bytes) -> Record:
+    try:
+        body = memoryview(data)[4:]
+        if zlib.crc32(body).to_bytes(4) != data[:4]:
+            raise ValueError("its checksum is wrong")
+        record: Record = _decode(body)
+    except (TypeError, ValueError, msgspec.DecodeError) as error:
+        raise damaged(number, str(error)) from None
+    return record
+
+
+def damaged(number: int, sign: str) -> JournalError:
+    return JournalError(
+        f"the journal is damaged at record {number}: {sign}. "
+        "Nothing was deleted; restore a backup, or move the journal aside"
+    )

@@ -1,0 +1,43 @@
+"""The most that a stream's policy allows its served batches to have cost."""
+
+from fractions import Fraction
+from math import ceil
+from weakref import WeakKeyDictionary
+
+from tarry.core.policies.adaptive.policy import Adaptive, GuardedRule
+from tarry.core.policies.base import Policy
+from tarry.core.policies.envelope import Envelope
+from tarry.engine.effects import Served
+
+
+def factor(policy: Policy) -> Fraction | None:
+    """The multiple of the optimum that `policy` promises in every run, if it promises one."""
+    if isinstance(policy, Adaptive):
+        return Fraction(2)
+    if isinstance(policy, Envelope) and policy.theta:
+        return 1 + 1 / policy.theta
+    return None
+
+
+class CostBound:
+    """One stream's bound so far.
+
+    Each batch counts under the rule that served it, so the sums outlast reloads and shards.
+    """
+
+    def __init__(self) -> None:
+        self.bound = 0
+        self.overrules = 0
+        self._counted: WeakKeyDictionary[GuardedRule, tuple[int, int]] = WeakKeyDictionary()
+
+    def count(self, served: Served) -> None:
+        batch, rule, times = served.batch, served.rule, factor(served.policy)
+        if times is None:  # it must neither break nor loosen the promise of a later policy
+            self.bound += batch.cost
+            return
+        self.bound += ceil(times * batch.optimum) + (batch.service_cost if batch.forced else 0)
+        if isinstance(rule, GuardedRule):
+            beta, overruled = self._counted.get(rule, (0, 0))
+            self._counted[rule] = rule.guard.beta, rule.overruled
+            self.bound += rule.guard.beta - beta
+            self.overrules += rule.overruled - overruled

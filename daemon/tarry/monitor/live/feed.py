@@ -1,0 +1,183 @@
+"""What the live page draws, in seconds. Private to the page, and free to change with it.
+
+It is built on the daemon's loop several times a second, so no work here may grow with the number
+of keys or the size of a footprint. It holds no payload and no secret.
+"""
+
+import time
+from collections.abc import Sequence
+from heapq import nlargest, nsmallest
+from itertools import islice
+from typing import Any, cast
+
+from tarry.config.settings import Stream
+from tarry.core.costs.line import Line
+from tarry.core.costs.resources import Coverage, Fixed, Tree
+from tarry.core.durations import SECOND
+from tarry.core.key_state import KeyState
+from tarry.engine.inbound.router import Key
+from tarry.engine.stream_state import StreamState
+from tarry.monitor.live.excerpt import drawing, open_excerpt
+from tarry.monitor.status import health, stream_status
+from tarry.monitor.totals import Recent, StreamTotals
+from tarry.monitor.view import View, states_of
+from tarry.text import clipped
+
+STREAMS = 8  # on one page
+ROWS = 6  # keys on a stream's timeline
+ROWS_SERVED = 2  # of those, kept for the latest commands however many batches are open
+ARRIVALS = 300
+STOPS = 12  # named positions on a line
+WORKERS = 16
+SHARDS = 12  # named for each worker
+
+_MODELS = {Fixed: "fixed", Tree: "tree", Line: "line", Coverage: "coverage"}
+
+
+def live(view: View, page: int) -> dict[str, Any]:
+    streams, totals = view.settings.streams, view.totals
+    pages = -(-len(streams) // STREAMS)
+    page = min(page, pages - 1)
+    shown = islice(streams.values(), page * STREAMS, (page + 1) * STREAMS)
+    clocks = (session.now() / SECOND for session in view.work.sessions)
+    return {
+        **health(view),
+        "now": max(clocks, default=time.time()),
+        "workers": _workers(view.work.shards()),
+        "total": _total([totals.of(name) for name in streams]),
+        "page": page,
+        "pages": pages,
+        "streams": [_stream(view, stream) for stream in shown],
+        "strays": _rejections(totals.streams.get("") or StreamTotals()),
+    }
+
+
+def _total(streams: Sequence[StreamTotals]) -> dict[str, float]:
+    return {
+        "served": sum(totals.batch_sizes.sum for totals in streams),
+        "batches": sum(sum(totals.batch_sizes.counts) for totals in streams),
+        "cost": sum(totals.service + totals.wait for totals in streams) / SECOND,
+        "wait": sum(totals.wait for totals in streams) / SECOND,
+        "optimum": sum(totals.optimum for totals in streams) / SECOND,
+        "unbatched": sum(totals.unbatched for totals in streams) / SECOND,
+    }
+
+
+def _workers(shards: Sequence[dict[str, Any]] | None) -> dict[str, Any] | None:
+    """This worker first, then the shards that have no owner, then the other workers."""
+    if shards is None:
+        return None
+    owned: dict[tuple[bool, str | None], list[str]] = {}
+    for shard in shards:
+        owned.setdefault((shard["mine"], shard["worker"]), []).append(shard["shard"])
+    first = nsmallest(WORKERS, owned, key=lambda owner: (not owner[0], owner[1] or ""))
+    return {
+        "more": len(owned) - len(first),
+        "owners": [
+            {
+                "worker": worker and clipped(worker),
+                "mine": mine,
+                "count": len(owned[mine, worker]),
+                "shards": owned[mine, worker][:SHARDS],
+            }
+            for mine, worker in first
+        ],
+    }
+
+
+def _stream(view: View, stream: Stream) -> dict[str, Any]:
+    states, totals = states_of(view, stream.name), view.totals.of(stream.name)
+    model = _MODELS.get(type(stream.cost), "python")
+    rows = _rows(states, totals.recent)
+    open_keys = [state.scheduler.open_keys.get(key) for state in states for key in rows]
+    return {
+        **stream_status(view, stream),
+        **_total([totals]),
+        "name": stream.name,
+        "model": model,
+        "subscribe": clipped(stream.subscribe.text, 80),
+        "publish": clipped(stream.publish.text, 80),
+        "owned": bool(states),
+        "stops": _stops(stream) if model == "line" else [],
+        "rows": [{"row": _row(key), "key": _label(key)} for key in rows],
+        "open": [_batch(model, _if_served(key_state)) for key_state in open_keys if key_state],
+        "recent": [_batch(model, batch) for batch in reversed(totals.recent)],
+        "arrivals": _arrivals(states, rows),
+        "rejections": _rejections(totals),
+    }
+
+
+def _rows(states: Sequence[StreamState], recent: Sequence[Recent]) -> list[Key]:
+    """The oldest open batches, which stay put until they are served, and the latest commands."""
+    heads = (
+        key_state
+        for state in states
+        for key_state in islice(state.scheduler.open_keys.values(), ROWS)
+    )
+    waiting = [
+        cast(Key, key_state.key) for key_state in nsmallest(ROWS, heads, key=lambda it: it.opened)
+    ]
+    served = list(dict.fromkeys(batch.key for batch in reversed(recent)))
+    return list(dict.fromkeys([*served[:ROWS_SERVED], *waiting, *served]))[:ROWS]
+
+
+def _arrivals(states: Sequence[StreamState], rows: Sequence[Key]) -> list[tuple[int, float, float]]:
+    """Oldest first: the key's place in `rows`, the stamp, and the deadline that it set."""
+    places = {key: place for place, key in enumerate(rows)}
+
+    def interest(state: StreamState) -> tuple[bool, int]:
+        return any(key in state.scheduler.open_keys for key in rows), state.trail[-1][0]
+
+    # A worker can own a thousand shards of a stream, and a key belongs to only one of them.
+    chosen = nlargest(2 * ROWS, (state for state in states if state.trail), key=interest)
+    found = [arrival for state in chosen for arrival in state.trail if arrival[1] in places]
+    found.sort(key=lambda arrival: arrival[0])
+    return [(places[key], at / SECOND, due / SECOND) for at, key, due in found[-ARRIVALS:]]
+
+
+def _if_served(key_state: KeyState) -> Recent:
+    key, cover = cast(Key, key_state.key), key_state.cover
+    part = open_excerpt(cover)
+    return Recent(
+        key,
+        key_state.reason,
+        key_state.opened,
+        key_state.deadline,
+        key_state.count,
+        cover.cost,
+        part,
+    )
+
+
+def _batch(model: str, batch: Recent) -> dict[str, Any]:
+    return {
+        "row": _row(batch.key),
+        "key": _label(batch.key),
+        "reason": batch.reason,
+        "opened": batch.opened / SECOND,
+        "due": batch.served / SECOND,
+        "count": batch.requests,
+        "service": batch.service_cost / SECOND,
+        "footprint": drawing(model, batch.service),
+    }
+
+
+def _rejections(totals: StreamTotals) -> list[dict[str, Any]]:
+    return [
+        {"at": it.stamp / SECOND, "topic": clipped(it.topic, 80), "reason": clipped(it.reason, 200)}
+        for it in reversed(totals.rejections)
+    ]
+
+
+def _stops(stream: Stream) -> list[tuple[str, float]]:
+    named = islice(stream.locations.items(), STOPS)
+    return [(clipped(name), float(str(position))) for name, position in named]
+
+
+def _row(key: Key) -> str:
+    """Tells apart keys whose labels are clipped to the same text."""
+    return f"{hash(key):x}"
+
+
+def _label(key: Key) -> str:
+    return clipped("/".join(key))

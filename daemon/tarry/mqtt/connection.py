@@ -1,0 +1,289 @@
+"""One connection to the broker, from login to goodbye."""
+
+import asyncio
+import re
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import partial
+from typing import NamedTuple, NoReturn
+
+import anyio
+
+from tarry.config.settings import Mqtt
+from tarry.config.topics import UNSAFE
+from tarry.mqtt.client import Client, OnMessage
+from tarry.mqtt.dial import dial
+from tarry.mqtt.failures import HungUpError, LinkError, Refusal, VersionError
+
+Done = Callable[[Refusal | None], None]
+
+MAX_WINDOW = 1024
+MAX_PACKET = 1 << 28  # what MQTT's length field can count
+CONNECT_TIMEOUT = 10.0  # seconds for the socket, and again for CONNACK
+ANSWER_TIMEOUT = 60.0  # seconds for a broker that answers pings to answer a request
+GOODBYE_TIMEOUT = 0.5
+
+_NOT_IN_TOPIC = re.compile(f"[+#]|{UNSAFE.pattern}")
+
+
+class _Publish(NamedTuple):
+    """A message that waits for room in the window."""
+
+    topic: str
+    payload: bytes
+    retain: bool
+    done: Done
+
+
+class Connection:
+    """One connection. Once lost it stays lost, so no ticket can reach a later one.
+
+    An exception from `on_message` or `done` is a bug in the caller: it ends the connection, and
+    `closed` raises it as it is.
+    """
+
+    session_present: bool
+    max_packet: int | None  # as announced; 3.1.1 has no way to
+    window: int  # publishes that may be unanswered at once; `send` queues any more
+
+    def __init__(self, client: Client) -> None:
+        self.protocol = "5" if client.v5 else "3.1.1"
+        self._client = client
+        self._loop = asyncio.get_running_loop()
+        self._cause: Exception | None = None
+        self._waits: set[anyio.CancelScope] = set()
+        self._queued: deque[_Publish] = deque()
+        self._heartbeat: asyncio.TimerHandle | None = None
+        self._silent_beats = 0
+        self._listened = 0.0  # seconds spent reading: the clock by which answers are late
+        self._unanswered: dict[int, tuple[float, Done]] = {}
+        self._asked: list[float] = []  # when each open SUBSCRIBE or UNSUBSCRIBE went
+        client.on_answer = self._on_answer
+
+    @property
+    def lost(self) -> bool:
+        return self._cause is not None
+
+    async def subscribe(self, filters: Sequence[str]) -> None:
+        """Subscribe at QoS 1. On MQTT 5, only a new subscription brings retained messages."""
+        if not filters:
+            return
+        with self._asking():
+            grants = await self._client.request(filters)
+        if len(grants) != len(filters):
+            raise LinkError("the broker did not answer for every subscription")
+        for each, grant in zip(filters, grants, strict=True):
+            if grant == 0:
+                raise LinkError(f"subscription to {each} granted only QoS 0, which loses messages")
+            if grant.is_failure:
+                raise LinkError(f"subscription to {each} refused: {str(grant).lower()}")
+
+    async def unsubscribe(self, filters: Sequence[str]) -> None:
+        if filters:
+            with self._asking():
+                await self._client.unsubscribe(list(filters))
+
+    def ack(self, tickets: Iterable[int]) -> None:
+        """Acknowledge messages of a persistent connection, in one write."""
+        self._client.ack(tickets)
+
+    def pause(self) -> None:
+        """Stop reading at once, answers to our own requests included. Pings still go out."""
+        self._client.wire.pause()
+
+    def resume(self) -> None:
+        self._client.wire.resume()
+
+    def send(self, topic: str, payload: bytes, done: Done) -> None:
+        """Publish at QoS 1, in order. `done` is called later, or never if the link is lost."""
+        self._submit(_Publish(topic, payload, False, done))
+
+    async def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+        """Publish at QoS 1, and wait until the broker has taken it."""
+        answer: asyncio.Queue[Refusal | None] = asyncio.Queue()
+        with self._while_open():
+            self._submit(_Publish(topic, payload, retain, answer.put_nowait))
+            refusal = await answer.get()
+        if refusal:
+            raise LinkError(f"publish to {topic} refused: {refusal.reason}")
+
+    async def closed(self) -> NoReturn:
+        """Wait until the connection is lost, and raise the cause."""
+        while True:
+            with self._while_open():
+                await anyio.sleep_forever()
+
+    def _submit(self, publish: _Publish) -> None:
+        if self._cause:
+            return
+        if refusal := self._vet(publish):
+            self._loop.call_soon(self._refuse, publish.done, refusal)
+        else:
+            self._queued.append(publish)
+            self._fill_window()
+
+    def _vet(self, publish: _Publish) -> Refusal | None:
+        """Refuse here what the broker would answer by dropping the connection."""
+        if found := _NOT_IN_TOPIC.search(publish.topic):
+            return Refusal(f"a topic cannot hold {found[0]!a}", too_large=False)
+        length = len(publish.topic.encode())
+        if not 0 < length <= 65535:
+            return Refusal("a topic must have 1 to 65535 bytes", too_large=False)
+        body = 2 + length + 2 + self._client.v5 + len(publish.payload)
+        size = 1 + (body.bit_length() + 6) // 7 + body
+        if size > (limit := self.max_packet or MAX_PACKET):
+            return Refusal(f"{size} bytes is over the broker's limit of {limit}", too_large=True)
+        return None
+
+    def _refuse(self, done: Done, refusal: Refusal) -> None:
+        try:
+            if not self._cause:
+                done(refusal)
+        except Exception as error:
+            self._client.wire.close(error)
+
+    def _fill_window(self) -> None:
+        while self._queued and len(self._unanswered) < self.window:
+            topic, payload, retain, done = self._queued.popleft()
+            while (packet_id := self._client.next_packet_id()) in self._unanswered:
+                pass
+            self._unanswered[packet_id] = self._listened, done
+            self._client.send(packet_id, topic.encode(), payload, retain)
+
+    def _on_answer(self, packet_id: int, refusal: Refusal | None) -> None:
+        if packet_id in self._unanswered:
+            _, done = self._unanswered.pop(packet_id)
+            self._fill_window()
+            done(refusal)
+
+    def _beat(self, interval: float) -> None:
+        """Ping, and give up on a broker that has gone quiet.
+
+        Beats are counted rather than timed, so neither a pause nor a stall of our own loop is
+        held against the broker.
+        """
+        wire = self._client.wire
+        self._silent_beats = 0 if wire.alive or wire.paused else self._silent_beats + 1
+        self._listened += 0 if wire.paused else interval
+        wire.alive = False
+        asked = [since for since, _ in self._unanswered.values()] + self._asked
+        if self._silent_beats == 2:
+            wire.close(LinkError(f"timed out: the broker was silent for {2 * interval:g} s"))
+        elif asked and self._listened - interval - min(asked) >= ANSWER_TIMEOUT:
+            wire.close(LinkError("timed out: the broker left a request unanswered"))
+        else:
+            self._heartbeat = self._loop.call_later(interval, self._beat, interval)
+            self._client.ping()
+
+    def _on_lost(self, cause: Exception) -> None:
+        self._cause = cause
+        self._queued.clear()
+        if self._heartbeat:
+            self._heartbeat.cancel()
+        for wait in self._waits:
+            wait.cancel()
+
+    @contextmanager
+    def _while_open(self) -> Iterator[None]:
+        """Interrupt the body with the cause, if the connection is lost."""
+        if not self._cause:
+            with anyio.CancelScope() as wait:
+                self._waits.add(wait)
+                try:
+                    yield
+                    return
+                finally:
+                    self._waits.remove(wait)
+        assert self._cause
+        raise self._cause
+
+    @contextmanager
+    def _asking(self) -> Iterator[None]:
+        self._asked.append(since := self._listened)
+        try:
+            with self._while_open():
+                yield
+        finally:
+            self._asked.remove(since)
+
+    async def _open(self, settings: Mqtt) -> None:
+        patience = min(CONNECT_TIMEOUT, 3 * max(settings.keepalive / 1e6, 1))
+        sock = await dial(settings, patience)
+        try:
+            self._client.start(sock, self._on_lost)
+            with anyio.move_on_after(patience), self._while_open():
+                await self._client.accepted()
+            if not (welcome := self._client.welcome):
+                raise LinkError(f"timed out: no answer to the login in {patience:g} s")
+        except HungUpError as error:
+            hint = "check the URL's scheme and port, and whether it wants a client certificate"
+            raise HungUpError(f"{error} before the login: {hint}") from None
+        except BaseException:
+            self._client.wire.close(LinkError("the login failed"))
+            raise
+        self.session_present = welcome.session_present
+        self.max_packet = welcome.max_packet
+        self.window = min(welcome.receive_maximum or MAX_WINDOW, MAX_WINDOW)
+        interval = welcome.keepalive / 2
+        self._heartbeat = self._loop.call_later(interval, self._beat, interval)
+        self.resume()
+
+    async def _close(self) -> None:
+        # Closing a socket with unread input resets it, and the broker may then never see our
+        # last acknowledgements. So read on until it hangs up.
+        wire = self._client.wire
+        try:
+            if wire.open:
+                self._client.say_goodbye()
+                wire.finish()
+                with anyio.move_on_after(GOODBYE_TIMEOUT, shield=True), suppress(LinkError):
+                    await self.closed()
+        finally:
+            wire.close(LinkError("the connection was closed"))
+
+
+@asynccontextmanager
+async def connect(
+    settings: Mqtt,
+    *,
+    client_id: str,
+    persistent: bool = False,
+    will: tuple[str, bytes] | None = None,
+    on_message: OnMessage | None = None,
+) -> AsyncIterator[Connection]:
+    """Connect, or raise `LinkError`.
+
+    A `persistent` connection resumes its session, and leaves acknowledging to the caller. The
+    `will` is retained, and leaving the context withdraws it. `on_message` gets the topic, the
+    payload, the retained flag and a ticket for `ack`, but not before the body first awaits.
+    """
+    client = partial(
+        Client,
+        settings,
+        client_id=client_id,
+        persistent=persistent,
+        will=will,
+        on_message=on_message,
+    )
+
+    async def attempt(v5: bool) -> Connection:
+        connection = Connection(client(v5=v5))
+        await connection._open(settings)
+        return connection
+
+    async def negotiate() -> Connection:
+        # Some old brokers hang up on version 5 instead of declining it. One hang-up proves
+        # nothing, and 3.1.1 is too much to pay for a mishap: it hides refused publishes.
+        with suppress(VersionError):
+            for _ in range(2):
+                with suppress(HungUpError):
+                    return await attempt(v5=True)
+        return await attempt(v5=False)
+
+    auto = settings.protocol == "auto"
+    connection = await (negotiate() if auto else attempt(v5=settings.protocol == "5"))
+    try:
+        yield connection
+    finally:
+        await connection._close()

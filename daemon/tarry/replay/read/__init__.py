@@ -1,0 +1,1 @@
+"""Reading a log as people have it into a trace."""

@@ -1,0 +1,105 @@
+"""A comparison as text, and as JSON."""
+
+import textwrap
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+from tarry.core.durations import SECOND
+from tarry.replay.read.trace import Trace
+from tarry.replay.report.verdict import HEADINGS, cells, judge, remark, summary
+from tarry.replay.simulate.compare import Comparison, Result
+from tarry.replay.simulate.score import Service
+from tarry.text import printable
+
+_WIDTH = 80
+
+
+def as_text(comparison: Comparison) -> Iterator[str]:
+    """Line by line. The config line is the last."""
+    trace = comparison.trace
+    for result in comparison.results:
+        if result.score.schedule:
+            yield f"Batches of {result.policy}, in seconds from the first request"
+            yield from _schedule(trace, result.score.schedule)
+            yield ""
+    yield f"Stream {trace.stream.name}: {summary(comparison)}"
+    yield ""
+    rows = [
+        ["policy", *HEADINGS, ""],
+        ["optimum", *cells(comparison.optimum, comparison), "no caps"],
+    ]
+    for it in comparison.results:
+        rows.append([str(it.policy), *cells(it.score, comparison), remark(it, comparison)])
+    yield from _aligned(rows)
+    yield ""
+    yield "Cost is service plus waiting. Median, p99 and longest are the waits of requests."
+    verdict = judge(comparison)
+    if verdict.sentences:
+        yield from ["", *textwrap.wrap(" ".join(verdict.sentences), _WIDTH, break_on_hyphens=False)]
+    if verdict.line:
+        name = f'"{trace.stream.name}"' if _needs_quotes(trace.stream.name) else trace.stream.name
+        yield from ["", f"The line for [streams.{name}]:", verdict.line]
+
+
+def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:
+    trace = comparison.trace
+
+    def policy(result: Result) -> dict[str, Any]:
+        score = result.score
+        found = {
+            "policy": str(result.policy),
+            "cost": _seconds(score.cost),
+            "service": _seconds(score.service),
+            "wait": _seconds(score.wait),
+            "ratio": comparison.ratio(score),
+            "batches": score.batches,
+            "forced": score.forced,
+            "request_wait": {name: _seconds(wait) for name, wait in score.waits._asdict().items()},
+            "hindsight": result.hindsight,
+        }
+        if scheduled:
+            found["schedule"] = score.schedule and list(map(batch, score.schedule))
+        return found
+
+    def batch(it: Service) -> dict[str, Any]:
+        return {
+            "opened": _seconds(it.opened),
+            "served": _seconds(it.served),
+            "service": _seconds(it.service),
+            "count": it.count,
+            **({"key": trace.named(it.key)} if it.key else {}),
+        }
+
+    return {
+        "stream": trace.stream.name,
+        "requests": len(trace),
+        "optimum": _seconds(comparison.optimum.cost),
+        "policies": list(map(policy, comparison.results)),
+    }
+
+
+def spelled(trace: Trace, key: Hashable) -> str:
+    return printable(", ".join(f"{name}={part}" for name, part in trace.named(key).items()))
+
+
+def _schedule(trace: Trace, schedule: Sequence[Service]) -> Iterator[str]:
+    rows = [["reason", "opened", "served", "service", "count", "key" if schedule[0].key else ""]]
+    for it in schedule:
+        figures = (f"{micros / SECOND:.6f}" for micros in (it.opened, it.served, it.service))
+        rows.append([it.reason, *figures, str(it.count), spelled(trace, it.key)])
+    return _aligned(rows)
+
+
+def _aligned(rows: list[list[str]]) -> Iterator[str]:
+    """A name, figures, and a remark."""
+    first, *widths, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for name, *figures, last in rows:
+        yield "  ".join([name.ljust(first), *map(str.rjust, figures, widths), last]).rstrip()
+
+
+def _needs_quotes(name: str) -> bool:
+    return "." in name or not name.isascii()
+
+
+def _seconds(micros: float) -> float:
+    return round(micros) / SECOND

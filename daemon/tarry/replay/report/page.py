@@ -1,0 +1,112 @@
+"""The report: one page that runs no script and loads nothing."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from fractions import Fraction
+from importlib.resources import files
+from xml.etree.ElementTree import Element, tostring
+
+from tarry.replay.report.charts import cost_bar, theta_chart
+from tarry.replay.report.markup import Child, legend, tag
+from tarry.replay.report.output import spelled
+from tarry.replay.report.timeline import Timeline, place
+from tarry.replay.report.verdict import HEADINGS, Verdict, brief, cells, judge, remark, summary
+from tarry.replay.simulate.compare import Comparison
+from tarry.replay.simulate.score import Score
+from tarry.text import printable
+
+_ALLOWED = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_BUSIEST = 5
+
+
+def report_page(comparison: Comparison, curve: Mapping[Fraction, Score], source: str) -> str:
+    """`curve` is DP-Envelope at each θ, and `source` the trace's name."""
+    name, verdict = printable(comparison.trace.stream.name), judge(comparison)
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_ALLOWED),
+        tag("link", rel="icon", href="data:,"),
+        tag("title", f"{name}: Tarry replay"),
+        tag("style", files(__package__).joinpath("page.css").read_text("utf-8")),
+    )
+    body = tag(
+        "main",
+        tag("h1", tag("span", "Tarry replay "), name),
+        tag("p.note", f"{printable(source)}: {summary(comparison)}"),
+        _verdict(verdict),
+        tag("section", _costs(comparison, verdict)),
+        tag("section", _timeline(comparison)),
+        tag("section", _thetas(comparison, curve)),
+        tag("section.pair", _traffic(comparison)),
+    )
+    page = tag("html", head, tag("body", body), lang="en")
+    return f"<!doctype html>\n{tostring(page, 'unicode', method='html')}\n"
+
+
+def _verdict(verdict: Verdict) -> Child:
+    said = tag("p", " ".join(verdict.sentences) or "The config line for this policy:")
+    return tag("div.verdict", said, tag("code", verdict.line)) if verdict.line else None
+
+
+def _costs(comparison: Comparison, verdict: Verdict) -> Iterator[Element]:
+    def row(name: str, said: str, score: Score, chosen: bool = False) -> Element:
+        return tag(
+            "tr.chosen" if chosen else "tr",
+            tag("th", name, " ", tag("small", said), scope="row"),
+            tag("td.wide", cost_bar(score, comparison)),
+            (tag("td", cell) for cell in cells(score, comparison)),
+        )
+
+    rows = [row("optimum", "no caps", comparison.optimum)]
+    for it in sorted(comparison.results, key=lambda it: it.score.cost):
+        rows.append(row(str(it.policy), remark(it, comparison), it.score, it is verdict.choice))
+    headings = tag("tr", (tag("th", it, scope="col") for it in ("policy", "", *HEADINGS)))
+    yield tag("h2", "Cost by policy")
+    yield legend(service="service", wait="waiting")
+    yield tag("div.scroll", tag("table.costs", tag("thead", headings), tag("tbody", rows)))
+    yield tag(
+        "p.note",
+        "A batch costs its service plus its longest wait. The optimum knows every arrival in "
+        "advance. Median, p99 and longest are the waits of requests.",
+    )
+
+
+def _timeline(comparison: Comparison) -> Iterator[Element]:
+    timeline = Timeline(comparison)
+    key = spelled(comparison.trace, timeline.key)
+    yield tag("h2", "Timeline")
+    yield legend(wait="a batch waits", dot="it is served", set="it is forced")
+    yield timeline.draw()
+    yield tag(
+        "p.note",
+        f"A busy {brief(timeline.end - timeline.start)}",
+        [" of the key ", tag("bdi", key)] if key else None,
+        f", from {brief(timeline.start)} into the trace. Point at a mark for its details.",
+    )
+
+
+def _thetas(comparison: Comparison, curve: Mapping[Fraction, Score]) -> Iterator[Element]:
+    theta = min(curve, key=lambda it: curve[it].cost)
+    yield tag("h2", "Cost against θ")
+    yield theta_chart(comparison, curve)
+    yield tag(
+        "p.note",
+        f"A smaller θ serves sooner. Of those tried, θ = {float(theta):.2g} is the cheapest, at "
+        f"{comparison.ratio(curve[theta]):.3f}× the optimum; θ = 1 has the best worst case.",
+    )
+
+
+def _traffic(comparison: Comparison) -> Iterator[Element]:
+    trace = comparison.trace
+    keys = Counter({key: len(rows) for key, rows in trace.rows_by_key.items()})
+    locations = Counter(request.footprint.location for request in trace.requests)
+    busiest = {
+        "locations": [(place(it), count) for it, count in locations.most_common(_BUSIEST)],
+        "keys": [(spelled(trace, it), count) for it, count in keys.most_common(_BUSIEST)],
+    }
+    for what, found in busiest.items():
+        if len(found) > 1:
+            rows = (tag("tr", tag("th", name), tag("td", f"{count:,}")) for name, count in found)
+            yield tag("div", tag("h2", f"Busiest {what}"), tag("table", rows))

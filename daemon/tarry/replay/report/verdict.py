@@ -1,0 +1,132 @@
+"""A comparison in words: its rows, what they come to, and the config line to use."""
+
+from dataclasses import dataclass
+
+from tarry.core.durations import SECOND, duration
+from tarry.core.policies.adaptive.policy import Adaptive
+from tarry.core.policies.envelope import Envelope, GlobalShift
+from tarry.core.policies.timers import Debounce, Immediate, Window
+from tarry.replay.simulate.compare import Comparison, Result
+from tarry.replay.simulate.play import Baseline
+from tarry.replay.simulate.score import Score
+from tarry.text import counted
+
+HEADINGS = ("cost", "ratio", "batches", "forced", "median", "p99", "longest")
+
+_LUCK = 0.02  # a lead so small, for a timer fitted to this trace, may not outlast the trace
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a comparison comes to."""
+
+    sentences: list[str]
+    choice: Result | None  # None where only baselines ran, since no config can name them
+
+    @property
+    def line(self) -> str | None:
+        return f'policy = "{self.choice.policy}"' if self.choice else None
+
+
+def unit_for(micros: float) -> tuple[str, int]:
+    """The name and size of the unit that a duration reads best in."""
+    for least, unit in (("2d", "d"), ("2h", "h"), ("2m", "m"), ("1s", "s"), ("1ms", "ms")):
+        if micros >= duration(least):
+            return unit, duration(f"1{unit}")
+    return "us" if micros else "s", 1
+
+
+def brief(micros: float) -> str:
+    """A duration to about three digits."""
+    unit, size = unit_for(micros)
+    count = micros / size
+    return (f"{count:,.0f}" if count >= 100 else f"{count:.3g}") + unit
+
+
+def amount(cost: float, comparison: Comparison) -> str:
+    """A cost in seconds, with as many decimals as the others in its column."""
+    decimals = min(max(10 - len(str(int(comparison.optimum.cost))), 0), 6)
+    return f"{cost / SECOND:,.{decimals}f}s"
+
+
+def summary(comparison: Comparison) -> str:
+    trace = comparison.trace
+    keys = len(trace.rows_by_key)
+    under = f" under {counted(keys, 'key')}" * (keys > 1)
+    return f"{counted(len(trace), 'request')}{under} in {brief(trace.times[-1])}"
+
+
+def remark(result: Result, comparison: Comparison) -> str:
+    in_use = str(result.policy) == str(comparison.trace.stream.policy) and not result.hindsight
+    remarks = {
+        "in use": in_use,
+        "expected": isinstance(result.policy, GlobalShift),
+        "no batching": isinstance(result.policy, Immediate),
+        "best in hindsight": result.hindsight,
+        "no caps": isinstance(result.policy, Baseline),
+    }
+    return ", ".join(text for text, holds in remarks.items() if holds)
+
+
+def cells(score: Score, comparison: Comparison) -> list[str]:
+    """One for each of `HEADINGS`."""
+    return [
+        amount(score.cost, comparison),
+        f"{comparison.ratio(score):.3f}",
+        f"{score.batches:,.0f}",
+        f"{score.forced:,.0f}",
+        *map(brief, score.waits),
+    ]
+
+
+def judge(comparison: Comparison) -> Verdict:
+    def cheapest(*kinds: type) -> Result | None:
+        found = (it for it in comparison.results if isinstance(it.policy, kinds))
+        return min(found, key=lambda it: it.score.cost, default=None)
+
+    ours, timer = cheapest(Envelope, GlobalShift, Adaptive), cheapest(Immediate, Window, Debounce)
+    choice, sentences = ours or timer, []
+    if not comparison.optimum.cost:
+        sentences = ["Every request is free under this cost model, so no policy makes it wait."]
+    elif ours and timer:
+        choice, sentences = _duel(ours, timer, comparison.trace.times[-1])
+    elif choice and len(comparison.results) > 1:
+        named = "" if choice is cheapest(object) else " that a config can name"
+        sentences = [f"{choice.policy} is the cheapest of these{named}."]
+    if choice and 2 * choice.score.forced > choice.score.batches:
+        sentences.append(
+            f"Caps or urgent requests force most batches of {choice.policy}, so they decide more "
+            "than it does. The optimum obeys none of them."
+        )
+    return Verdict(sentences, choice)
+
+
+def _duel(ours: Result, timer: Result, span: int) -> tuple[Result, list[str]]:
+    mine, theirs = ours.score.cost, timer.score.cost
+    rival = "the best timer in hindsight" if timer.hindsight else str(timer.policy)
+    if isinstance(timer.policy, Immediate):
+        rival = "no batching"
+    if mine == theirs:
+        return ours, [f"{ours.policy} costs the same as {rival}."]
+    if mine < theirs:
+        return ours, [f"{ours.policy} wins here: it costs {_less(mine, theirs)} than {rival}."]
+    lead = f"{_less(theirs, mine)} than {ours.policy}"
+    if isinstance(timer.policy, Immediate):
+        return timer, [f"No batching wins here: it costs {lead}."]
+    sentences = [f"A simple timer wins here: {timer.policy} costs {lead}."]
+    if not timer.hindsight:
+        return timer, sentences
+    if isinstance(timer.policy, Window | Debounce) and 2 * timer.policy.wait >= span:
+        return ours, [*sentences, "But a wait as long as half the trace says little of the future."]
+    if theirs > (1 - _LUCK) * mine:
+        thin = f"But it was tuned on this very trace, and {ours.policy} needs no tuning."
+        return ours, [*sentences, thin]
+    return timer, [
+        *sentences,
+        "It was tuned on this very trace, and has no bound on other traffic.",
+    ]
+
+
+def _less(low: float, high: float) -> str:
+    saved = 1 - low / high
+    return f"{saved:.1%} less" if saved >= 0.001 else "under 0.1% less"

@@ -1,0 +1,1 @@
+"""Running policies over a trace, and scoring them."""

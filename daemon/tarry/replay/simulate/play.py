@@ -1,0 +1,70 @@
+"""The batches that a trace gets: from a policy, from a baseline, or from the best schedule."""
+
+from collections.abc import Callable, Iterator
+from enum import StrEnum
+from typing import cast
+
+from tarry.core.batch import Batch
+from tarry.core.costs.line import Line
+from tarry.core.optimum.offline import best_batches
+from tarry.core.policies.base import Policy
+from tarry.core.policies.parse import parse_policy
+from tarry.core.scheduler import Scheduler
+from tarry.engine.inbound.router import Key
+from tarry.replay.read.trace import Trace
+from tarry.replay.simulate.baselines import balance, max_balance
+
+
+class Baseline(StrEnum):
+    """A rule that the paper compares itself with."""
+
+    BALANCE = "balance"
+    MAX_BALANCE = "max-balance"
+
+
+Contender = Policy | Baseline
+Watcher = Callable[[int, Key, int], None]  # an arrival's time and key, and the deadline after it
+
+
+def parse_contender(text: str) -> Contender:
+    name = text.strip().lower()
+    return Baseline(name) if name in tuple(Baseline) else parse_policy(text)
+
+
+def play(trace: Trace, contender: Contender, watch: Watcher | None = None) -> Iterator[Batch]:
+    """Each key's batches come in the order served. A baseline has no deadlines to `watch`."""
+    if isinstance(contender, Baseline):
+        return _by_baseline(trace, contender)
+    return _by_policy(trace, contender, watch)
+
+
+def best(trace: Trace) -> Iterator[Batch]:
+    """A cheapest schedule with no caps, key by key."""
+    for key in trace.rows_by_key:
+        yield from best_batches(trace.stream.cost, trace.of_key(key), key)
+
+
+def _by_policy(trace: Trace, policy: Policy, watch: Watcher | None) -> Iterator[Batch]:
+    """The calls that the daemon's `StreamState` makes, without the commands and the journal."""
+    scheduler = Scheduler(trace.stream.cost, policy, trace.stream.caps)
+    open_keys = scheduler.open_keys
+    for now, request in zip(trace.times, trace.requests, strict=True):
+        key, footprint = request.key, request.footprint
+        yield from scheduler.due(now - 1)
+        if key not in open_keys and footprint.cost and (oldest := scheduler.make_room(now, key)):
+            yield oldest
+        batch = scheduler.add(now, footprint, key, 0, request.max_wait)
+        if batch is None and request.urgent:
+            batch = scheduler.serve(key, now, "urgent")
+        if watch and footprint.cost:
+            watch(now, key, now if batch else open_keys[key].deadline)
+        if batch:
+            yield batch
+    while (deadline := scheduler.next_deadline()) is not None:
+        yield from scheduler.due(deadline)
+
+
+def _by_baseline(trace: Trace, baseline: Baseline) -> Iterator[Batch]:
+    rule = balance if baseline is Baseline.BALANCE else max_balance
+    for key in trace.rows_by_key:
+        yield from rule(cast(Line, trace.stream.cost), list(trace.of_key(key)), key)

@@ -1,0 +1,51 @@
+"""The expected cost of global-shift: an integral over u, where Θ = ln(1 + u(e − 1)).
+
+Cost jumps wherever θ moves a request to another batch, and periodic traffic puts all its jumps in
+one place. So the trapezoid rule is used, and each new point halves the step that could hide most.
+"""
+
+import heapq
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from itertools import pairwise
+
+from tarry.replay.simulate.score import Score, expectation
+
+Curve = dict[float, Score]  # DP-Envelope(Θ) at each u, rising
+
+_FIRST_STEPS = 8
+_FEWEST, _MOST = 20, 256  # points
+_WORK = 60_000  # requests, over all the points
+
+
+def theta_at(u: float) -> Fraction:
+    return Fraction(round(math.log1p(u * (math.e - 1)) * 10**9), 10**9)
+
+
+def points_for(requests: int) -> int:
+    """A long trace needs fewer, as its many small jumps even out."""
+    return min(max(_WORK // requests, _FEWEST), _MOST)
+
+
+def trace_curve(run: Callable[[Fraction], Score], points: int) -> Curve:
+    def step(low: float, high: float) -> tuple[float, float, float, float]:
+        return -abs(curve[high].cost - curve[low].cost) * (high - low), low - high, low, high
+
+    curve = {at / _FIRST_STEPS: run(theta_at(at / _FIRST_STEPS)) for at in range(_FIRST_STEPS + 1)}
+    steps = sorted(step(*ends) for ends in pairwise(curve))
+    for _ in range(points - len(curve)):
+        low, high = heapq.heappop(steps)[2:]
+        middle = (low + high) / 2
+        curve[middle] = run(theta_at(middle))
+        heapq.heappush(steps, step(low, middle))
+        heapq.heappush(steps, step(middle, high))
+    return dict(sorted(curve.items()))
+
+
+def expected(curve: Curve) -> Score:
+    weights = dict.fromkeys(curve, 0.0)
+    for low, high in pairwise(curve):
+        weights[low] += (high - low) / 2
+        weights[high] += (high - low) / 2
+    return expectation([(weight, curve[u]) for u, weight in weights.items()])

@@ -1,0 +1,1 @@
+"""The shell around the engine: the loop, the clock, sessions, signals and systemd."""

@@ -1,0 +1,221 @@
+"""One worker of several: hold a lease, own a fair share of the shards, and serve them."""
+
+import gc
+import os
+import secrets
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, NoReturn
+
+import anyio
+import structlog
+from anyio.abc import TaskGroup
+
+from tarry.config.settings import Secret, Settings, Stream
+from tarry.config.shards import Shard, difference, shards_of
+from tarry.errors import ConfigError
+from tarry.monitor.totals import Totals
+from tarry.runtime.cluster.lease import Lease
+from tarry.runtime.cluster.owned_shard import OwnedShard
+from tarry.runtime.cluster.presence import Presence
+from tarry.runtime.cluster.spread import quota, share
+from tarry.runtime.heartbeat import Heartbeat
+from tarry.runtime.session import Session
+from tarry.store.postgres.database import Database, DatabaseError
+from tarry.store.postgres.journal import PostgresJournal
+from tarry.store.postgres.roster import Roster
+from tarry.tasks import Wakeup, race
+
+TICK = 0.5  # seconds between surveys, and between attempts to join
+CONNECTIONS = 4  # for commits; the roster and the lease have one more each
+FIRST_JOIN = 1.0  # seconds that a start waits for the database
+STOP_TIME = 2.5  # for the shards to finish
+LEAVE_TIME = 0.5  # for the database, and again for the broker
+
+log = structlog.get_logger()
+
+
+class Worker:
+    """One process of a cluster."""
+
+    def __init__(
+        self, settings: Settings, url: Secret, totals: Totals, heartbeat: Heartbeat
+    ) -> None:
+        tag = secrets.token_hex(4)
+        self.name = f"{socket.gethostname()}-{tag}"
+        self._settings = settings
+        self._totals = totals
+        self._heartbeat = heartbeat
+        self._shards = {str(it): it for it in shards_of(settings.streams.values())}
+        self._database = Database(url)
+        self._roster = Roster(self._database, settings.mqtt.client_id, self.name)
+        self._wakeup = Wakeup()
+        self._presence = Presence(settings.mqtt, tag, self._wakeup)
+        self._owned: dict[str, OwnedShard] = {}
+        self._owners: dict[str, str | None] = {}
+        self._seed = 0
+        self._problem: str | None = "not yet connected to the database"
+        self._stopping = self._litter = False
+        self._work = anyio.CancelScope()
+
+    @property
+    def sessions(self) -> Sequence[Session]:
+        return [it.session for it in self._owned.values() if it.session]
+
+    @property
+    def connected(self) -> bool:
+        return bool(self._presence.connection) and all(it.connected for it in self.sessions)
+
+    @property
+    def problem(self) -> str | None:
+        if self._stopping:
+            return "stopping"
+        problems = (it.problem for it in self._owned.values())
+        return self._presence.problem or self._problem or next(filter(None, problems), None)
+
+    def shards(self) -> list[dict[str, Any]]:
+        owners = {name: self._owners.get(name) for name in self._shards}
+        return [{"shard": k, "worker": v, "mine": v == self.name} for k, v in owners.items()]
+
+    def reload(self, streams: Mapping[str, Stream]) -> None:
+        if change := difference(self._shards, map(str, shards_of(streams.values()))):
+            raise ConfigError(
+                f"a reload cannot change the shards, and this config {change}. "
+                "Stop every worker, then start them on it"
+            )
+        self._settings = replace(self._settings, streams=streams)
+        for owned in self._owned.values():
+            owned.reload(streams)
+
+    def stop(self) -> None:
+        self._stopping = True
+        grace = STOP_TIME if self._owned else 0
+        self._work.deadline = min(self._work.deadline, anyio.current_time() + grace)
+        for owned in self._owned.values():
+            owned.stop()
+
+    async def check(self) -> None:
+        """Refuse a wrong config or schema before the start is reported, if that is quick."""
+        async with self._database:
+            with suppress(DatabaseError), anyio.move_on_after(FIRST_JOIN):
+                await self._join()
+
+    async def run(self) -> None:
+        await race(self._take_part, self._presence.run, self._beat)
+
+    async def _beat(self) -> NoReturn:
+        """A worker is healthy even with no shards, or no database."""
+        with self._heartbeat.watching() as beat:
+            while True:
+                beat()
+                if self._litter:  # a session is a reference cycle, and may hold a whole journal
+                    self._litter = False
+                    gc.collect()
+                await anyio.sleep(TICK)
+
+    async def _take_part(self) -> None:
+        with self._work:
+            while not self._stopping:
+                async with self._database:
+                    await self._term()
+                await anyio.sleep(TICK)
+        self._presence.fall_silent()
+        others = False  # if some do remain, they will correct the status
+        async with self._database:
+            with suppress(DatabaseError), anyio.move_on_after(LEAVE_TIME):
+                others = await self._roster.leave()
+        with anyio.move_on_after(LEAVE_TIME):
+            await self._presence.say_goodbye(others)
+
+    async def _term(self) -> None:
+        """Work under one lease. Whatever ends it drops every shard."""
+        try:
+            lease = await self._join()
+        except DatabaseError as error:
+            self._complain(error)
+            return
+        log.info("joined", worker=self.name, shards=len(self._shards))
+        async with self._database.beside(CONNECTIONS) as pool, anyio.create_task_group() as tasks:
+            try:
+                await race(
+                    partial(lease.keep, self._renewer()),
+                    partial(self._keep_share, lease, pool, tasks),
+                )
+            except DatabaseError as error:
+                self._complain(error)
+            tasks.cancel_scope.cancel()
+
+    async def _join(self) -> Lease:
+        self._seed, removed, asked = await self._roster.join(self._shards)
+        for name in removed:
+            client_id = Shard(*name.split("/")).client_id(self._settings.mqtt.client_id)
+            log.warning("shard removed; end its MQTT session", shard=name, client_id=client_id)
+        return Lease(asked)
+
+    @asynccontextmanager
+    async def _renewer(self) -> AsyncIterator[Callable[[], Awaitable[bool]]]:
+        async with self._database.beside() as database:
+            yield Roster(database, self._settings.mqtt.client_id, self.name).renew
+
+    async def _keep_share(self, lease: Lease, pool: Database, tasks: TaskGroup) -> NoReturn:
+        fit = False
+        while True:
+            if fit != (self._presence.fit and not self._stopping):
+                await self._roster.declare(fit := not fit)
+            owners, tokens, workers = await self._roster.survey()
+            self._owners = owners
+            due = quota(self.name, owners, workers)
+            wanted = set() if self._stopping else {*share(self.name, owners, due)}
+            for name in self._owned.keys() - wanted:
+                self._owned[name].stop()
+            idle = [name for name in self._shards if name not in self._owned]
+            if surplus := [it for it in idle if it not in wanted and owners.get(it) == self.name]:
+                await self._roster.release(surplus)
+            if claims := {name: tokens[name] for name in idle if name in wanted}:
+                for name, fence in (await self._roster.claim(claims)).items():
+                    log.info("shard claimed", shard=name, token=fence.token)
+                    self._start(name, PostgresJournal(pool, fence, lease.held), tasks)
+            settled = fit and len(self._owned) >= due
+            self._problem = None if settled else "waiting for its share of the shards"
+            if not self.problem and all(owners.values()):
+                self._presence.vouch()
+            await self._wakeup.wait(TICK)
+
+    def _start(self, name: str, journal: PostgresJournal, tasks: TaskGroup) -> None:
+        self._owned[name] = OwnedShard(self._shards[name], self._settings, self._seed, journal)
+        self._owners[name] = self.name
+        if self._stopping:
+            self._owned[name].stop()
+        tasks.start_soon(self._serve, name)
+
+    async def _serve(self, name: str) -> None:
+        try:
+            await self._owned[name].run(self._totals, self._heartbeat)
+        finally:
+            self._litter = True
+            if self._owned.pop(name).stopping:
+                self._wakeup.set()
+            else:
+                self._problem = self._problem or f"shard {name}: dropped"
+            if self._stopping and not self._owned:
+                self._work.cancel()
+
+    def _complain(self, error: DatabaseError) -> None:
+        self._owners = {}
+        if self._problem != str(error):
+            log.error("not acknowledging until the database works", cause=str(error))
+        self._problem = str(error)
+
+
+@asynccontextmanager
+async def open_worker(
+    settings: Settings, url: Secret, totals: Totals, heartbeat: Heartbeat
+) -> AsyncIterator[Worker]:
+    if os.access(former := settings.state.dir / "journal.db", os.F_OK):
+        log.warning("a worker does not serve what is in this SQLite journal", file=str(former))
+    worker = Worker(settings, url, totals, heartbeat)
+    await worker.check()
+    yield worker

@@ -1,0 +1,127 @@
+"""The process: start in order, follow signals, stop cleanly."""
+
+import gc
+import signal
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Protocol
+
+import anyio
+import structlog
+
+from tarry.config.load import load, load_again
+from tarry.config.settings import Settings, Stream
+from tarry.errors import TarryError
+from tarry.logs import configure_logs
+from tarry.monitor.http import serve_http
+from tarry.monitor.routes import routes
+from tarry.monitor.totals import Totals
+from tarry.monitor.view import Work
+from tarry.runtime import systemd
+from tarry.runtime.heartbeat import Heartbeat
+from tarry.runtime.loop import punctual_loop
+from tarry.runtime.standalone import open_standalone
+from tarry.tasks import race
+
+log = structlog.get_logger()
+
+
+class Runner(Work, Protocol):
+    """A standalone daemon, or one worker of several."""
+
+    def reload(self, streams: Mapping[str, Stream]) -> None:
+        """Raises TarryError, having changed nothing, if these streams need a restart."""
+
+    def stop(self) -> None: ...
+
+    async def run(self) -> None: ...
+
+
+class Daemon:
+    """The running process."""
+
+    work: Runner  # there once `started` is set
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.totals = Totals()
+        self.started = anyio.Event()
+        self._heartbeat = Heartbeat()
+
+    @property
+    def healthy(self) -> bool:
+        return self._heartbeat.healthy
+
+    async def run(self) -> None:
+        """Returns after SIGTERM, SIGINT or `stop`."""
+        # The engine makes no reference cycles, and a long collection would hold up the timer.
+        # So objects are looked at while they are few and young, and then very seldom.
+        gc.freeze()
+        gc.set_threshold(5_000, 0, 20_000)
+        async with AsyncExitStack() as stack:
+            signals = stack.enter_context(
+                anyio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+            )
+            settings = self.settings
+            work = self.work = await stack.enter_async_context(self._open())
+            if settings.http:
+                await stack.enter_async_context(serve_http(settings.http, routes(self)))
+            log.info(
+                "started",
+                broker=settings.mqtt.url + (" (embedded)" if settings.broker else ""),
+                page=f"http://{settings.http.local}/" if settings.http else None,
+                streams={name: it.subscribe.text for name, it in settings.streams.items()},
+            )
+            systemd.notify("READY=1")
+            self.started.set()
+            await race(work.run, partial(self._follow, signals, work))
+        log.info("stopped")
+
+    def stop(self) -> None:
+        systemd.notify("STOPPING=1")
+        self.work.stop()
+
+    def _open(self) -> AbstractAsyncContextManager[Runner]:
+        if url := self.settings.state.url:
+            from tarry.runtime.cluster.worker import open_worker  # psycopg is slow to load
+
+            return open_worker(self.settings, url, self.totals, self._heartbeat)
+        return open_standalone(self.settings, self.totals, self._heartbeat)
+
+    async def _follow(self, signals: AsyncIterator[signal.Signals], work: Runner) -> None:
+        async for received in signals:
+            if received == signal.SIGHUP:
+                systemd.notify_reloading()
+                self._reload(work)
+                systemd.notify("READY=1")
+            else:
+                self.stop()
+
+    def _reload(self, work: Runner) -> None:
+        old = self.settings
+        try:
+            new = load_again(old)
+            work.reload(new.streams)
+        except TarryError as error:
+            self.totals.reload_failed = True
+            log.error("reload failed; nothing has changed", cause=str(error))
+            return
+        self.totals.reload_failed = False
+        self.settings = replace(old, streams=new.streams)
+        log.info("reloaded", streams=list(new.streams))
+        for section in ("mqtt", "broker", "http", "state"):
+            if getattr(new, section) != getattr(old, section):
+                log.warning("this section changes only with a restart", section=section)
+
+
+def serve(file: Path | None) -> None:
+    settings = load(file)
+    configure_logs()
+
+    async def main() -> None:
+        await Daemon(settings).run()
+
+    anyio.run(main, backend_options={"loop_factory": punctual_loop})

@@ -1,0 +1,146 @@
+"""The connection that requests come in on: it stamps them, and holds back when it must."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+from functools import partial
+from typing import NoReturn
+
+from anyio.lowlevel import checkpoint
+from structlog.typing import FilteringBoundLogger
+
+from tarry.config.settings import Mqtt
+from tarry.core.durations import SECOND
+from tarry.engine.engine import Engine
+from tarry.mqtt import Connection, LinkError, connect
+from tarry.mqtt.link import LAST_BACKOFF, Link
+from tarry.runtime.pipeline import Message
+from tarry.tasks import Wakeup, race
+
+GROUP = 1_000  # messages: enough to make a commit's own cost small
+INBOX_MESSAGES = 2_000
+INBOX_BYTES = 4 * 2**20
+STALL = 3 * SECOND  # with no step for this long, the process itself was held up
+
+
+class Intake(Link):
+    """The link that reads requests, and the inbox that it fills."""
+
+    def __init__(
+        self,
+        mqtt: Mqtt,
+        client_id: str,
+        engine: Engine,
+        now: Callable[[], int],
+        arrived: Callable[[], None],
+        log: FilteringBoundLogger,
+    ) -> None:
+        super().__init__(log.bind(link="intake"))
+        self._mqtt = mqtt
+        self._client_id = client_id
+        self._engine = engine
+        self._now = now
+        self._arrived = arrived
+        self._messages: list[Message] = []
+        self._tickets: list[int] = []
+        self._size = 0
+        self._held_back = False
+        self._filters: list[str] = []
+        self._changed = Wakeup()
+        self._taken = now()
+        self._missed_traffic = True  # at some time since then: disconnected, or holding back
+        self._listening = Wakeup()
+        self._had_session = engine.resumed
+
+    async def gather(self) -> None:
+        """While each turn of the loop reads more, let one commit take it all. This never sleeps."""
+        before = 0
+        while before < len(self._messages) < GROUP:
+            before = len(self._messages)
+            await checkpoint()
+
+    def take(self) -> tuple[Sequence[Message], Callable[[], None]]:
+        now = self._now()
+        if self._missed_traffic or now - self._taken > STALL:
+            self._engine.expect_repeats(now)
+        self._missed_traffic, self._taken = not self.connection or self._held_back, now
+        messages, tickets = self._messages, self._tickets
+        self._messages, self._tickets, self._size = [], [], 0
+        if self.connection and tickets:
+            return messages, partial(self.connection.ack, tickets)
+        return messages, lambda: None
+
+    def hold_back(self, held_back: bool) -> None:
+        self._held_back = held_back
+        self._missed_traffic |= held_back
+        if self.connection and (held_back or self._inbox_is_full()):
+            self.connection.pause()
+        elif self.connection:
+            self.connection.resume()
+
+    def follow(self) -> None:
+        """Take up the engine's filters. Call it once they are journalled."""
+        if self._filters is not self._engine.filters:
+            if not {*self._filters}.issuperset(self._engine.filters):
+                self.problem = self.problem or "not yet subscribed"
+            self._filters = self._engine.filters
+            self._changed.set()
+
+    async def subscribed(self) -> None:
+        """Wait until the broker keeps every stream's requests for us."""
+        while self.problem:
+            await self._listening.wait()
+
+    def _on_message(self, topic: str, payload: bytes, retained: bool, ticket: int) -> None:
+        if not self._messages:
+            self._arrived()
+        self._messages.append((self._now(), topic, payload, retained))
+        self._tickets.append(ticket)
+        self._size += len(topic) + len(payload)
+        if self._inbox_is_full() and self.connection:
+            self.connection.pause()
+
+    def _inbox_is_full(self) -> bool:
+        return len(self._messages) >= INBOX_MESSAGES or self._size >= INBOX_BYTES
+
+    def _connect(self) -> AbstractAsyncContextManager[Connection]:
+        return connect(
+            self._mqtt, client_id=self._client_id, persistent=True, on_message=self._on_message
+        )
+
+    async def _serve(self, connection: Connection) -> NoReturn:
+        if connection.max_packet:
+            self._engine.limit_packets(connection.max_packet)
+        if self._had_session and not connection.session_present:
+            self._log.warning("the broker has no session for us; requests sent meanwhile are lost")
+        self._had_session = True
+        self.hold_back(self._held_back)
+        await race(connection.closed, partial(self._keep_subscribed, connection))
+        raise AssertionError("both jobs run until the connection is lost")
+
+    def _lost(self) -> None:
+        # A packet id means nothing on the next connection. The broker sends these again.
+        self._tickets.clear()
+        self._missed_traffic = True
+
+    async def _keep_subscribed(self, connection: Connection) -> NoReturn:
+        granted: set[str] = set()
+        while True:
+            refusal = None
+            for wanted in [it for it in self._filters if it not in granted]:
+                try:  # one at a time, so that a refusal stops no other stream
+                    await connection.subscribe([wanted])
+                    granted.add(wanted)
+                except LinkError as error:
+                    refusal = refusal or str(error)
+            if self._filters is self._engine.filters and (stale := self._engine.stale_filters):
+                granted -= {*stale}
+                await connection.unsubscribe(stale)
+                self._engine.unsubscribed(stale)
+                if refusal:  # a broker that limits subscriptions may have room now
+                    continue
+            if refusal:
+                self._complain(refusal)
+            elif granted and granted.issuperset(self._filters):  # `follow` may have added some
+                self.problem = None
+                self._listening.set()
+            await self._changed.wait(LAST_BACKOFF if refusal else None)

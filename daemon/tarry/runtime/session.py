@@ -1,0 +1,173 @@
+"""One engine with its journal, its MQTT session and its one timer."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from random import SystemRandom
+from typing import Self
+
+import anyio
+import structlog
+
+from tarry.config.settings import Settings, Stream
+from tarry.config.shards import Shard
+from tarry.core.durations import SECOND
+from tarry.delivery.output import Output
+from tarry.engine.effects import Effects
+from tarry.engine.engine import Engine
+from tarry.errors import JournalError
+from tarry.logs import Throttle
+from tarry.monitor.totals import Totals
+from tarry.mqtt import LinkError
+from tarry.mqtt.embedded import MAX_PAYLOAD
+from tarry.runtime.clock import Clock
+from tarry.runtime.intake import Intake
+from tarry.runtime.pipeline import Pipeline
+from tarry.store.journal import FencedError, Journal
+from tarry.tasks import Wakeup, race
+
+LONGEST_SLEEP = SECOND  # the loop shows that it is alive at least this often
+REMINDER = 60 * SECOND  # between log lines about a full outbox
+COMMIT_RETRY = 0.5  # seconds
+DRAIN_TIME = 1.5  # seconds that a stop waits for the outbox
+GOODBYE_TIME = 0.5
+
+
+class Session:
+    """An engine at work. A standalone daemon has one; a worker has one for each of its shards."""
+
+    def __init__(
+        self, settings: Settings, engine: Engine, journal: Journal, clock: Clock, totals: Totals
+    ) -> None:
+        self.engine = engine
+        self.now = clock.now
+        shard, mqtt = engine.shard, settings.mqtt
+        log = structlog.get_logger(**({"shard": str(shard)} if shard else {}))
+        client_id = shard.client_id(mqtt.client_id) if shard else mqtt.client_id
+        self._log = log
+        self._totals = totals
+        self._wakeup = Wakeup()
+        self._intake = Intake(mqtt, client_id, engine, self.now, self._wakeup.set, log)
+        self._pipeline = Pipeline(engine, journal, self._intake, self.now)
+        self.outbox = self._pipeline.outbox
+        self._output = Output(
+            mqtt,
+            f"{client_id}-out",
+            engine,
+            self.outbox,
+            self.now,
+            self._wakeup.set,
+            totals,
+            log,
+            announce=shard is None,
+            subscribed=self._intake.subscribed,
+        )
+        self._started = self.now()
+        self._stopping = False
+        self._journal_problem: str | None = None
+        self._rejections = Throttle(log.warning)
+        self._next_reminder = 0
+        if settings.broker:
+            engine.limit_packets(MAX_PAYLOAD)
+
+    @classmethod
+    async def recover(
+        cls, settings: Settings, journal: Journal, totals: Totals, shard: Shard | None = None
+    ) -> Self:
+        recovered = await journal.load()
+        clock = Clock(max(await journal.wall_time(), recovered.last_stamp + 1))
+        pending, waiting = recovered.requests, len(recovered.outbox)
+        engine = Engine(settings, recovered, clock.now(), SystemRandom(), shard)
+        session = cls(settings, engine, journal, clock, totals)
+        session._log.info("recovered", pending=pending, outbox=waiting)
+        return session
+
+    @property
+    def connected(self) -> bool:
+        return bool(self._intake.connection and self._output.connection)
+
+    @property
+    def problem(self) -> str | None:
+        """Why it is not ready, if it is not."""
+        if self._stopping:
+            return "stopping"
+        full = "the outbox is full" if self._pipeline.full else None
+        return self._journal_problem or self._output.problem or full or self._intake.problem
+
+    def reload(self, streams: Mapping[str, Stream]) -> None:
+        self._pipeline.reload(streams)
+        self._wakeup.set()
+
+    def stop(self) -> None:
+        """Have `run` return soon. Open batches stay in the journal, with their deadlines."""
+        self._stopping = True
+        self._intake.hold_back(True)
+        self._wakeup.set()
+
+    async def run(self, beat: Callable[[], None]) -> None:
+        """`beat` is called on each turn of the scheduling loop. Raises FencedError if fenced."""
+
+        async def schedule() -> None:
+            while not self._stopping:
+                beat()
+                await self._step()
+                await self._wakeup.wait(self._time_to_sleep())
+                await self._intake.gather()
+            await self._finish()
+
+        await race(schedule, self._intake.run, self._output.run)
+
+    async def _step(self) -> None:
+        try:
+            effects = await self._pipeline.step()
+        except FencedError:
+            raise
+        except JournalError as error:
+            self._totals.journal_failures += 1
+            if self._journal_problem != str(error):
+                self._log.error("not acknowledging until the journal works", cause=str(error))
+            self._journal_problem = str(error)
+            self._intake.hold_back(True)
+            self._output.send()
+            await anyio.sleep(COMMIT_RETRY)
+            self._wakeup.set()
+            return
+        self._output.send()
+        self._intake.follow()
+        self._intake.hold_back(self._stopping or self._pipeline.full)
+        self._report(effects)
+
+    def _report(self, effects: Effects) -> None:
+        self._totals.count(effects, self.now(), self._started, self._pipeline.commit_time)
+        for rejected in effects.rejected:
+            self._rejections(
+                "rejected", stream=rejected.stream, topic=rejected.topic, reason=rejected.text
+            )
+        if self._journal_problem:
+            self._log.info("the journal works again")
+            self._journal_problem = None
+            self._wakeup.set()  # that step only tried again, and left the inbox as it was
+        if self._pipeline.full and self.now() >= self._next_reminder:
+            self._next_reminder = self.now() + REMINDER
+            self._log.warning("the outbox is full; requests wait with the broker")
+
+    def _time_to_sleep(self) -> float:
+        now, deadline = self.now(), self.engine.next_deadline()
+        wake = now + LONGEST_SLEEP
+        if deadline is not None:
+            wake = min(wake, deadline + 1)  # a request stamped at the deadline still joins
+        if not self._output.problem and (retry := self.outbox.next_retry()):
+            wake = min(wake, retry)
+        return (wake - now) / SECOND
+
+    async def _finish(self) -> None:
+        """Journal what was read, and give the commands in the outbox a moment to leave."""
+        self.engine.save_memories()
+        given = anyio.current_time() + DRAIN_TIME
+        while True:
+            await self._step()
+            left = given - anyio.current_time()
+            if self.outbox.idle or self._output.problem or left <= 0:
+                break
+            await self._wakeup.wait(left)
+        with anyio.move_on_after(GOODBYE_TIME), suppress(LinkError):
+            await self._output.say_goodbye()

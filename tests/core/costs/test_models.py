@@ -1,0 +1,82 @@
+"""What each built-in model makes of a location, and the service that it names."""
+
+import json
+from decimal import Decimal
+
+import pytest
+
+from tarry import Coverage, Fixed, Line, Tree
+from tarry.core.costs.model import BadLocationError
+from tarry.core.limits import CACHED_LOCATIONS
+from tests.support.cases import MODELS, cases, run
+
+TREE = Tree(setup=100, levels=[10, 1], edges={"shop/cart": 50})
+LINE = Line(setup=100, per_unit=10)
+COVERAGE = Coverage(setup=100, weights={"a": 10, "b": 0, "7": 1})
+
+
+@pytest.mark.parametrize(
+    ("model", "locations", "cost", "service"),
+    [
+        (Fixed(setup=100), ["a", None], 100, {}),
+        (
+            TREE,
+            ["shop/cart/7", ["shop"], "/shop-2//x/", "shop"],
+            171,
+            {
+                "nodes": ["shop", "shop-2", "shop-2/x", "shop/cart", "shop/cart/7"],
+                "targets": ["shop", "shop-2/x", "shop/cart/7"],
+            },
+        ),
+        (TREE, ["", None], 100, {"nodes": [], "targets": [""]}),
+        (LINE, [1, " 4.0 ", Decimal("2.5")], 140, {"reach": 4}),
+        (LINE, ["2.5e-1", 0], 102, {"reach": 0.25}),
+        (COVERAGE, [["b", "a", "a"], "a", 7, []], 111, {"resources": ["7", "a", "b"]}),
+    ],
+)
+def test_cost_and_service(model, locations, cost, service):
+    [batch] = run(model, [(0, location) for location in locations])
+    assert (batch.service_cost, batch.service) == (cost, service)
+
+
+@pytest.mark.parametrize(
+    ("model", "location", "words"),
+    [
+        (TREE, "a/" * 65, "deeper than 64"),
+        (TREE, "a" * 3_000, "longer than"),
+        (TREE, {"a": 1}, "must be text"),
+        (LINE, -1, "negative"),
+        (LINE, "1e999", "beyond"),
+        *((LINE, bad, "must be a number") for bad in (float("nan"), "inf", None, True, [1], "")),
+        (COVERAGE, "c", "no default_weight"),
+        (COVERAGE, [str(name) for name in range(10_001)], "more than 10000"),
+    ],
+    ids=lambda value: str(value)[:12],
+)
+def test_a_bad_location_is_refused_with_the_reason(model, location, words):
+    with pytest.raises(BadLocationError, match=words):
+        model.footprint(location)
+
+
+def size(value):
+    return len(json.dumps(value, separators=(",", ":")))
+
+
+@pytest.mark.parametrize("kind", sorted(MODELS.keys() - {"line"}))  # a reach has no names
+def test_gains_bound_the_growth_of_the_service(kind):
+    for case in cases(kind, 30, 30, free=True):
+        cover = case.model.cover()
+        room = size(cover.service())
+        for _, location in case.requests:
+            footprint = case.model.footprint(location)
+            gain = cover.gain(footprint)
+            room += sum(size(name) + 1 for name in gain.names) + gain.other_bytes
+            cover.add(footprint)
+            assert size(cover.service()) <= room, case
+
+
+def test_the_cache_of_locations_is_bounded():
+    model = Fixed(setup=1)
+    for number in range(CACHED_LOCATIONS + 10):
+        model.footprint(str(number))
+    assert 0 < len(model._known) <= CACHED_LOCATIONS
