@@ -3,7 +3,7 @@
 import pytest
 
 from tarry import Batcher, Coverage, Debounce, Envelope, Fixed, Immediate, Tree, Window, optimum
-from tarry.core import scheduler
+from tarry.core import scheduler, tuning
 from tarry.core.batch import Caps
 from tarry.core.limits import KEY_PIECES
 from tests.support.cases import run, serve_all
@@ -114,7 +114,7 @@ def test_the_footprint_limit_serves_the_batch_and_starts_the_account_again():
 
 
 def test_a_full_stream_serves_the_key_that_holds_more_than_its_share(monkeypatch):
-    monkeypatch.setattr(scheduler, "STREAM_PIECES", 10)
+    monkeypatch.setattr(tuning, "STREAM_PIECES", 10)
     batcher = Batcher(Coverage(default_weight=100))
     assert batcher.add(0, list("abcdefgh"), key="wide") == []
     assert batcher.add(1, list("abc"), key="narrow") == []
@@ -123,7 +123,7 @@ def test_a_full_stream_serves_the_key_that_holds_more_than_its_share(monkeypatch
 
 
 def test_a_served_key_gives_its_room_back(monkeypatch):
-    monkeypatch.setattr(scheduler, "STREAM_PIECES", 10)
+    monkeypatch.setattr(tuning, "STREAM_PIECES", 10)
     batcher, reasons = Batcher(Coverage(default_weight=1)), []
     for now in (0, 100, 200):
         batcher.add(now, "z", key="narrow")
@@ -134,7 +134,7 @@ def test_a_served_key_gives_its_room_back(monkeypatch):
 
 @pytest.mark.parametrize(("max_keys", "last"), [(None, 10), (1, 10), (3, 4)])
 def test_past_the_limit_of_keys_the_oldest_account_ends(monkeypatch, max_keys, last):
-    monkeypatch.setattr(scheduler, "STREAM_KEYS", 2)
+    monkeypatch.setattr(tuning, "STREAM_KEYS", 2)
     batcher = Batcher(TEN, max_requests=1, max_keys=max_keys)
     rises = [batcher.add(now, key=key)[0].optimum for now, key in enumerate("abcba")]
     assert rises == [10, 10, 10, 2, last]

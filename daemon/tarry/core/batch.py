@@ -15,6 +15,8 @@ Reason = Literal[
     "urgent",
     "flush",
     "reload",
+    "max_locations",
+    "busy",
 ]
 REASONS: tuple[Reason, ...] = get_args(Reason)
 
@@ -27,6 +29,7 @@ class Caps:
     max_requests: int | None = None
     max_bytes: int | None = None
     max_keys: int | None = None
+    max_locations: int | None = None
 
 
 @dataclass(slots=True, kw_only=True)
@@ -43,6 +46,7 @@ class Batch:
     optimum: int  # what these requests added to their key's offline optimum
     unbatched: int  # what they would have cost, each served alone
     items: Sequence[Any] = ()
+    held: int = 0  # the part of `wait` that came after the deadline
 
     @property
     def wait(self) -> int:

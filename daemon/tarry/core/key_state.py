@@ -26,8 +26,8 @@ class KeyState:
     """A key with an open batch. Each batch gets a new one."""
 
     __slots__ = (
-        "account", "alarm", "block", "count", "cover", "deadline", "key", "limit", "loan", "opened",
-        "optimum", "reason", "reserve", "size", "unbatched",
+        "account", "alarm", "block", "count", "cover", "deadline", "held", "key", "limit", "loan",
+        "locations", "opened", "optimum", "reason", "reserve", "size", "unbatched",
     )  # fmt: skip
 
     def __init__(
@@ -39,6 +39,8 @@ class KeyState:
         self.limit = limit  # the latest deadline that `max_wait` allows
         self.reason: Reason = "deadline"  # what the batch will say if it meets `deadline`
         self.alarm: int | None = None  # its time in the scheduler's heap: never after `deadline`
+        self.held = False  # whether `deadline` has come, and the batch waits only for the gate
+        self.locations: set[Hashable] | None = None  # kept only for `max_locations`
         self.count = self.size = self.optimum = self.unbatched = 0
         self.account = account
         self.block: Block | None = None  # the envelope policy's program, over this batch alone

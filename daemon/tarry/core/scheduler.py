@@ -7,9 +7,10 @@ from itertools import count
 
 from tarry.core.batch import Batch, Caps, Reason
 from tarry.core.costs.model import CostModel, Footprint
-from tarry.core.key_state import KeyState, RestingKey
-from tarry.core.limits import STREAM_KEYS, STREAM_PIECES
-from tarry.core.policies.base import Memory, Policy
+from tarry.core.gate import Gate
+from tarry.core.key_state import KeyState
+from tarry.core.policies.base import Memory, Policy, Rule
+from tarry.core.tuning import Tuning
 
 
 class Scheduler:
@@ -17,58 +18,80 @@ class Scheduler:
 
     For each request, in order of time, call `due(now - 1)`, `make_room` and `add`. What the first
     two serve does not hold the request; what `add` serves does. A free request needs no room.
+
+    With a `gate`, every batch that is served takes a place in it, and `due` also makes the gate's
+    starts. A batch whose deadline comes is held: it stays open until its command can start.
     """
 
     def __init__(
-        self, model: CostModel, policy: Policy, caps: Caps, memory: Memory | None = None
+        self,
+        model: CostModel,
+        policy: Policy,
+        caps: Caps,
+        memory: Memory | None = None,
+        gate: Gate | None = None,
     ) -> None:
-        self.model = model
-        self.caps = caps
-        self.rule = policy.start(model, caps, memory or {})
+        self.gate = gate
+        self.tuning = Tuning(model, policy, caps, memory or {})  # of the batches that open next
         self.optimum = 0  # of every request so far, summed over keys
+        self.held = 0  # how many batches are
         self._open: OrderedDict[Hashable, KeyState] = OrderedDict()  # oldest batch first
         self.open_keys: Mapping[Hashable, KeyState] = self._open  # the same, for others to read
-        self._resting: OrderedDict[Hashable, RestingKey] = OrderedDict()
-        self._most_keys = max(caps.max_keys or 0, STREAM_KEYS)
-        self._pieces = 0
+        self._outdated: dict[Hashable, Tuning] = {}  # of batches that opened before a `retune`
         # Deadlines mostly rise, so a key's alarm is left early and put right when it surfaces.
         self._alarms: list[tuple[int, int, Hashable]] = []
         self._tiebreak = count()
 
+    @property
+    def model(self) -> CostModel:
+        return self.tuning.model
+
+    @property
+    def rule(self) -> Rule:
+        return self.tuning.rule
+
+    def tuning_of(self, key: Hashable) -> Tuning:
+        """What the key's next request comes under. Its model must price the footprint."""
+        return self._outdated.get(key, self.tuning) if self._outdated else self.tuning
+
+    def retune(self, model: CostModel, policy: Policy, caps: Caps) -> None:
+        """Open later batches under these, with new accounts. Open ones go on as before."""
+        old = self.tuning
+        self._outdated = {key: self._outdated.get(key, old) for key in self._open}
+        self.tuning = Tuning(model, policy, caps, old.rule.memory())
+
     def next_deadline(self) -> int | None:
-        alarms = self._alarms
-        while alarms:
-            time, order, key = alarms[0]
-            state = self._open.get(key)
-            if state is None or state.alarm != time:
-                heapq.heappop(alarms)
-            elif state.deadline != time:
-                state.alarm = state.deadline
-                heapq.heapreplace(alarms, (state.deadline, order, key))
-            else:
-                return time
-        return None
+        deadline = self._next_alarm()
+        if self.gate is None or (start := self.gate.next_start()) is None:
+            return deadline
+        return start if deadline is None else min(start, deadline)
 
     def due(self, now: int) -> list[Batch]:
-        """Serve each batch whose deadline is `now` or earlier, at its deadline."""
+        """Serve each batch whose time is `now` or earlier, at that time."""
+        if self.gate is not None:
+            return self._due_through(self.gate, now)
         served = []
         while self._alarms and self._alarms[0][0] <= now:
-            deadline = self.next_deadline()
+            deadline = self._next_alarm()
             if deadline is None or deadline > now:
                 break
             state = self._open[self._alarms[0][2]]
-            served.append(self.serve(state.key, deadline, state.reason))
+            served.append(self._close(state, deadline, state.reason))
         return served
 
     def make_room(self, now: int, key: Hashable, size: int = 0) -> Batch | None:
         """Serve the batch, if any, that stands in the way of `size` more bytes under `key`."""
-        state, caps = self._open.get(key), self.caps
+        state, caps = self._open.get(key), self.tuning.caps
         if state is None:
             if caps.max_keys is not None and len(self._open) >= caps.max_keys:
                 return self.serve(next(iter(self._open)), now, "max_keys")
         elif caps.max_bytes is not None and state.size + size > caps.max_bytes:
             return self.serve(key, now, "max_bytes")
         return None
+
+    def goes_alone(self, now: int, footprint: Footprint, key: Hashable) -> bool:
+        """Whether this is a free request that can be served at once, beside any open batch."""
+        return not footprint.cost and (self.gate is None or self.gate.is_free(now, key))
 
     def add(
         self,
@@ -79,38 +102,81 @@ class Scheduler:
         max_wait: int | None = None,
     ) -> Batch | None:
         """Take a request. Returns its batch if that cannot wait."""
-        if not footprint.cost:
-            return free_batch(self.model, now, footprint, key)
-        state = self._open.get(key) or self._open_batch(key, now)
-        self._account(state, now, footprint)
+        tuning = self._outdated.get(key, self.tuning) if self._outdated else self.tuning
+        if not footprint.cost and self.goes_alone(now, footprint, key):
+            if self.gate is not None:
+                self.gate.enqueue(now, key)
+            return free_batch(tuning.model, now, footprint, key)
+        state = self._open.get(key)
+        if state is None:
+            state = self._open[key] = tuning.open(key, now, len(self._open) + 1)
         state.cover.add(footprint)
         state.count += 1
         state.size += size
-        state.unbatched += footprint.cost
+
+        if footprint.cost:
+            self.optimum += tuning.account(state, now, footprint)
         if max_wait is not None and (state.limit is None or now + max_wait < state.limit):
             state.limit = now + max_wait
+        if state.held:
+            tuning.rule.held(state, now, footprint)
+        elif footprint.cost:
+            self._set_deadline(state, now, tuning.rule.deadline(state, now, footprint))
+        elif state.count == 1:  # a free request that cannot start
+            self.hasten(key, now, "free")
+        elif state.limit is not None and state.limit < state.deadline:  # by its own `max_wait`
+            self._set_deadline(state, now, state.deadline)
 
-        deadline = self.rule.deadline(state, now, footprint)
-        if state.limit is not None and state.limit < deadline:
-            state.deadline, state.reason = state.limit, "max_wait"
-        else:
-            state.deadline, state.reason = deadline if deadline > now else now, "deadline"
-        if state.alarm is None or state.deadline < state.alarm:
-            self._set_alarm(state)
-
-        most = self.model.max_pieces
-        too_wide = state.account.pieces >= most or state.cover.pieces >= most
-        if (self._pieces > STREAM_PIECES and self._gives_way(state, now)) or too_wide:
+        if tuning.is_too_wide(state, now, len(self._open)):
             return self.serve(key, now, "footprint")
-        if state.count == self.caps.max_requests:
+        if state.count == tuning.caps.max_requests:
             return self.serve(key, now, "max_requests")
+        if state.locations is not None:
+            state.locations.add(footprint.location)
+            if len(state.locations) == tuning.caps.max_locations:
+                return self.serve(key, now, "max_locations")
+        return None
+
+    def hasten(self, key: Hashable, now: int, reason: Reason) -> Batch | None:
+        """Serve a batch as soon as its command can start: at once, unless there is a gate."""
+        state = self._open[key]
+        if self.gate is None:
+            return self._close(state, now, reason)
+        if not state.held:
+            state.deadline, state.reason = now, reason
+            self._hold(self.gate, state)
         return None
 
     def serve(self, key: Hashable, now: int, reason: Reason) -> Batch:
-        """Close the open batch of `key`. `now` is not past its deadline."""
-        state = self._open.pop(key)
+        """Close a batch now, whether or not its command can start. Call `due(now - 1)` first."""
+        state = self._open[key]
+        if self.gate is not None and not state.held:
+            self.gate.enqueue(now, key)
+        return self._close(state, now, reason)
+
+    def _due_through(self, gate: Gate, now: int) -> list[Batch]:
+        served = []
+        while (time := self.next_deadline()) is not None and time <= now:
+            if self._alarms and self._alarms[0][0] == time:
+                self._hold(gate, self._open[self._alarms[0][2]])
+            elif (start := gate.start(time, now)) and not start.retry:
+                # A held batch has the last place in its key's queue. Those before it are sealed.
+                state = self._open.get(start.key)
+                if state and state.held and not gate.waiting(start.key):
+                    reason = state.reason if time == state.deadline else "busy"
+                    served.append(self._close(state, time, reason))
+        return served
+
+    def _hold(self, gate: Gate, state: KeyState) -> None:
+        state.held, state.alarm = True, None
+        self.held += 1
+        gate.enqueue(state.deadline, state.key)
+
+    def _close(self, state: KeyState, now: int, reason: Reason) -> Batch:
+        del self._open[state.key]
+        self.held -= state.held
         batch = Batch(
-            key=key,
+            key=state.key,
             reason=reason,
             opened=state.opened,
             served=now,
@@ -119,54 +185,19 @@ class Scheduler:
             service_cost=state.cover.cost,
             optimum=state.optimum,
             unbatched=state.unbatched,
+            held=now - state.deadline if state.held else 0,
         )
-        self.rule.served(state, batch)
-        resting = RestingKey(state.account, state.reserve)
-        if reason == "footprint" or state.account_ends <= now:
-            self._drop(resting, now)
-        else:
-            self._resting[key] = resting
-            self._forget_resting(now)
+        tuning = self._outdated.pop(state.key, self.tuning)
+        tuning.close(state, batch, len(self._open), rest=tuning is self.tuning)
         return batch
 
-    def _open_batch(self, key: Hashable, now: int) -> KeyState:
-        resting = self._resting.pop(key, None)
-        account, reserve = resting or (self.model.block(now), 0)
-        limit = None if self.caps.max_wait is None else now + self.caps.max_wait
-        state = self._open[key] = KeyState(key, now, self.model.cover(), limit, account, reserve)
-        if self._resting:
-            self._forget_resting(now)  # a guard gets back what their accounts held
-        return state
-
-    def _account(self, state: KeyState, now: int, footprint: Footprint) -> None:
-        account = state.account
-        optimum, pieces = account.optimum, account.pieces
-        if now > account.opened + optimum:
-            account = state.account = self.model.block(now)
-            optimum = 0
-        account.add(now, footprint)
-        rise = account.optimum - optimum
-        state.optimum += rise
-        self.optimum += rise
-        self._pieces += account.pieces - pieces
-
-    def _gives_way(self, state: KeyState, now: int) -> bool:
-        """A full stream forgets its resting keys, then serves those with more than their share."""
-        self._forget_resting(now)
-        return min(self._pieces, state.account.pieces * len(self._open)) > STREAM_PIECES
-
-    def _forget_resting(self, now: int) -> None:
-        resting, room = self._resting, self._most_keys - len(self._open)
-        while resting:
-            oldest = next(iter(resting.values()))
-            crowded = len(resting) > room or self._pieces > STREAM_PIECES
-            if oldest.account_ends >= now and not crowded:
-                break
-            self._drop(resting.popitem(last=False)[1], now)
-
-    def _drop(self, key: RestingKey, now: int) -> None:
-        self._pieces -= key.account.pieces
-        self.rule.dropped(key, now)
+    def _set_deadline(self, state: KeyState, now: int, wanted: int) -> None:
+        if state.limit is not None and state.limit < wanted:
+            state.deadline, state.reason = state.limit, "max_wait"
+        else:
+            state.deadline, state.reason = wanted if wanted > now else now, "deadline"
+        if state.alarm is None or state.deadline < state.alarm:
+            self._set_alarm(state)
 
     def _set_alarm(self, state: KeyState) -> None:
         if len(self._alarms) > 2 * len(self._open) + 16:
@@ -179,6 +210,20 @@ class Scheduler:
             self._alarms = sorted(live.values())
         state.alarm = state.deadline
         heapq.heappush(self._alarms, (state.deadline, next(self._tiebreak), state.key))
+
+    def _next_alarm(self) -> int | None:
+        alarms = self._alarms
+        while alarms:
+            time, order, key = alarms[0]
+            state = self._open.get(key)
+            if state is None or state.alarm != time:
+                heapq.heappop(alarms)
+            elif state.deadline != time:
+                state.alarm = state.deadline
+                heapq.heapreplace(alarms, (state.deadline, order, key))
+            else:
+                return time
+        return None
 
 
 def free_batch(model: CostModel, now: int, footprint: Footprint, key: Hashable) -> Batch:

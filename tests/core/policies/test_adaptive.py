@@ -127,7 +127,7 @@ def test_a_memory_that_is_wrong_is_overruled_and_then_forgotten():
 @pytest.mark.parametrize("gap", [0, 50], ids=["at once", "in turn"])
 def test_memory_is_flat_with_a_new_key_in_every_request(gap, monkeypatch):
     monkeypatch.setattr(waits, "STREAM_KEYS", 500)
-    monkeypatch.setattr("tarry.core.scheduler.STREAM_KEYS", 500)
+    monkeypatch.setattr("tarry.core.tuning.STREAM_KEYS", 500)
     batcher, weights = Batcher(FIXED, Adaptive(), max_keys=100, max_requests=1), []
     for number in range(1, 8_001):
         batcher.add(gap * number, key=number)

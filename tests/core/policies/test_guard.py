@@ -6,7 +6,7 @@ from collections import defaultdict
 import pytest
 
 from tarry import Adaptive, Fixed
-from tarry.core import scheduler as scheduling
+from tarry.core import tuning
 from tarry.core.batch import Caps
 from tarry.core.policies.adaptive.guard import Guard
 from tarry.core.policies.adaptive.policy import GuardedRule
@@ -142,7 +142,7 @@ def test_the_bound_holds_when_accounts_are_cut_short(kind, limit, monkeypatch):
     """The live optimum then runs ahead of the true one, and the bound is on the true one."""
     for seed, model, tally, requests in cases(kind, 60, 24):
         draw = random.Random(seed)
-        monkeypatch.setattr(model if limit == "max_pieces" else scheduling, limit, seed % 4)
+        monkeypatch.setattr(model if limit == "max_pieces" else tuning, limit, seed % 4)
         run = Run(model, hostile(draw), any_caps(draw) if seed % 3 else Caps())
         if seed % 5 < 2:
             play(run, requests, draw, keys=3)

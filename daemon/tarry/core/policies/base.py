@@ -21,6 +21,9 @@ class Rule(ABC):
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
         """The deadline before caps. `state` already holds the request."""
 
+    def held(self, state: KeyState, now: int, footprint: Footprint) -> None:  # noqa: B027
+        """A request has joined a batch that is held, and so gets no new deadline."""
+
     def served(self, state: KeyState, batch: Batch) -> None:  # noqa: B027
         """The batch of `state` is closed."""
 

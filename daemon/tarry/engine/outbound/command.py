@@ -8,7 +8,7 @@ from random import Random
 
 from msgspec.json import encode
 
-from tarry.core.batch import Batch
+from tarry.core.batch import REASONS, Batch
 from tarry.core.durations import SECOND
 from tarry.engine.inbound.payload import member
 
@@ -19,7 +19,7 @@ _COMMAND = (
 SHORT_SERVICE = 34  # bytes of an empty service, or of any reach
 _LONGEST = {  # bytes of each value whose length has a bound
     "id": 26,
-    "reason": len("max_requests"),
+    "reason": max(map(len, REASONS)),
     "opened_at": len("2026-01-01T00:00:00.000000Z"),
     "due_at": len("2026-01-01T00:00:00.000000Z"),
     "cost.service": 24,  # any float
