@@ -119,7 +119,10 @@ class Scheduler:
         if max_wait is not None and (state.limit is None or now + max_wait < state.limit):
             state.limit = now + max_wait
         if state.held:
-            tuning.rule.held(state, now, footprint)
+            if footprint.cost:
+                if state.reason in ("deadline", "free"):
+                    state.reason = "busy"  # it has outgrown its deadline, even if it starts on time
+                tuning.rule.held(state, now, footprint)
         elif footprint.cost:
             self._set_deadline(state, now, tuning.rule.deadline(state, now, footprint))
         elif state.count == 1:  # a free request that cannot start

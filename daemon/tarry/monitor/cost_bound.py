@@ -20,9 +20,10 @@ def factor(policy: Policy) -> Fraction | None:
 
 
 class CostBound:
-    """One stream's bound so far.
+    """One stream's bound so far: a multiple of OPT, plus F, H and the guard's β.
 
-    Each batch counts under the rule that served it, so the sums outlast reloads and shards.
+    Each batch counts under the rule that served it, so the sums outlast reloads, newly learned
+    costs and shards.
     """
 
     def __init__(self) -> None:
@@ -35,7 +36,8 @@ class CostBound:
         if times is None:  # it must neither break nor loosen the promise of a later policy
             self.bound += batch.cost
             return
-        self.bound += ceil(times * batch.optimum) + (batch.service_cost if batch.forced else 0)
+        forced = batch.service_cost if batch.forced else 0
+        self.bound += ceil(times * batch.optimum) + forced + batch.held
         if isinstance(rule, GuardedRule):
             beta, overruled = self._counted.get(rule, (0, 0))
             self._counted[rule] = rule.guard.beta, rule.overruled

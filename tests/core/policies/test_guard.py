@@ -27,6 +27,9 @@ class Advised(Policy):
     def start(self, model, caps, memory):
         return GuardedRule(self)
 
+    def memory(self):
+        return {}
+
 
 def at_once(state, now):
     return now

@@ -22,7 +22,7 @@ class Rule(ABC):
         """The deadline before caps. `state` already holds the request."""
 
     def held(self, state: KeyState, now: int, footprint: Footprint) -> None:  # noqa: B027
-        """A request has joined a batch that is held, and so gets no new deadline."""
+        """A request that is not free has joined a held batch, which gets no new deadline."""
 
     def served(self, state: KeyState, batch: Batch) -> None:  # noqa: B027
         """The batch of `state` is closed."""

@@ -1,4 +1,4 @@
-"""The guard: whatever the advice, a stream's cost stays within 2·OPT + β + F.
+"""The guard: whatever the advice, a stream's cost stays within 2·OPT + β + F + H.
 
 It keeps books. Each rise of the optimum pays in twice its size, each batch is paid for when it
 is served, and every key holds enough to finish by waiting for the end of its account, as
@@ -46,7 +46,7 @@ class Guard:
     def served(self, state: KeyState, batch: Batch) -> None:
         left = state.account_ends - batch.served
         reserve = left + state.account.service if left > 0 else 0
-        paid = batch.wait if batch.forced else batch.cost
+        paid = batch.wait - batch.held + (0 if batch.forced else batch.service_cost)
         self.credit += state.reserve + state.loan + 2 * batch.optimum - paid - reserve
         state.reserve, state.loan = reserve, 0
 

@@ -43,7 +43,7 @@ class GuardedRule(Rule):
 
 @dataclass(frozen=True)
 class Adaptive(Policy):
-    """A policy that learns how long to wait. On any traffic it costs at most 2·OPT + β + F."""
+    """A policy that learns how long to wait, and never costs more than 2·OPT + β + F + H."""
 
     def __str__(self) -> str:
         return "adaptive"
