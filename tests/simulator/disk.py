@@ -19,6 +19,9 @@ class Disk:
     async def load(self):
         return Recovered(sorted(self.rows.items()))
 
+    async def read(self, numbers):
+        return {number: self.rows[number] for number in numbers if number in self.rows}
+
     async def commit(self, changes):
         world = self._world
         world.meanwhile(world.random.randint(0, SLOWEST_COMMIT))

@@ -124,3 +124,11 @@ async def test_the_time_is_in_microseconds_since_1970(opened):
     async with opened() as journal:
         before = time.time_ns() // 1_000
         assert before <= await journal.wall_time() <= time.time_ns() // 1_000
+
+
+async def test_records_are_read_by_number_and_those_that_are_gone_are_left_out(opened):
+    async with opened() as journal:
+        await journal.commit(Changes({n: b"record %d" % n for n in (1, 2, 3, 2**40)}))
+        await journal.commit(Changes({}, [2]))
+        assert await journal.read([]) == {}
+        assert await journal.read([2**40, 2, 1, 9]) == {1: b"record 1", 2**40: b"record %d" % 2**40}

@@ -1,5 +1,6 @@
 """What the daemon needs of a database."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 from tarry.engine.records import FORMAT, Changes
@@ -18,6 +19,9 @@ class Journal(Protocol):
         """Microseconds since 1970, by the clock that all who open this journal share."""
 
     async def load(self) -> Recovered: ...
+
+    async def read(self, numbers: Sequence[int]) -> dict[int, bytes]:
+        """Those of these records that are committed, by number. Raises JournalError."""
 
     async def commit(self, changes: Changes) -> None:
         """Make all of the changes durable, or none.

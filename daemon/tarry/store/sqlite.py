@@ -7,7 +7,7 @@ what arrives during a sync waits in the socket, to become the next group.
 import os
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
@@ -43,6 +43,7 @@ class SqliteJournal:
     def __init__(self, database: sqlite3.Connection, file: Path) -> None:
         self._database = database
         self._file = file
+        [self._format] = database.execute("PRAGMA user_version").fetchone()
 
     async def wall_time(self) -> int:
         return time.time_ns() // 1_000
@@ -51,11 +52,18 @@ class SqliteJournal:
         with _reading(self._file):
             return Recovered(self._database.execute("SELECT * FROM records ORDER BY number"))
 
+    async def read(self, numbers: Sequence[int]) -> dict[int, bytes]:
+        query = "SELECT * FROM records WHERE number = ?"
+        with _reading(self._file):
+            return dict(row for it in numbers for row in self._database.execute(query, [it]))
+
     async def commit(self, changes: Changes) -> None:
         database = self._database
         try:
             with database:
                 database.execute("BEGIN IMMEDIATE")
+                if self._format < FORMAT:  # older records are valid as they are
+                    database.execute(f"PRAGMA user_version = {FORMAT}")
                 database.executemany("DELETE FROM records WHERE number = ?", zip(changes.drop))
                 # OR REPLACE: a commit that reported a failure may have reached the disk even so.
                 database.executemany(
@@ -63,6 +71,7 @@ class SqliteJournal:
                 )
         except sqlite3.Error as error:
             raise JournalError(f"cannot write to the journal {self._file}: {error}") from None
+        self._format = FORMAT
         if len(changes.drop) > 1:  # one is only the stamp of the commit before
             self._shrink()
 

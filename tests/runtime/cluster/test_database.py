@@ -106,10 +106,13 @@ async def test_clusters_that_share_a_database_share_no_records(url):
         assert [[n for n, _ in (await it.load()).outbox] for it in (x, y)] == [[1], [2]]
 
 
-async def test_commits_are_synced_even_where_the_server_would_not(url):
-    sql(url, f"ALTER DATABASE {url.rpartition('/')[2]} SET synchronous_commit = off")
+@pytest.mark.parametrize(
+    ("given", "used"), [("off", "on"), ("local", "on"), ("remote_apply", "remote_apply")]
+)
+async def test_commits_are_synced_even_where_the_server_would_not(url, given, used):
+    sql(url, f"ALTER DATABASE {url.rpartition('/')[2]} SET synchronous_commit = {given}")
     async with Database(Secret(url)) as database:
-        assert await database.ask("SHOW synchronous_commit") == [("on",)]
+        assert await database.ask("SHOW synchronous_commit") == [(used,)]
 
 
 async def test_a_database_of_schema_1_opens_and_becomes_what_a_new_one_is(url):

@@ -35,7 +35,7 @@ _VARIABLES = {
 
 _SETTINGS = """
 SELECT set_config('synchronous_commit', 'on', false)
-WHERE current_setting('synchronous_commit') = 'off';
+WHERE current_setting('synchronous_commit') IN ('off', 'local');
 SET default_transaction_isolation = 'read committed';
 -- Cutting short the wait for a standby would report a commit that the standby does not have.
 SET statement_timeout = 0;
@@ -138,4 +138,5 @@ def _conninfo(url: Secret) -> str:
     except (psycopg.Error, UnicodeError):
         raise wrong from None
     defaults = {k: v for k, v in _DEFAULTS.items() if _VARIABLES.get(k, "") not in os.environ}
-    return make_conninfo("", **{**defaults, **given})
+    # Left to a database in SQL_ASCII, psycopg would give bytes in place of text.
+    return make_conninfo("", **{**defaults, **given, "client_encoding": "UTF8"})

@@ -6,6 +6,7 @@ no worker with a running lease. Claiming it raises its token, which fences the f
 
 import secrets
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -14,9 +15,9 @@ from psycopg.rows import TupleRow
 from tarry.config.shards import difference
 from tarry.engine.recovery import Recovered
 from tarry.errors import ConfigError
-from tarry.store.postgres.database import Connection, Database
-from tarry.store.postgres.journal import LOAD, FencingToken
-from tarry.store.postgres.schema import prepare
+from tarry.store.postgres.database import Connection, Database, DatabaseError
+from tarry.store.postgres.journal import FencingToken, load_shard
+from tarry.store.postgres.schema import prepare, upgrade
 
 LEASE = 5  # seconds
 
@@ -72,7 +73,9 @@ class Roster:
     async def join(self, shards: Collection[str]) -> Joined:
         """Take a lease. With no other worker alive, `shards` becomes the cluster's list."""
         async with self._database.connection() as connection, connection.transaction():
-            await prepare(connection)
+            if await prepare(connection):
+                await self._exclude_older(connection)
+                await upgrade(connection)
             [(seed,)] = await self._within(
                 connection,
                 "INSERT INTO tarry_clusters VALUES (%(cluster)s, %(seed)s) "
@@ -125,6 +128,20 @@ class Roster:
         await self._ask(f"DELETE FROM tarry_workers WHERE {_ME}")
         return any(fit for _, fit in await self._ask(_OTHERS))
 
+    async def _exclude_older(self, connection: Connection) -> None:
+        """Workers of an older Tarry, in any cluster, would take new records for damage.
+
+        A lease that is deleted cannot be renewed, and its worker is refused when it joins again.
+        """
+        await self._within(connection, f"DELETE FROM tarry_workers WHERE NOT {_ALIVE}")
+        running = "SELECT name, cluster FROM tarry_workers ORDER BY name LIMIT 1"
+        for name, cluster in await self._within(connection, running):
+            raise DatabaseError(
+                f"the database cannot be upgraded while an older Tarry uses it: the worker {name}, "
+                f"with the client id {cluster}. Nothing was changed. Stop every older worker, "
+                "and this one will take over"
+            )
+
     async def _agree(self, connection: Connection, shards: Collection[str]) -> list[str]:
         listed = "SELECT name, id FROM tarry_shards WHERE cluster = %(cluster)s"
         known: dict[str, int] = dict(await self._within(connection, listed))
@@ -139,7 +156,7 @@ class Roster:
         await self._within(connection, f"{listed} FOR UPDATE")  # no paused owner adds a record now
         removed = sorted(known.keys() - {*shards})
         for name in removed:
-            _check_empty(name, Recovered(await self._within(connection, LOAD, shard=known[name])))
+            _check_empty(name, await load_shard(partial(self._within, connection), known[name]))
             await self._within(
                 connection, "DELETE FROM tarry_shards WHERE id = %(id)s", id=known[name]
             )

@@ -47,8 +47,11 @@ ALTER TABLE tarry_records ALTER body SET STORAGE EXTERNAL;
 """
 
 
-async def prepare(connection: Connection) -> None:
-    """Create the tables, or check their version. Other callers wait until this transaction ends."""
+async def prepare(connection: Connection) -> bool:
+    """Create the tables, or check their version. Returns whether they need an `upgrade`.
+
+    Other callers wait until this transaction ends.
+    """
     await connection.execute("SELECT pg_advisory_xact_lock(%s)", [_LOCK])
     found = await connection.execute(
         "SELECT FROM pg_tables WHERE tablename = 'tarry_version' AND schemaname = current_schema()"
@@ -56,6 +59,7 @@ async def prepare(connection: Connection) -> None:
     if not found.rowcount:
         await connection.execute(_TABLES)
     versions = await connection.execute("SELECT schema, format FROM tarry_version")
+    older = False
     for schema, record_format in await versions.fetchall():
         if schema > SCHEMA:
             raise JournalError(
@@ -63,3 +67,10 @@ async def prepare(connection: Connection) -> None:
                 f"{SCHEMA}. Nothing was changed; upgrade Tarry"
             )
         check_format(record_format, "the journal in the database")
+        older |= record_format < FORMAT
+    return older
+
+
+async def upgrade(connection: Connection) -> None:
+    """Older records are valid as they are. The new number keeps an older Tarry out."""
+    await connection.execute(f"UPDATE tarry_version SET format = {FORMAT}")
