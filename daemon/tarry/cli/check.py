@@ -85,8 +85,8 @@ def _summarize(settings: Settings) -> None:
             {
                 "stream": stream.name,
                 "subscribe": stream.subscribe.text,
-                "publish": stream.publish.text,
-                "model": json.loads(stream.definition)["cost"]["model"],
+                "publish": stream.destination,
+                "model": stream.model_name,
                 "policy": f"{stream.policy}, max_wait {max_wait}",
             }
         )
@@ -120,7 +120,7 @@ def _try(settings: Settings, topic: str, payload: bytes) -> None:
             "footprint": json.dumps(served.batch.service, ensure_ascii=False),
             "cost": _itemized(footprint),
             "alone": f"served after {spell(served.batch.wait)}, with reason {served.batch.reason}",
-            "publish": stream.publish.fill(key),
+            "publish": stream.publish.fill(key) if stream.publish else stream.destination,
         }
     )
 

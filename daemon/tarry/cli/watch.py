@@ -32,7 +32,7 @@ def watch(file: Path | None, count: int | None) -> None:
 
 
 async def _watch(settings: Settings, count: int | None) -> None:
-    filters = sorted({stream.publish.filter for stream in settings.streams.values()})
+    filters = sorted({it.publish.filter for it in settings.streams.values() if it.publish})
     rejected = settings.mqtt.topic("rejected")
     printed, enough = 0, anyio.Event()
 

@@ -39,6 +39,28 @@ def read_document(file: Path) -> dict[str, Any]:
         raise ConfigError(f"{file}: line {line} is not UTF-8; save the file as UTF-8") from None
 
 
+def readable(file: Path) -> Path:
+    try:
+        file.open("rb").close()
+    except OSError as error:
+        raise ValueError(f"cannot read {file}: {error.strerror}") from None
+    return file
+
+
+def read_text(file: Path, most: int) -> str:
+    """A small file that the config names, of at `most` so many bytes. Raises ValueError."""
+    try:
+        with file.open("rb") as opened:
+            data = opened.read(most + 1)
+        if len(data) > most:
+            raise ValueError(f"{file} is larger than {most} bytes; is it the right file?")
+        return decode(data)
+    except OSError as error:
+        raise ValueError(f"cannot read {file}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise ValueError(f"{file} is not UTF-8; save it as UTF-8") from None
+
+
 def decode(data: bytes) -> str:
     """Text in UTF-8, or in UTF-16 or UTF-32 as Windows writes them."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")

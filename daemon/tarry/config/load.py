@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from tarry.config.document import read_document
-from tarry.config.network import read_http, read_mqtt
+from tarry.config.network import read_http, read_mqtt, read_webhook
 from tarry.config.settings import Secret, Settings, State, Stream
 from tarry.config.stream import read_stream
-from tarry.config.table import Table, text, whole
+from tarry.config.table import Table, span, text, whole
 from tarry.config.wiring import check_wiring
+from tarry.core.durations import SECOND
 from tarry.errors import ConfigError
 
 STREAMS = 1_000
@@ -48,7 +49,7 @@ def read_settings(
         document = {**document, "streams": _DEFAULT_STREAMS}
     folder = file.absolute().parent if file else Path.cwd()
     root = Table(document, str(file or "the default config"), folder)
-    root.allow("mqtt", "broker", "http", "state", "streams")
+    root.allow("mqtt", "broker", "http", "webhook", "state", "streams")
 
     def section(name: str) -> Table:
         table, prefix = root.table(name), f"TARRY_{name.upper()}_"
@@ -67,7 +68,18 @@ def read_settings(
     streams = _streams(root)
     check_wiring(root.table("streams"), streams, mqtt, embedded=broker is not None)
     http = read_http(section("http"))
-    return Settings(file=file, mqtt=mqtt, broker=broker, http=http, state=state, streams=streams)
+    webhook = read_webhook(section("webhook"), in_file="webhook" in document)
+    if webhook and webhook.listen in (http, broker and broker.listen):
+        raise section("webhook").error("listen", "the webhook needs a port of its own")
+    return Settings(
+        file=file,
+        mqtt=mqtt,
+        broker=broker,
+        http=http,
+        webhook=webhook,
+        state=state,
+        streams=streams,
+    )
 
 
 def _is_set(value: str, environ: Mapping[str, str]) -> bool:
@@ -89,7 +101,7 @@ def _streams(root: Table) -> dict[str, Stream]:
 
 
 def _state(table: Table, environ: Mapping[str, str]) -> State:
-    table.allow("dir", "url", "max_pending_bytes")
+    table.allow("dir", "url", "max_pending_bytes", "commit_delay")
     if {"dir", "url"} <= table.values.keys() - table.variables.keys():
         raise table.error("url", "takes the place of state.dir; remove one of them")
     if systemd := environ.get("STATE_DIRECTORY"):
@@ -100,7 +112,14 @@ def _state(table: Table, environ: Mapping[str, str]) -> State:
         dir=table.default("dir", table.file, usual),
         url=table.get("url", _database),
         max_pending_bytes=table.default("max_pending_bytes", whole(1_024, 2**40), 64 * 2**20),
+        commit_delay=table.default("commit_delay", _commit_delay, "1s"),
     )
+
+
+def _commit_delay(value: object) -> int:
+    if (delay := span(value)) > 60 * SECOND:
+        raise ValueError('must be from 0 to "1m"')
+    return delay
 
 
 def _database(value: object) -> Secret:

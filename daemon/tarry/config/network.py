@@ -1,4 +1,4 @@
-"""The `mqtt`, `broker` and `http` tables. No message here repeats a URL or a password."""
+"""The `mqtt`, `broker`, `http` and `webhook` tables. No message here repeats a URL or a secret."""
 
 import ipaddress
 import re
@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Literal
 from urllib.parse import unquote, urlsplit
 
-from tarry.config.document import decode
-from tarry.config.settings import Address, Broker, Mqtt, Secret
+from tarry.config.document import read_text, readable
+from tarry.config.settings import Address, Broker, Mqtt, Secret, Webhook
 from tarry.config.table import Table, is_off, one_of, span, text
 from tarry.core.durations import SECOND
 
@@ -39,7 +39,7 @@ def read_mqtt(table: Table, broker_table: Table) -> tuple[Mqtt, Broker | None]:
     protocol = table.default("protocol", one_of(*_PROTOCOLS), "auto")
     if broker and protocol == "5":
         raise table.error("protocol", 'the embedded broker speaks 3.1.1; use "auto", or set url')
-    files = {key: table.get(key, lambda value: _readable(table.file(value))) for key in _TLS}
+    files = {key: table.get(key, lambda value: readable(table.file(value))) for key in _TLS}
     for key, file in files.items():
         if file and mqtt.scheme not in ("mqtts", "wss"):
             raise table.error(key, "has no effect without TLS; start url with mqtts:// or wss://")
@@ -66,6 +66,22 @@ def read_http(table: Table) -> Address | None:
     if is_off(table.values.get("listen")):
         return None
     return table.default("listen", _address, "127.0.0.1:9883")
+
+
+def read_webhook(table: Table, in_file: bool) -> Webhook | None:
+    """It is on if the file has its table, or the environment its address. A token is not enough."""
+    table.allow("listen", "token", "token_file")
+    if not (in_file or "listen" in table.values) or is_off(table.values.get("listen")):
+        return None
+    listen = table.default("listen", _address, "127.0.0.1:9884")
+    if "token_file" in table.values and "token" not in table.variables:
+        token = table.get("token_file", lambda it: _token(read_text(table.file(it), 65_536)))
+    else:
+        token = table.get("token", _token)
+    if token is None:
+        cure = 'add a line such as token_file = "webhook-token", or set TARRY_WEBHOOK_TOKEN'
+        raise table.error("token_file", f"missing; {cure}")
+    return Webhook(listen=listen, token=token)
 
 
 def _broker(table: Table) -> Broker:
@@ -108,22 +124,17 @@ def _credential(value: object) -> str:
 
 
 def _password_in(file: Path) -> Secret:
-    try:
-        with _readable(file).open("rb") as opened:
-            password = decode(opened.read(65_536)).rstrip("\r\n")
-    except UnicodeDecodeError:
-        raise ValueError(f"{file} is not UTF-8; save it as UTF-8") from None
+    password = read_text(file, 65_536).rstrip("\r\n")
     if not password:
         raise ValueError(f"{file} is empty; put the password in it")
     return Secret(_credential(password))
 
 
-def _readable(file: Path) -> Path:
-    try:
-        file.open("rb").close()
-    except OSError as error:
-        raise ValueError(f"cannot read {file}: {error.strerror}") from None
-    return file
+def _token(written: object) -> Secret:
+    token = _credential(written).strip()
+    if not token or not token.isprintable():
+        raise ValueError("must be one line of text, such as `openssl rand -hex 32` prints")
+    return Secret(token)
 
 
 def _url(value: object) -> Mqtt:

@@ -5,12 +5,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from tarry.config.topics import Filter, Template
+from tarry.config.expression import Expression
+from tarry.config.post import Post
+from tarry.config.topics import DoneTopic, Subscription, Template
 from tarry.core.batch import Caps
 from tarry.core.costs.model import CostModel, Location
+from tarry.core.durations import SECOND
+from tarry.core.gate import StartLimits
 from tarry.core.policies.base import Policy
 
 FieldPath = tuple[str, ...]
+Payloads = Literal["auto", "text", "base64"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,12 +77,21 @@ class Broker:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class Webhook:
+    """The listener that takes requests over HTTP."""
+
+    listen: Address
+    token: Secret
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class State:
     """The `state` table: where the journal is, and how much may be pending."""
 
     dir: Path
     max_pending_bytes: int  # over all open batches; past it the oldest is served early
     url: Secret | None = None  # of PostgreSQL, which then holds the journal
+    commit_delay: int = SECOND  # the longest that a request stays unjournalled
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -91,28 +105,84 @@ class Fields:
     max_wait: FieldPath | None = None
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Run:
+    """The program that performs commands."""
+
+    arguments: tuple[str, ...] = field(repr=False)  # the program comes first
+    folder: Path  # where it starts
+
+
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class Stream:
-    """One stream's table."""
+    """One stream's table. It has exactly one of `publish`, `post` and `run`."""
 
     name: str
-    subscribe: Filter
-    publish: Template
-    policy: Policy
-    caps: Caps
-    keep: Literal["all", "last", "none"]
+    definition: str = field(repr=False)  # the table as written, in JSON: the journal keeps this
+    # Each key's checked value or default: equal for tables that differ only in their spelling.
+    meaning: Mapping[str, object] = field(default_factory=dict, repr=False)
+
+    # What comes in.
+    subscribe: Subscription
+    when: Expression | None
     accept_retained: bool
-    dedupe_window: int
     fields: Fields
-    cost: CostModel
-    locations: Mapping[str, Location]
+    dedupe_window: int
+    dedupe_by: Literal["stream", "key"]
     shard_by: str | None
     shards: tuple[str, ...]
-    definition: str  # its table as JSON: the journal keeps this, and a reload compares it
+
+    # When it is served.
+    policy: Policy
+    caps: Caps
+    limits: StartLimits
+    cost: CostModel
+    model_name: str
+    learn: bool
+    worth: float
+    locations: Mapping[str, Location]
+
+    # What goes out.
+    keep: Literal["all", "last", "none"]
+    payloads: Payloads
+    body: Expression | None
+    publish: Template | None
+    retain_commands: bool
+    done: DoneTopic | None
+    post: Post | None
+    run: Run | None
+    timeout: int
+    retry_for: int
+    drop_failed: bool
 
     @property
     def key_names(self) -> tuple[str, ...]:
         return (*self.subscribe.names, "key") if self.fields.key else self.subscribe.names
+
+    @property
+    def destination(self) -> str:
+        """Where commands go, in words that a log or a page may show."""
+        if self.run:
+            return f"run {Path(self.run.arguments[0]).name}"
+        return self.publish.text if self.publish else "post"
+
+    def filters(self, shard: str | None = None) -> list[str]:
+        """What to subscribe to for its requests, or for those of one value of `shard_by`."""
+        return [it.mqtt(self._pinned(shard)) for it in self.subscribe.filters]
+
+    def done_filters(self, shard: str | None = None) -> list[str]:
+        """The same for its consumer's reports: one filter, or none without `done`."""
+        return [self.done.reports.mqtt(self._pinned(shard))] if self.done else []
+
+    def done_key(self, topic: str) -> tuple[str, ...] | None:
+        """The key that a message on this topic reports on, if it is a report."""
+        if not self.done or not (matched := self.done.reports.match(topic)):
+            return None
+        named = dict(zip(self.done.reports.names, matched[0], strict=True))
+        return tuple(named[name] for name in self.key_names)
+
+    def _pinned(self, shard: str | None) -> dict[str, str]:
+        return {self.shard_by: shard} if self.shard_by and shard is not None else {}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -123,6 +193,7 @@ class Settings:
     mqtt: Mqtt
     broker: Broker | None  # None where mqtt.url names another
     http: Address | None
+    webhook: Webhook | None = None
     state: State
     streams: Mapping[str, Stream]
 

@@ -93,6 +93,12 @@ def span(value: object) -> int:
     return duration(value)
 
 
+def flag(value: object) -> bool:
+    if str(value).strip().lower() not in ("true", "false"):
+        raise ValueError("must be true or false")
+    return str(value).strip().lower() == "true"
+
+
 def is_off(value: object) -> bool:
     return isinstance(value, str) and value.strip().lower() == "off"
 

@@ -3,10 +3,14 @@
 import re
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
+from typing import Generic, TypeVar
 
 TOPIC_LENGTH = 1_024  # of a filter or a template
+FILTERS = 100  # of one stream
 
-_NAME = re.compile(r"\{([A-Za-z_][A-Za-z0-9_]*)\}")
+T = TypeVar("T")
+
+NAME = re.compile(r"\{([A-Za-z_][A-Za-z0-9_]*)\}")
 # MQTT lets a broker close the connection over control characters and non-characters.
 UNSAFE = re.compile(
     "[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef"
@@ -31,7 +35,7 @@ class Filter:
         self.levels: list[str] = []  # as MQTT has them
         self._key_at: list[int] = []
         for at, level in enumerate(written):
-            if named := _NAME.fullmatch(level):
+            if named := NAME.fullmatch(level):
                 if named[1] in names:
                     raise ValueError(f"{level} is there twice; give each level its own name")
                 names.append(named[1])
@@ -50,6 +54,11 @@ class Filter:
         self._open_ended = written[-1] == "#"
         self._depth = len(written) - self._open_ended
         self.has_location = self._open_ended or bool(self._location_at)
+
+    def order_key(self, names: Sequence[str]) -> None:
+        """Have `match` give the key in this order, and not in that of the levels."""
+        self._key_at = [self._key_at[self.names.index(name)] for name in names]
+        self.names = tuple(names)
 
     def mqtt(self, pinned: Mapping[str, str] | None = None) -> str:
         """The filter to send to the broker, with any `pinned` names narrowed to one value."""
@@ -88,6 +97,25 @@ class Filter:
         return True
 
 
+class Subscription:
+    """A stream's filters. They have the same `{name}` levels, and no topic is under two."""
+
+    def __init__(self, filters: Sequence[Filter]) -> None:
+        if not 0 < len(filters) <= FILTERS:
+            raise ValueError(f"list from 1 to {FILTERS} filters")
+        self.filters = tuple(filters)
+        self.names = filters[0].names
+        self.text = ", ".join(it.text for it in filters)
+        self.has_location = any(it.has_location for it in filters)
+        for it in filters:
+            if {*it.names} != {*self.names}:
+                raise ValueError(
+                    f"{it.text!r} and {filters[0].text!r} must have the same {{name}} levels; "
+                    "rename them, or make two streams"
+                )
+            it.order_key(self.names)
+
+
 class Template:
     """An output topic. `{name}` stands for that part of the batch's key."""
 
@@ -95,19 +123,77 @@ class Template:
         _check(text)
         if re.search("[+#]", text):
             raise ValueError("a command goes to one topic, so + and # cannot be used; try {name}")
-        if re.search("[{}]", _NAME.sub("", text)):
+        if re.search("[{}]", NAME.sub("", text)):
             raise ValueError("braces must hold a name from subscribe, as in sites/{site}/purge")
         self.text = text
         self.levels = text.split("/")
-        self.names: tuple[str, ...] = tuple(_NAME.findall(text))
+        self.names: tuple[str, ...] = tuple(NAME.findall(text))
 
     @property
     def filter(self) -> str:
         """A subscription to every topic that this can be."""
-        return "/".join("+" if _NAME.search(level) else level for level in self.levels)
+        return "/".join("+" if NAME.search(level) else level for level in self.levels)
 
     def fill(self, key: Mapping[str, str]) -> str:
         return self.text.format_map(key)
+
+
+class DoneTopic(Template):
+    """The topic on which a consumer reports. Each `{name}` is a whole level, to be read back."""
+
+    def __init__(self, text: str) -> None:
+        if re.search("[+#]", text):
+            raise ValueError("a report comes on one topic for each key; use {name} for + or #")
+        super().__init__(text)
+        self.reports = Filter(text)
+
+
+class TopicIndex(Generic[T]):
+    """Values filed under the levels of a filter. It knows + and #, but not MQTT's rule for $."""
+
+    __slots__ = ("_below", "_values")
+
+    def __init__(self) -> None:
+        self._below: dict[str, TopicIndex[T]] = {}
+        self._values: list[T] = []
+
+    def add(self, levels: Sequence[str], value: T) -> None:
+        node = self
+        for level in levels:
+            if level not in node._below:
+                node._below[level] = TopicIndex()
+            node = node._below[level]
+        node._values.append(value)
+
+    def find(self, levels: Sequence[str]) -> list[T]:
+        """The values whose filters share a topic with this topic or filter."""
+        found: list[T] = []
+        nodes = [self]
+        for level in levels:
+            if level == "#":
+                for node in nodes:  # which grows, to all that is below
+                    found += node._values
+                    nodes += node._below.values()
+                return found
+            reached: list[TopicIndex[T]] = []
+            for node in nodes:
+                below = node._below
+                if "#" in below:
+                    found += below["#"]._values
+                if level == "+":
+                    reached += (it for name, it in below.items() if name != "#")
+                    continue
+                if level in below:
+                    reached.append(below[level])
+                if "+" in below:
+                    reached.append(below["+"])
+            if not (nodes := reached):
+                return found
+        for node in nodes:
+            found += node._values
+            if "#" in node._below:
+                found += node._below["#"]._values
+        return found
 
 
 def _check(text: str) -> None:
@@ -120,5 +206,5 @@ def _check(text: str) -> None:
 
 
 def _could_be(template: str, literal: str) -> bool:
-    pattern = ".*".join(re.escape(part) for part in _NAME.split(template)[::2])
+    pattern = ".*".join(re.escape(part) for part in NAME.split(template)[::2])
     return re.fullmatch(pattern, literal) is not None

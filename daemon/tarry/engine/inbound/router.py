@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from tarry.config.settings import FieldPath, Fields, Stream
-from tarry.config.topics import UNSAFE
+from tarry.config.topics import UNSAFE, Filter, TopicIndex
 from tarry.core.costs.line import Line
 from tarry.core.costs.model import BadLocationError, Footprint
 from tarry.core.costs.resources import Coverage, Fixed
@@ -58,20 +58,23 @@ class Router:
     """The streams by their filters. The `embedded` broker cannot carry every key in a topic."""
 
     def __init__(self, streams: Iterable[Stream], *, embedded: bool = False) -> None:
-        self._streams = [(stream, stream.fields != _NO_FIELDS) for stream in streams]
+        self._filters: TopicIndex[tuple[Filter, Stream]] = TopicIndex()
+        for stream in streams:
+            for it in stream.subscribe.filters:
+                self._filters.add(it.levels, (it, stream))
         self._embedded = embedded
         self._known: dict[str, Request] = {}  # topics that say all there is to know
 
     def route(self, topic: str, payload: bytes) -> Request | Rejection:
         if known := self._known.get(topic):
             return known
-        for stream, reads_payload in self._streams:
-            matched = stream.subscribe.match(topic)
+        for candidate, stream in self._filters.find(topic.split("/")):
+            matched = candidate.match(topic)
             if matched is None:
                 continue
             key, levels = matched
             try:
-                if reads_payload:
+                if stream.fields != _NO_FIELDS:
                     return self._read(stream, key, levels, parse(payload))
                 request = Request(stream, self._checked(stream, key), locate(stream, levels))
             except ValueError as error:
@@ -100,16 +103,17 @@ class Router:
         )
 
     def _checked(self, stream: Stream, key: Key) -> Key:
+        in_topic = stream.publish and stream.publish.names
         for part in key:
             if len(part) > KEY_LENGTH:
                 raise BadValueError(f"the key is longer than {KEY_LENGTH} characters")
             if not part.isprintable() and (unsafe := UNSAFE.search(part)):
                 raise BadValueError("the key holds the character …", repr(unsafe[0]))
-            if self._embedded and stream.publish.names and (" " in part or part == ">"):
+            if self._embedded and in_topic and (" " in part or part == ">"):
                 raise BadValueError(
                     "the embedded broker cannot carry a key that has a space, or is >"
                 )
-        if stream.publish.text[0] == "{":
+        if stream.publish and stream.publish.text[0] == "{":
             topic = stream.publish.fill(dict(zip(stream.key_names, key, strict=True)))
             if not topic or topic[0] == "$":
                 raise BadValueError("the key would make the output topic …", short_repr(topic))

@@ -1,0 +1,99 @@
+"""A stream's `post`: its URL and headers. Either may be a secret, so no message repeats them."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import quote, unquote, urlsplit
+
+from tarry.config.document import read_text
+from tarry.config.topics import NAME
+from tarry.core.values import BadValueError
+
+URL_LENGTH = 8_192
+HEADERS_BYTES = 65_536
+
+_HEADER = re.compile(r"([\w!#$%&'*+.^`|~-]+)[ \t]*:(.*)", re.ASCII)
+_OWN_HEADERS = ("content-length", "transfer-encoding", "idempotency-key")
+_URL_SYNTAX = "%/?:@!$&'()*+,;=[]{}"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Post:
+    """Where commands are posted. `{name}` in the path or query stands for that part of the key."""
+
+    template: str = field(repr=False)
+    headers: Mapping[str, str] = field(default_factory=dict, repr=False)
+    ca_file: Path | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(NAME.findall(self.template))
+
+    def url(self, key: Mapping[str, str]) -> str:
+        """Raises BadValueError for a key that would lead to another path."""
+        encoded = {name: quote(value, safe="") for name, value in key.items()}
+        for segment in self.template.partition("?")[0].split("/"):
+            if "{" in segment and _climbs(segment.format_map(encoded)):
+                raise BadValueError("the key would put ., .. or nothing into the path of the URL")
+        return self.template.format_map(encoded)
+
+
+def _climbs(segment: str) -> bool:
+    """Some servers decode a path before they resolve it, so encoding alone is not enough."""
+    steps = re.split(r"[/\\]", unquote(segment))
+    return not segment or any(step.partition(";")[0] in (".", "..") for step in steps)
+
+
+def read_url(written: str) -> str:
+    """The URL as it is sent, but for its `{name}`s."""
+    written = written.strip()
+    wrong = ValueError('must be like "https://host/path"')
+    if len(written) > URL_LENGTH:
+        raise ValueError(f"the URL is longer than {URL_LENGTH} characters")
+    if not written.isprintable():
+        raise ValueError("the URL holds a line break or an invisible character; type it again")
+    parts = re.fullmatch(r"(https?)://([^/?#]+)(.*)", written, re.IGNORECASE)
+    if not parts:
+        raise wrong
+    scheme, authority, rest = parts.groups()
+    if re.search("[{}]", authority):
+        raise ValueError("{name} can stand in the path or the query, but not in the host")
+    try:
+        url = urlsplit(f"//{authority}")
+        host, port = url.hostname or "", url.port
+        host.encode("idna")
+    except ValueError:
+        raise wrong from None
+    if port == 0 or not re.fullmatch(r"[\w.:%-]+", host) or re.search(r"[ \\]", authority):
+        raise wrong
+    if "#" in rest:
+        raise ValueError("what follows # is never sent; remove it, or write %23")
+    if re.search("[{}]", NAME.sub("", rest)):
+        raise ValueError("braces must hold a name from subscribe; write others as %7B and %7D")
+    if re.search("%(?![0-9A-Fa-f]{2})", rest):
+        raise ValueError("% must begin an escape such as %20; write a percent sign as %25")
+    return f"{scheme.lower()}://{authority}{quote(rest, safe=_URL_SYNTAX)}"
+
+
+def read_headers(file: Path) -> dict[str, str]:
+    """Lines of `Name: value`. Blank lines, and those that start with #, are skipped."""
+    headers: dict[str, str] = {}
+    taken: set[str] = set()
+    for number, line in enumerate(re.split(r"\r*\n|\r", read_text(file, HEADERS_BYTES)), 1):
+        line, where = line.strip(), f"{file}, line {number}"
+        if not line or line.startswith("#"):
+            continue
+        header = _HEADER.fullmatch(line)
+        if not header:
+            raise ValueError(f"{where}: must be like Authorization: Bearer abc123, with no quotes")
+        name, value = header[1], header[2].strip()
+        if not value.replace("\t", " ").isprintable():
+            raise ValueError(f"{where}: holds an invisible character; type it again")
+        if name.lower() in _OWN_HEADERS:
+            raise ValueError(f"{where}: Tarry sets this header itself; remove the line")
+        if name.lower() in taken:
+            raise ValueError(f"{where}: an earlier line has this header; keep one of them")
+        taken.add(name.lower())
+        headers[name] = value
+    return headers
