@@ -77,7 +77,7 @@ class _Recorder:
 
     async def _listen(self) -> NoReturn:
         """A failure at the start is most likely a mistake. Any later one is waited out."""
-        filters = [stream.subscribe.mqtt() for stream in self._settings.streams.values()]
+        filters = [it for stream in self._settings.streams.values() for it in stream.filters()]
         lost_at = None
         while True:
             try:

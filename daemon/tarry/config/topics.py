@@ -115,6 +115,10 @@ class Subscription:
                 )
             it.order_key(self.names)
 
+    def mqtt(self, pinned: Mapping[str, str] | None = None) -> str:
+        """The first filter alone. `Stream.filters` gives them all."""
+        return self.filters[0].mqtt(pinned)
+
 
 class Template:
     """An output topic. `{name}` stands for that part of the batch's key."""

@@ -96,7 +96,7 @@ def _stream(view: View, stream: Stream) -> dict[str, Any]:
         "name": stream.name,
         "model": model,
         "subscribe": clipped(stream.subscribe.text, 80),
-        "publish": clipped(stream.publish.text, 80),
+        "publish": clipped(stream.destination, 80),
         "owned": bool(states),
         "stops": _stops(stream) if model == "line" else [],
         "rows": [{"row": _row(key), "key": _label(key)} for key in rows],
