@@ -1,8 +1,14 @@
 """Helpers for tasks that run side by side."""
 
+import asyncio
+import threading
 from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from typing import TypeVar
 
 import anyio
+
+T = TypeVar("T")
 
 
 class Wakeup:
@@ -37,3 +43,29 @@ async def race(*jobs: Callable[[], Awaitable[object]]) -> None:
             tasks.start_soon(run, job)
     if failures:
         raise failures[0]
+
+
+async def in_thread(work: Callable[[], T], discard: Callable[[T], None] | None = None) -> T:
+    """Run `work` in a thread of its own, which can hold up neither other work nor the exit.
+
+    A result that comes after the caller was cancelled goes to `discard`.
+    """
+    outcome: Future[T] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    def abandon(_: Future[T]) -> None:
+        if discard and not outcome.exception():
+            discard(outcome.result())
+
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        return await asyncio.wrap_future(outcome)
+    except asyncio.CancelledError:
+        outcome.add_done_callback(abandon)
+        raise
