@@ -18,6 +18,7 @@ from paho.mqtt.client import WebsocketConnectionError, _WebsocketWrapper
 
 from tarry.config.settings import Address, Mqtt
 from tarry.mqtt.failures import LinkError, from_socket, in_words
+from tarry.mqtt.tls import verifying_context
 
 Socket = socket.socket | _WebsocketWrapper
 T = TypeVar("T")
@@ -103,7 +104,7 @@ def _start_tls(tcp: socket.socket, settings: Mqtt) -> ssl.SSLSocket:
 def tls_context(settings: Mqtt) -> ssl.SSLContext:
     """Read for each connection, so that renewed certificates need no restart."""
     try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
+        context = verifying_context(settings.ca_file)
     except OSError as error:
         raise LinkError(f"cannot use mqtt.ca_file {settings.ca_file}: {in_words(error)}") from None
     if settings.cert_file:
