@@ -11,8 +11,8 @@ from tarry.config.document import read_document
 from tarry.config.network import read_http, read_mqtt, read_webhook
 from tarry.config.settings import Secret, Settings, State, Stream
 from tarry.config.stream import read_stream
+from tarry.config.streams.wiring import wire
 from tarry.config.table import Table, span, text, whole
-from tarry.config.wiring import check_wiring
 from tarry.core.durations import SECOND
 from tarry.errors import ConfigError
 
@@ -65,8 +65,7 @@ def read_settings(
     state = _state(section("state"), environ)
     if state.url and broker:
         raise section("state").error("url", "workers need a broker that they share; set mqtt.url")
-    streams = _streams(root)
-    check_wiring(root.table("streams"), streams, mqtt, embedded=broker is not None)
+    streams = wire(root.table("streams"), _streams(root), mqtt, embedded=broker is not None)
     http = read_http(section("http"))
     webhook = read_webhook(section("webhook"), in_file="webhook" in document)
     if webhook and webhook.listen in (http, broker and broker.listen):

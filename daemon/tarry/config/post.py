@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
@@ -18,7 +19,7 @@ _OWN_HEADERS = ("content-length", "transfer-encoding", "idempotency-key")
 _URL_SYNTAX = "%/?:@!$&'()*+,;=[]{}"
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Post:
     """Where commands are posted. `{name}` in the path or query stands for that part of the key."""
 
@@ -26,7 +27,7 @@ class Post:
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
     ca_file: Path | None = None
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(NAME.findall(self.template))
 

@@ -1,11 +1,11 @@
 """The settings, as checked values. Durations are integer microseconds."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from tarry.config.expression import Expression
 from tarry.config.post import Post
 from tarry.config.topics import DoneTopic, Subscription, Template
 from tarry.core.batch import Caps
@@ -13,6 +13,9 @@ from tarry.core.costs.model import CostModel, Location
 from tarry.core.durations import SECOND
 from tarry.core.gate import StartLimits
 from tarry.core.policies.base import Policy
+
+if TYPE_CHECKING:
+    from tarry.config.expression import Expression
 
 FieldPath = tuple[str, ...]
 Payloads = Literal["auto", "text", "base64"]
@@ -106,6 +109,16 @@ class Fields:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class Downstream:
+    """What the streams that take a stream's commands as requests need, to the end of the chain."""
+
+    max_bytes: int = sys.maxsize  # of a command, for their own limits
+    # A command of n bytes becomes one of up to n × `growth` + `overhead`, for the broker's limit.
+    growth: int = 1
+    overhead: int = 0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Run:
     """The program that performs commands."""
 
@@ -124,7 +137,7 @@ class Stream:
 
     # What comes in.
     subscribe: Subscription
-    when: Expression | None
+    when: "Expression | None"
     accept_retained: bool
     fields: Fields
     dedupe_window: int
@@ -145,7 +158,7 @@ class Stream:
     # What goes out.
     keep: Literal["all", "last", "none"]
     payloads: Payloads
-    body: Expression | None
+    body: "Expression | None"
     publish: Template | None
     retain_commands: bool
     done: DoneTopic | None
@@ -154,6 +167,7 @@ class Stream:
     timeout: int
     retry_for: int
     drop_failed: bool
+    downstream: Downstream = Downstream()
 
     @property
     def key_names(self) -> tuple[str, ...]:
@@ -180,6 +194,16 @@ class Stream:
             return None
         named = dict(zip(self.done.reports.names, matched[0], strict=True))
         return tuple(named[name] for name in self.key_names)
+
+    def full_at(self, packet_room: int | None) -> int:
+        """The bytes to which a command may grow, if the broker carries `packet_room`.
+
+        It leaves room for the commands that will list this one. A lone request may pass it.
+        """
+        most = min(self.caps.max_bytes or sys.maxsize, self.downstream.max_bytes)
+        if packet_room is None:
+            return most
+        return min(most, (packet_room - self.downstream.overhead) // self.downstream.growth)
 
     def _pinned(self, shard: str | None) -> dict[str, str]:
         return {self.shard_by: shard} if self.shard_by and shard is not None else {}

@@ -5,13 +5,12 @@ import re
 from dataclasses import fields as dataclass_fields
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tarry.config.cost import read_cost
-from tarry.config.destination import NEEDS_HANDLER, read_destination, read_limits
-from tarry.config.expression import Expression
-from tarry.config.meaning import meaning_of
 from tarry.config.settings import FieldPath, Fields, Stream
+from tarry.config.streams.destination import NEEDS_HANDLER, read_destination, read_limits
+from tarry.config.streams.meaning import meaning_of
 from tarry.config.table import Table, flag, is_off, many, one_of, span, text, whole
 from tarry.config.topics import Filter, Subscription
 from tarry.core.batch import Caps
@@ -19,6 +18,9 @@ from tarry.core.costs.model import Location
 from tarry.core.policies.base import Policy
 from tarry.core.policies.envelope import GlobalShift
 from tarry.core.policies.parse import parse_policy
+
+if TYPE_CHECKING:
+    from tarry.config.expression import Expression
 
 COMMAND_BYTES = 16 * 2**20
 SHARDS = 1_024
@@ -29,6 +31,10 @@ KEYS = (
     "max_wait", "max_requests", "max_bytes", "max_keys", "max_locations",
     "keep", "payloads", "body", "publish", "retain_commands", "done", "post", "headers_file",
     "ca_file", "run", "timeout", "retry_for", "on_failure", "concurrency", "rate", "cooldown",
+)  # fmt: skip
+
+COMMAND_FIELDS = (
+    "id", "stream", "key", "reason", "opened_at", "due_at", "cost", "service", "count", "requests",
 )  # fmt: skip
 
 _FIRST_GUESS = {"model": "fixed", "setup": "1s"}
@@ -56,7 +62,7 @@ def read_stream(name: str, table: Table, *, stored: bool = False) -> Stream:
         name=name,
         definition=json.dumps(table.values, sort_keys=True, default=str),
         subscribe=subscribe,
-        when=table.get("when", lambda value: Expression(text(value))),
+        when=table.get("when", lambda value: _expression(value, ("topic", "payload"))),
         accept_retained=table.default("retained", one_of("ignore", "accept"), "ignore") == "accept",
         fields=fields,
         dedupe_window=table.default("dedupe_window", span, "10m"),
@@ -73,7 +79,7 @@ def read_stream(name: str, table: Table, *, stored: bool = False) -> Stream:
         locations=table.table("locations").each(priced),
         keep=table.default("keep", one_of("all", "last", "none"), "all"),
         payloads=table.default("payloads", one_of("auto", "text", "base64"), "auto"),
-        body=table.get("body", lambda value: Expression(text(value))),
+        body=table.get("body", lambda value: _expression(value, COMMAND_FIELDS)),
         publish=destination.publish,
         retain_commands=table.default("retain_commands", flag, False),
         done=destination.done,
@@ -105,6 +111,12 @@ def _check_effects(stream: Stream, table: Table) -> None:
 
 def _subscription(value: object) -> Subscription:
     return Subscription([Filter(text(it)) for it in (value if type(value) is list else [value])])
+
+
+def _expression(value: object, fields: tuple[str, ...]) -> "Expression":
+    from tarry.config.streams.syntax import read_expression  # and with it the library
+
+    return read_expression(text(value), fields)
 
 
 def _policy(table: Table, usual: str) -> Policy:

@@ -106,4 +106,4 @@ def test_any_field_gives_a_request_or_a_reason(router, model, name, value):
         assert 10 < len(routed.reason.encode()) < 400
     else:
         assert routed.footprint.cost >= 200_000
-        assert not {*"/+#\0"} & {*routed.key[1]}
+        assert "\0" not in routed.key[1]

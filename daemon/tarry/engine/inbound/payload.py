@@ -1,36 +1,46 @@
 """Payloads: reading fields from them, and carrying them into JSON unchanged."""
 
 import codecs
+import json
 import re
 from base64 import b64encode
+from collections.abc import Callable
 from decimal import Decimal
 from itertools import accumulate
 from typing import Any
 
 import msgspec
 
-from tarry.config.settings import FieldPath
+from tarry.config.settings import FieldPath, Payloads
 from tarry.core.values import BadValueError
 from tarry.engine.limits import NESTING, PARSED_BYTES
+
+_COMMAND_NESTING = 3  # around a payload; one stream's command is always readable as a request
+_INTEGER_DIGITS = 4_300
 
 _parse = msgspec.json.Decoder(float_hook=Decimal).decode
 _skim = msgspec.json.Decoder(msgspec.Raw).decode
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
+_ZEROED = bytes.maketrans(b"123456789", b"000000000")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
 
-def parse(payload: bytes) -> Any:
+class NotJsonError(BadValueError):
+    """A payload that is within the limits, and is not JSON."""
+
+
+def parse(payload: bytes, decode: Callable[[bytes], Any] = _parse) -> Any:
     """The payload as JSON, with exact numbers. Raises BadValueError with the reason."""
     if not payload:
-        raise BadValueError("the payload is not JSON: it is empty")
+        raise NotJsonError("the payload is not JSON: it is empty")
     if len(payload) > PARSED_BYTES:
         raise BadValueError(f"the payload is larger than {PARSED_BYTES} bytes")
     try:
         text = _as_utf8(payload)
-        if not _too_deep(text):
-            return _parse(text)
+        if not _deeper_than(NESTING + _COMMAND_NESTING, text):
+            return decode(text)
     except (msgspec.DecodeError, ValueError, ArithmeticError) as error:
-        raise BadValueError("the payload is not JSON: …", str(error)) from None
+        raise NotJsonError("the payload is not JSON: …", str(error)) from None
     raise BadValueError(f"the payload is nested deeper than {NESTING} levels")
 
 
@@ -46,21 +56,37 @@ def field(document: Any, path: FieldPath) -> Any:
     return document
 
 
-def member(payload: bytes) -> bytes:
+def member(payload: bytes, mode: Payloads = "auto") -> bytes:
     """The payload as a member of a JSON object. JSON is copied, so its numbers stay as written."""
-    try:
-        text = _as_utf8(payload)
-        if not _too_deep(text):
-            _skim(text)
-            if b"\n" in text or b"\r" in text:
-                text = msgspec.json.format(text, indent=-1)
-            return b'"payload":' + text
-    except (msgspec.DecodeError, ValueError):
-        pass
-    try:
-        return b'"payload":' + msgspec.json.encode(payload.decode())
-    except UnicodeDecodeError:
-        return b'"payload_base64":"%b"' % b64encode(payload)
+    if mode == "auto":
+        try:
+            text = _as_utf8(payload)
+            if not _deeper_than(NESTING, text):
+                _skim(text)
+                if len(text) > _INTEGER_DIGITS:
+                    _check_integers(text)
+                if b"\n" in text or b"\r" in text:
+                    text = msgspec.json.format(text, indent=-1)
+                return b'"payload":' + text
+        except (msgspec.DecodeError, ValueError):
+            pass
+    if mode != "base64":
+        try:
+            return b'"payload":' + msgspec.json.encode(payload.decode())
+        except UnicodeDecodeError:
+            pass
+    return b'"payload_base64":"%b"' % b64encode(payload)
+
+
+def _check_integers(text: bytes) -> None:
+    """Raises ValueError for one so long that Python would refuse the whole command."""
+
+    def check(integer: str) -> None:
+        if len(integer) > _INTEGER_DIGITS:
+            raise ValueError("too many digits")
+
+    if b"0" * _INTEGER_DIGITS in text.translate(_ZEROED):
+        json.loads(text, parse_int=check)
 
 
 def _as_utf8(payload: bytes) -> bytes:
@@ -70,12 +96,12 @@ def _as_utf8(payload: bytes) -> bytes:
     return payload.decode("utf-16" if marked else "utf-8-sig").encode()
 
 
-def _too_deep(text: bytes) -> bool:
+def _deeper_than(levels: int, text: bytes) -> bool:
     """Deep JSON overflows the stack of many parsers, and a consumer's may be one of them."""
-    if len(text) <= 2 * NESTING:  # too short to open and close that many
+    if len(text) <= 2 * levels:  # too short to open and close that many
         return False
-    if text.count(b"[") + text.count(b"{") <= NESTING:
+    if text.count(b"[") + text.count(b"{") <= levels:
         return False
     outside_strings = b"".join(_ESCAPE.sub(b"", text).split(b'"')[::2])
     brackets = outside_strings.translate(None, _NOT_BRACKETS)
-    return any(depth > NESTING for depth in accumulate(1 if b in b"[{" else -1 for b in brackets))
+    return any(depth > levels for depth in accumulate(1 if b in b"[{" else -1 for b in brackets))

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterable
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
 from tarry.config.settings import FieldPath, Fields, Stream
-from tarry.config.topics import UNSAFE, Filter, TopicIndex
+from tarry.config.topics import UNSAFE, Filter, Template, TopicIndex
 from tarry.core.costs.line import Line
 from tarry.core.costs.model import BadLocationError, Footprint
 from tarry.core.costs.resources import Coverage, Fixed
@@ -16,13 +16,17 @@ from tarry.core.durations import duration
 from tarry.core.limits import CACHED_LOCATIONS, CACHED_TEXT
 from tarry.core.values import BadValueError, short_repr, spelled_out
 from tarry.engine.inbound.payload import field, parse
+from tarry.engine.inbound.when import takes
 from tarry.engine.limits import KEY_LENGTH
 
 Key = tuple[str, ...]
 
 _NO_FIELDS = Fields()
 _STEERING = re.compile(r"[/+#]|^\$")
-_TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
+_TRUTH = {
+    **dict.fromkeys(("true", "1", "1.0", "yes", "on"), True),
+    **dict.fromkeys(("false", "0", "0.0", "no", "off"), False),
+}
 
 
 class Request(msgspec.Struct, frozen=True, gc=False):
@@ -34,6 +38,7 @@ class Request(msgspec.Struct, frozen=True, gc=False):
     id: str | int | None = None
     urgent: bool = False
     max_wait: int | None = None
+    warning: str | None = None  # of a hint that could not be read, with nothing from the message
 
 
 class Rejection(msgspec.Struct, frozen=True, gc=False):
@@ -54,70 +59,151 @@ class Rejection(msgspec.Struct, frozen=True, gc=False):
         return spelled_out(self.reason, self.value)
 
 
-class Router:
-    """The streams by their filters. The `embedded` broker cannot carry every key in a topic."""
+class Filtered(Rejection, frozen=True, gc=False):
+    """A message that the stream's `when` does not take. That is no fault, so test for it first."""
 
-    def __init__(self, streams: Iterable[Stream], *, embedded: bool = False) -> None:
+    reason: str = "when is false"
+    doubt: str | None = None  # why `when` could not judge it, with nothing from the message
+
+
+class _Match(NamedTuple):
+    """What a topic says of its messages."""
+
+    stream: Stream
+    key: Key
+    levels: list[str]
+
+
+class Router:
+    """The streams by their filters.
+
+    The `embedded` broker cannot carry every key in a topic. A router that does not `judge` skips
+    `when`, for messages that were taken before.
+    """
+
+    def __init__(
+        self, streams: Iterable[Stream], *, embedded: bool = False, judge: bool = True
+    ) -> None:
         self._filters: TopicIndex[tuple[Filter, Stream]] = TopicIndex()
+        self._done: TopicIndex[Stream] | None = None
         for stream in streams:
             for it in stream.subscribe.filters:
                 self._filters.add(it.levels, (it, stream))
+            if stream.done:
+                self._done = self._done or TopicIndex()
+                self._done.add(stream.done.reports.levels, stream)
         self._embedded = embedded
-        self._known: dict[str, Request] = {}  # topics that say all there is to know
+        self._judge = judge
+        # By topic: the request, where the topic says all there is to know, or else its match.
+        self._known: dict[str, Request | _Match] = {}
 
     def route(self, topic: str, payload: bytes) -> Request | Rejection:
-        if known := self._known.get(topic):
+        known = self._known.get(topic)
+        if type(known) is Request:
             return known
-        for candidate, stream in self._filters.find(topic.split("/")):
-            matched = candidate.match(topic)
-            if matched is None:
-                continue
-            key, levels = matched
+        match = known if isinstance(known, _Match) else self._match(topic)
+        if match is None:
+            return Rejection(None, "no stream subscribes to this topic")
+        stream, key, levels = match
+        if stream.when and self._judge:
             try:
-                if stream.fields != _NO_FIELDS:
-                    return self._read(stream, key, levels, parse(payload))
-                request = Request(stream, self._checked(stream, key), locate(stream, levels))
-            except ValueError as error:
-                return Rejection.of(stream, error)
-            if len(topic) <= CACHED_TEXT:
-                if len(self._known) >= CACHED_LOCATIONS:
-                    self._known.clear()
-                self._known[topic] = request
-            return request
-        return Rejection(None, "no stream subscribes to this topic")
+                if not takes(stream.when, topic, payload):
+                    return Filtered(stream)
+            except BadValueError as error:
+                return Filtered(stream, doubt=error.reason)
+        try:
+            if stream.fields != _NO_FIELDS:
+                return self._read(stream, key, levels, payload)
+            request = Request(stream, self._checked(stream, key), locate(stream, levels))
+        except ValueError as error:
+            return Rejection.of(stream, error)
+        if not stream.when:
+            self._remember(topic, request)
+        return request
 
-    def _read(self, stream: Stream, key: Key, levels: list[str], document: Any) -> Request:
-        fields = stream.fields
+    def report(self, topic: str) -> tuple[Stream, Key] | None:
+        """The stream and key whose `done` topic this is, if any."""
+        for stream in self._done.find(topic.split("/")) if self._done else ():
+            if (key := stream.done_key(topic)) is not None:
+                return stream, key
+        return None
+
+    def _match(self, topic: str) -> _Match | None:
+        for candidate, stream in self._filters.find(topic.split("/")):
+            if matched := candidate.match(topic):
+                match = _Match(stream, *matched)
+                self._remember(topic, match)
+                return match
+        return None
+
+    def _remember(self, topic: str, known: Request | _Match) -> None:
+        if len(topic) <= CACHED_TEXT:
+            if len(self._known) >= CACHED_LOCATIONS:
+                self._known.clear()
+            self._known[topic] = known
+
+    def _read(self, stream: Stream, key: Key, levels: list[str], payload: bytes) -> Request:
+        fields, warning = stream.fields, None
+        try:
+            document = parse(payload)
+        except BadValueError as error:
+            if fields.id or fields.key or fields.location:
+                raise
+            document = None
+            if payload:
+                warning = f"no hint can be read: {error.reason.removesuffix(': …')}"
         if fields.key:
-            key = (*key, _payload_key(_needed(document, fields.key)))
+            key = (*key, str(identifier(_needed(document, fields.key), "the key")))
         location = _needed(document, fields.location) if fields.location else levels
-        urgent = field(document, fields.urgent) if fields.urgent else None
-        max_wait = field(document, fields.max_wait) if fields.max_wait else None
+        urgent, max_wait = None, None
+        if fields.urgent and (hint := field(document, fields.urgent)) is not None:
+            urgent = _TRUTH.get(str(hint).strip().lower())
+            if urgent is None:
+                warning = "fields.urgent is ignored: it is not true or false, on or off, yes or no"
+        if fields.max_wait and (hint := field(document, fields.max_wait)) is not None:
+            try:
+                max_wait = duration(hint)
+            except ValueError:
+                warning = 'fields.max_wait is ignored: it is not a duration, such as "2s"'
         return Request(
             stream,
             self._checked(stream, key),
             locate(stream, location),
             id=identifier(_needed(document, fields.id), "the id") if fields.id else None,
-            urgent=urgent is not None and _urgent(urgent),
-            max_wait=None if max_wait is None else _max_wait(max_wait),
+            urgent=bool(urgent),
+            max_wait=max_wait,
+            warning=warning,
         )
 
     def _checked(self, stream: Stream, key: Key) -> Key:
-        in_topic = stream.publish and stream.publish.names
         for part in key:
             if len(part) > KEY_LENGTH:
                 raise BadValueError(f"the key is longer than {KEY_LENGTH} characters")
             if not part.isprintable() and (unsafe := UNSAFE.search(part)):
                 raise BadValueError("the key holds the character …", repr(unsafe[0]))
-            if self._embedded and in_topic and (" " in part or part == ">"):
-                raise BadValueError(
-                    "the embedded broker cannot carry a key that has a space, or is >"
-                )
-        if stream.publish and stream.publish.text[0] == "{":
-            topic = stream.publish.fill(dict(zip(stream.key_names, key, strict=True)))
+        for target in (stream.publish, stream.done, stream.post):
+            if target and target.names:
+                named = dict(zip(stream.key_names, key, strict=True))
+                if isinstance(target, Template):
+                    self._check_topic(stream, target, named)
+                else:
+                    target.url(named)
+        return key
+
+    def _check_topic(self, stream: Stream, template: Template, key: dict[str, str]) -> None:
+        """The rules for those parts of a key that enter a topic."""
+        for name in template.names:
+            part = key[name]
+            if name == "key" and stream.fields.key and (steering := _STEERING.search(part)):
+                problem = "the key holds …, which would steer the output topic"
+                raise BadValueError(problem, repr(steering[0]))
+            if self._embedded and (" " in part or part == ">"):
+                problem = "the embedded broker cannot carry a key that has a space, or is >"
+                raise BadValueError(problem)
+        if template.text[0] == "{":
+            topic = template.fill(key)
             if not topic or topic[0] == "$":
                 raise BadValueError("the key would make the output topic …", short_repr(topic))
-        return key
 
 
 def locate(stream: Stream, location: Any) -> Footprint:
@@ -166,26 +252,3 @@ def _needed(document: Any, path: FieldPath) -> Any:
     if value is None:
         raise BadValueError(f"the payload has no field {'.'.join(path)}")
     return value
-
-
-def _payload_key(value: object) -> str:
-    key = str(identifier(value, "the key"))
-    if steering := _STEERING.search(key):
-        raise BadValueError(
-            "the key holds …, which would steer the output topic", repr(steering[0])
-        )
-    return key
-
-
-def _urgent(value: object) -> bool:
-    urgent = _TRUTH.get(str(value).strip().lower())
-    if urgent is None:
-        raise BadValueError("urgent must be true or false, not …", short_repr(value))
-    return urgent
-
-
-def _max_wait(value: Any) -> int:
-    try:
-        return duration(value)
-    except ValueError as error:
-        raise BadValueError("max_wait: …", str(error)) from None

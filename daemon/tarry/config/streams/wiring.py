@@ -1,10 +1,12 @@
 """Checks across streams: each message has one stream, and no command comes back as a request."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 from tarry.config.settings import Mqtt, Stream
+from tarry.config.streams.chain import downstream_of
 from tarry.config.table import Table
 from tarry.config.topics import Filter, Template, TopicIndex
 
@@ -23,7 +25,10 @@ class _Input(NamedTuple):
         return f"{what}{self.filter.text!r} of stream {self.stream.name}"
 
 
-def check_wiring(table: Table, streams: Mapping[str, Stream], mqtt: Mqtt, embedded: bool) -> None:
+def wire(
+    table: Table, streams: Mapping[str, Stream], mqtt: Mqtt, embedded: bool
+) -> dict[str, Stream]:
+    """Check the streams against each other, and give each one its `downstream`."""
     inputs: TopicIndex[_Input] = TopicIndex()
     for stream in streams.values():
         for new in _inputs(stream):
@@ -36,7 +41,7 @@ def check_wiring(table: Table, streams: Mapping[str, Stream], mqtt: Mqtt, embedd
                     )
             inputs.add(new.filter.levels, new)
     feeds = {name: _fed_by(stream, inputs, table) for name, stream in streams.items()}
-    _check_cycles(table, streams, feeds)
+    last_first = _in_order(table, streams, feeds)
     own = Filter(f"tarry/{mqtt.client_id}/+")
     for stream in streams.values():
         for key, topic in _topics(stream):
@@ -48,6 +53,14 @@ def check_wiring(table: Table, streams: Mapping[str, Stream], mqtt: Mqtt, embedd
                 )
     if embedded:
         _check_embedded(table, streams)
+    wired = dict(streams)
+    hops: dict[str, int] = {}  # to the end of the longest chain
+    for name in last_first:
+        hops[name] = max((hops[it] + 1 for it in feeds[name]), default=0)
+        if feeds[name]:
+            needs = downstream_of(wired[name], [wired[it] for it in feeds[name]], hops[name])
+            wired[name] = replace(wired[name], downstream=needs)
+    return wired
 
 
 def _inputs(stream: Stream) -> Iterator[_Input]:
@@ -78,11 +91,12 @@ def _fed_by(stream: Stream, inputs: TopicIndex[_Input], table: Table) -> dict[st
     return {it.stream.name: it for it in fed}
 
 
-def _check_cycles(
+def _in_order(
     table: Table, streams: Mapping[str, Stream], feeds: Mapping[str, Mapping[str, _Input]]
-) -> None:
+) -> list[str]:
+    """Each stream after all those that it feeds."""
     try:
-        TopologicalSorter(feeds).prepare()
+        return [*TopologicalSorter(feeds).static_order()]
     except CycleError as error:
         cycle: list[str] = error.args[1][::-1]
         source = streams[cycle[0]]
