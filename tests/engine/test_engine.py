@@ -146,7 +146,7 @@ def test_past_the_memory_limit_the_fullest_stream_serves_its_oldest_batch(keep):
     [
         ("elsewhere", {"id": 1}, "no stream subscribes"),
         ("in/s/eu", {"id": 1, "x": "x" * PARSED_BYTES}, "larger than"),
-        ("in/s/eu", b'{"id": 1, "x": %b%b}' % (b"[" * 64, b"]" * 64), "nested deeper"),
+        ("in/s/eu", b'{"id": 1, "x": %b%b}' % (b"[" * 67, b"]" * 67), "nested deeper"),
         ("in/s/eu", {"id": "x" * (KEY_LENGTH + 1)}, "256 characters"),
         ("in/s/" + "k" * (KEY_LENGTH + 1), {"id": 1}, "256 characters"),
         ("in/s/eu" + "/a" * 65, {"id": 1}, "deeper than 64"),

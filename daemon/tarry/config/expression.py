@@ -11,7 +11,7 @@ from jmespath.visitor import Options, TreeInterpreter
 
 from tarry.core.values import BadValueError
 
-Node = dict[str, Any]  # of the parsed expression
+Node = Any  # of the parsed expression
 
 # These apply their first child to the input, and any others to what that gives.
 _STEPS = (
@@ -97,7 +97,7 @@ class Expression:
     decode = staticmethod(_decode)  # JSON as `evaluate` takes it
 
     def __init__(self, text: str) -> None:
-        self._tree: Any = jmespath.compile(text).parsed
+        self._tree: Node = jmespath.compile(text).parsed
         self._interpreter = _Interpreter()
         self.meaning = repr(self._tree)  # the same however it is spaced
         # The fields of its input that it names, and those of them that it also takes whole.
