@@ -22,4 +22,4 @@ async def test_a_group_grows_while_each_turn_of_the_loop_reads_more(turns, taken
 
     read(turns)
     await intake.gather()
-    assert len(intake.take()[0]) == taken
+    assert len(intake.take()) == taken

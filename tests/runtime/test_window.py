@@ -50,7 +50,7 @@ def run(times, admits=lambda *_: True, *, streams="s", window=None):
                 arrived[name] += 1
         if arrived:
             first = now if first is None else first
-            window.received(arrived.total(), SIZE * arrived.total(), now)
+            window.unacknowledged(sent.total(), SIZE * sent.total(), now)
             window.routed(arrived.items(), now)
     assert len(lateness) == len(times)
     return Run(lateness, commits)
@@ -119,9 +119,9 @@ def test_a_window_for_each_subscription_is_not_taken_for_their_sum():
 def test_a_window_in_bytes_is_learned_from_small_requests_and_holds_for_large_ones():
     window = BrokerWindow()
     run(steady(1_000, 2), strict(100), window=window)
-    window.received(1, 10, 10 * SECOND)
+    window.unacknowledged(1, 10, 10 * SECOND)
     assert window.due() is None
-    window.received(1, 90 * SIZE, 10 * SECOND)
+    window.unacknowledged(2, 90 * SIZE, 10 * SECOND)
     assert window.due() < 10 * SECOND + 5 * MS
 
 

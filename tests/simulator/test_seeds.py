@@ -19,15 +19,15 @@ def test_every_promise_holds_whatever_the_faults(first):
 
 
 class AcknowledgesFirst(Pipeline):
-    def _receive(self):
-        effects, acknowledge = super()._receive()
+    def _drain(self):
+        effects, acknowledge = super()._drain()
         acknowledge()
         return effects, lambda: None
 
 
 class PublishesFirst(Pipeline):
-    def _receive(self):
-        effects, acknowledge = super()._receive()
+    def _drain(self):
+        effects, acknowledge = super()._drain()
         self.outbox.add(effects.outgoing)
         effects.outgoing = []
         return effects, acknowledge

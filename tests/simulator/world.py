@@ -43,6 +43,7 @@ class World:
             name: rate * self.random.choice([0, 0.3, 1]) for name, rate in _RATES.items()
         }
         self._cramped = self.chance(0.3)
+        self._delay = self.random.choice(["0s", "100ms", "1s", "1s", "20s"])
         self._settings = self._draw_settings()
         self._back_at = {"daemon": 0, "intake": 0, "output": 0}
         self._wake = 0
@@ -110,7 +111,8 @@ class World:
         return fakes | cramped if self._cramped else fakes
 
     def _draw_settings(self):
-        return _settings(self.random.choice(_POLICIES), self.random.choice(_CAPS), self._cramped)
+        policy, cap = self.random.choice(_POLICIES), self.random.choice(_CAPS)
+        return _settings(policy, cap, self._cramped, self._delay)
 
     def _event(self):
         draw = self.random
@@ -218,11 +220,11 @@ class World:
 
 
 @cache
-def _settings(policy, cap, cramped):
+def _settings(policy, cap, cramped, delay):
     lines = [f'policy = "{policy}"', cap, 'cost.levels = ["300ms", "100ms"]']
     fields = ['fields.id = "id"', 'fields.urgent = "urgent"', 'fields.max_wait = "wait"']
     named = stream("named", *lines, *fields, 'dedupe_window = "10s"', max_wait="2s")
-    state = "state.max_pending_bytes = 2500\n" * cramped
+    state = f'state.commit_delay = "{delay}"\n' + "state.max_pending_bytes = 2500\n" * cramped
     return settings(state + named + stream("plain", *lines, max_wait="2s"))
 
 

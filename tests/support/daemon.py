@@ -158,5 +158,5 @@ class Daemon:
         return sum(values)
 
     def accepted(self, count):
-        """Wait until this run has journalled `count` requests."""
+        """Wait until this run has accepted `count` requests. Their commit may still wait."""
         wait_for(lambda: self.metric("tarry_requests_total", outcome="accepted") >= count, 60)

@@ -10,13 +10,16 @@ from structlog.typing import FilteringBoundLogger
 
 from tarry.config.settings import Mqtt
 from tarry.core.durations import SECOND
+from tarry.engine.effects import Effects
 from tarry.engine.engine import Engine
 from tarry.mqtt import Connection, LinkError, connect
 from tarry.mqtt.link import LAST_BACKOFF, Link
 from tarry.runtime.pipeline import Message
+from tarry.runtime.window import BrokerWindow
 from tarry.tasks import Wakeup, race
 
 GROUP = 1_000  # messages: enough to make a commit's own cost small
+GROUP_BYTES = 2**20
 INBOX_MESSAGES = 2_000
 INBOX_BYTES = 4 * 2**20
 STALL = 3 * SECOND  # with no step for this long, the process itself was held up
@@ -41,8 +44,11 @@ class Intake(Link):
         self._now = now
         self._arrived = arrived
         self._messages: list[Message] = []
-        self._tickets: list[int] = []
         self._size = 0
+        self._group = self._group_size = 0  # the messages and bytes taken since the last commit
+        self._tickets: list[int] = []  # of this connection, since the last commit
+        self._tickets_size = 0
+        self._window = BrokerWindow()
         self._held_back = False
         self._filters: list[str] = []
         self._changed = Wakeup()
@@ -58,16 +64,42 @@ class Intake(Link):
             before = len(self._messages)
             await checkpoint()
 
-    def take(self) -> tuple[Sequence[Message], Callable[[], None]]:
+    def take(self) -> Sequence[Message]:
         now = self._now()
         if self._missed_traffic or now - self._taken > STALL:
             self._engine.expect_repeats(now)
         self._missed_traffic, self._taken = not self.connection or self._held_back, now
-        messages, tickets = self._messages, self._tickets
-        self._messages, self._tickets, self._size = [], [], 0
-        if self.connection and tickets:
-            return messages, partial(self.connection.ack, tickets)
-        return messages, lambda: None
+        messages, self._messages = self._messages, []
+        self._group += len(messages)
+        self._group_size += self._size
+        self._size = 0
+        self._window.unacknowledged(len(self._tickets), self._tickets_size, now)
+        return messages
+
+    def routed(self, effects: Effects) -> None:
+        if effects.outcomes:
+            counts = [(stream, count) for (stream, _), count in effects.outcomes.items()]
+            self._window.routed(counts, self._taken)
+
+    def commit_by(self) -> int | None:
+        if not self._group:
+            return None
+        if self._group >= GROUP or self._group_size >= GROUP_BYTES or not self.connection:
+            return 0
+        return self._window.due()
+
+    def receipt(self) -> Callable[[], None]:
+        connection, tickets, window = self.connection, self._tickets, self._window
+        self._tickets, self._tickets_size = [], 0
+        self._group = self._group_size = 0
+        began = self._taken
+
+        def acknowledge() -> None:
+            if connection and tickets:
+                connection.ack(tickets)
+            window.acknowledged(began, self._now())
+
+        return acknowledge
 
     def hold_back(self, held_back: bool) -> None:
         self._held_back = held_back
@@ -94,8 +126,10 @@ class Intake(Link):
         if not self._messages:
             self._arrived()
         self._messages.append((self._now(), topic, payload, retained))
-        self._tickets.append(ticket)
-        self._size += len(topic) + len(payload)
+        self._size += (size := len(topic) + len(payload))
+        if ticket:
+            self._tickets.append(ticket)
+            self._tickets_size += size
         if self._inbox_is_full() and self.connection:
             self.connection.pause()
 
@@ -120,7 +154,9 @@ class Intake(Link):
     def _lost(self) -> None:
         # A packet id means nothing on the next connection. The broker sends these again.
         self._tickets.clear()
+        self._tickets_size, self._window = 0, BrokerWindow()
         self._missed_traffic = True
+        self._arrived()  # to commit what was read, in case the broker has lost it
 
     async def _keep_subscribed(self, connection: Connection) -> NoReturn:
         granted: set[str] = set()

@@ -14,20 +14,32 @@ Message = tuple[int, str, bytes, bool]  # stamp, topic, payload, retained
 
 
 class Inbox(Protocol):
-    """Where stamped messages wait for the next step."""
+    """Where stamped messages wait for the next step, and then for their acknowledgement."""
 
-    def take(self) -> tuple[Sequence[Message], Callable[[], None]]:
-        """Everything that has been stamped, and the call that acknowledges it."""
+    def take(self) -> Sequence[Message]:
+        """Everything that has been stamped since the last call."""
+
+    def routed(self, effects: Effects) -> None:
+        """Hear which streams those messages went to."""
+
+    def commit_by(self) -> int | None:
+        """When what was taken must be journalled, whatever the delay, if there is such a time."""
+
+    def receipt(self) -> Callable[[], None]:
+        """The call that acknowledges all that was taken. Ask for it before more can arrive."""
 
 
 class Pipeline:
     """The steps from the inbox to the outbox.
 
+    The engine hears of each message at once, but the commit waits for up to `delay`: a request
+    that is not acknowledged is safe with the broker. It never waits when something has to leave.
+
     It knows nothing of sockets or timers, so the fault simulator can drive it as it is.
     """
 
     def __init__(
-        self, engine: Engine, journal: Journal, inbox: Inbox, now: Callable[[], int]
+        self, engine: Engine, journal: Journal, inbox: Inbox, now: Callable[[], int], delay: int
     ) -> None:
         self.engine = engine
         self.outbox = Outbox()
@@ -35,6 +47,8 @@ class Pipeline:
         self._journal = journal
         self._inbox = inbox
         self._now = now
+        self._delay = delay
+        self._due: int | None = 0  # when the delay ends. The first step journals the config
         self._streams: Mapping[str, Stream] | None = None
         self._uncommitted: tuple[Effects, Callable[[], None]] | None = None
 
@@ -48,10 +62,24 @@ class Pipeline:
         """Takes effect in the next step, after the messages that are already stamped."""
         self._streams = streams
 
+    def stop_delaying(self) -> None:
+        self._delay = self._due = 0
+
+    def next_commit(self) -> int | None:
+        """The latest time for the next step, if anything is not yet journalled."""
+        due, pressed = self._due, self._inbox.commit_by()
+        return pressed if due is None or (pressed is not None and pressed < due) else due
+
     async def step(self) -> Effects:
         """Receive, journal, acknowledge, publish. After a JournalError, it tries the same."""
-        effects, acknowledge = self._uncommitted = self._uncommitted or self._receive()
         self.commit_time = None
+        if self._uncommitted is None:
+            if not self._receive():
+                effects = _report(self.engine)
+                self._inbox.routed(effects)
+                return effects
+            self._uncommitted = self._drain()
+        effects, acknowledge = self._uncommitted
         if effects.changes:
             began = self._now()
             await self._journal.commit(effects.changes)
@@ -61,13 +89,40 @@ class Pipeline:
         self.outbox.add(effects.outgoing)
         return effects
 
-    def _receive(self) -> tuple[Effects, Callable[[], None]]:
-        messages, acknowledge = self._inbox.take()
-        engine = self.engine
+    def _receive(self) -> bool:
+        """Bring the engine up to now, and tell whether it is time to commit."""
+        engine, messages = self.engine, self._inbox.take()
         for message in messages:
             engine.receive(*message)
         if self._streams is not None:
             engine.configure(self._streams, self._now())
-            self._streams = None
-        engine.advance(self._now())
-        return engine.drain(), acknowledge
+            self._streams, self._due = None, 0  # the intake may follow only journalled filters
+        now = self._now()
+        engine.advance(now)
+        if self._due is None and _unsaved(engine):
+            self._due = (messages[0][0] if messages else now) + self._delay
+        due = self.next_commit()
+        return _must_commit(engine) or (due is not None and due <= now)
+
+    def _drain(self) -> tuple[Effects, Callable[[], None]]:
+        self._due = None
+        effects = self.engine.drain()
+        self._inbox.routed(effects)
+        return effects, self._inbox.receipt()
+
+
+def _must_commit(engine: Engine) -> bool:
+    return bool(engine._context.effects.outgoing)
+
+
+def _unsaved(engine: Engine) -> bool:
+    return engine._received or engine._changes.changed
+
+
+def _report(engine: Engine) -> Effects:
+    effects, engine._context.effects = engine._context.effects, Effects()
+    for name, state in engine.states.items():
+        if state.accepted:
+            effects.outcomes[name, "accepted"] += state.accepted
+            state.accepted = 0
+    return effects

@@ -47,7 +47,9 @@ class Session:
         self._totals = totals
         self._wakeup = Wakeup()
         self._intake = Intake(mqtt, client_id, engine, self.now, self._wakeup.set, log)
-        self._pipeline = Pipeline(engine, journal, self._intake, self.now)
+        self._pipeline = Pipeline(
+            engine, journal, self._intake, self.now, settings.state.commit_delay
+        )
         self.outbox = self._pipeline.outbox
         self._output = Output(
             mqtt,
@@ -100,6 +102,7 @@ class Session:
     def stop(self) -> None:
         """Have `run` return soon. Open batches stay in the journal, with their deadlines."""
         self._stopping = True
+        self._pipeline.stop_delaying()
         self._intake.hold_back(True)
         self._wakeup.set()
 
@@ -155,9 +158,11 @@ class Session:
         wake = now + LONGEST_SLEEP
         if deadline is not None:
             wake = min(wake, deadline + 1)  # a request stamped at the deadline still joins
+        if (commit := self._pipeline.next_commit()) is not None:
+            wake = min(wake, commit)
         if not self._output.problem and (retry := self.outbox.next_retry()):
             wake = min(wake, retry)
-        return (wake - now) / SECOND
+        return max(wake - now, 0) / SECOND
 
     async def _finish(self) -> None:
         """Journal what was read, and give the commands in the outbox a moment to leave."""

@@ -87,10 +87,10 @@ class BrokerWindow:
         self._backoff = FIRST_BACKOFF
         self._until_probe = 0
 
-    def received(self, messages: int, size: int, now: int) -> None:
-        """Count messages that want an acknowledgement."""
-        self._raise(self._messages, self._messages.value + messages, now)
-        self._raise(self._bytes, self._bytes.value + size, now)
+    def unacknowledged(self, messages: int, size: int, now: int) -> None:
+        """Say how many messages, of how many bytes in all, now wait for an acknowledgement."""
+        self._raise(self._messages, messages, now)
+        self._raise(self._bytes, size, now)
 
     def routed(self, counts: Iterable[tuple[str, int]], now: int) -> None:
         """Say how many of the messages each stream got."""
