@@ -1,0 +1,21 @@
+import pytest
+
+from tarry.config.load import read_settings
+from tarry.engine.outbound.attempt import Attempt
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture
+def attempt(tmp_path):
+    """Makes an attempt of a stream with the given keys, whose config is in `tmp_path`."""
+
+    def make(body=b"{}", site="eu", is_json=True, **keys):
+        table = {"subscribe": "in/{site}", "max_wait": "1m", **keys}
+        settings = read_settings({"streams": {"s": table}}, tmp_path / "tarry.toml", {})
+        return Attempt(1, settings.streams["s"], "c-1", {"site": site}, body, is_json)
+
+    return make
