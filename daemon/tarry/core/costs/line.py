@@ -1,12 +1,12 @@
 """The line model: a service goes out as far as its farthest request."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any, cast
 
-from tarry.core.costs.model import NO_GAIN, BadLocationError, CostModel, Footprint, Gain, Location
-from tarry.core.durations import microseconds
+from tarry.core.costs.model import NO_GAIN, BadLocationError, Footprint, Gain, LinearModel, Location
+from tarry.core.durations import microseconds, spell
 from tarry.core.limits import FARTHEST_POSITION
 from tarry.core.optimum.gaps import Gap, GapBlock
 from tarry.core.values import short_repr
@@ -72,7 +72,7 @@ class _LineCover:
         return {"reach": whole if whole == self._reach else float(self._reach)}
 
 
-class Line(CostModel):
+class Line(LinearModel):
     """A service costs `setup` plus `per_unit` times the farthest position, to the microsecond.
 
     A location is a number of zero or more, or such a number as text.
@@ -82,6 +82,7 @@ class Line(CostModel):
         super().__init__()
         self._setup = microseconds("setup", setup)
         self._per_unit = microseconds("per_unit", per_unit)
+        self.weights, self.named = (setup, per_unit), {}
 
     def _price(self, location: Location) -> Footprint:
         text = str(location).strip()
@@ -99,3 +100,12 @@ class Line(CostModel):
 
     def cover(self) -> _LineCover:
         return _LineCover()
+
+    def counts(self, service: Any) -> tuple[int, list[float]]:
+        return 0, [1, service["reach"]]
+
+    def reweighted(self, weights: Sequence[int]) -> "Line":
+        return Line(setup=weights[0], per_unit=weights[1])
+
+    def written(self) -> dict[str, str | list[str]]:
+        return {"setup": spell(self._setup), "per_unit": spell(self._per_unit)}

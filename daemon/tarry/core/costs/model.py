@@ -1,7 +1,7 @@
 """What the scheduler needs of a cost model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, NamedTuple, Protocol
@@ -92,6 +92,25 @@ class CostModel(ABC):
 
     @abstractmethod
     def cover(self) -> Cover: ...
+
+
+class LinearModel(CostModel):
+    """A model whose cost is linear in a few counts, so that their weights can be learned."""
+
+    weights: tuple[int, ...]  # of each count; the first is the setup, whose count is 1
+    named: Mapping[str, int]  # the weights of single edges or resources, which are never learned
+
+    @abstractmethod
+    def counts(self, service: Any) -> tuple[int, list[float]]:
+        """What a service's `named` parts cost, and how often it needs each of `weights`."""
+
+    @abstractmethod
+    def reweighted(self, weights: Sequence[int]) -> "LinearModel":
+        """A model of the same locations, with other `weights`."""
+
+    @abstractmethod
+    def written(self) -> dict[str, str | list[str]]:
+        """The `weights` as a config has them."""
 
 
 def names(location: Location, what: str) -> list[str]:

@@ -6,16 +6,18 @@ from typing import Any
 from tarry.core.costs.model import (
     NO_GAIN,
     BadLocationError,
-    CostModel,
     Footprint,
     Gain,
+    LinearModel,
     Location,
     names,
 )
-from tarry.core.durations import microseconds
+from tarry.core.durations import microseconds, spell
 from tarry.core.limits import NAME_LENGTH, REQUEST_RESOURCES, TREE_DEPTH
 from tarry.core.optimum.gaps import Gap, GapBlock
 from tarry.core.values import short_repr
+
+_UNWRITTEN_LEVELS = 8  # how many levels can be learned of a tree that gives none
 
 
 class _ResourceBlock(GapBlock):
@@ -105,12 +107,13 @@ class _TreeCover(_ResourceCover):
         }
 
 
-class _ResourceModel(CostModel):
+class _ResourceModel(LinearModel):
     """A cost that is a setup plus weighted resources."""
 
     def __init__(self, setup: int) -> None:
         super().__init__()
         self._setup = microseconds("setup", setup)
+        self.weights, self.named = (setup,), {}
 
     def block(self, now: int) -> _ResourceBlock:
         return _ResourceBlock(now, self._setup)
@@ -127,6 +130,15 @@ class Fixed(_ResourceModel):
 
     def cover(self) -> _ResourceCover:
         return _FixedCover(self._setup)
+
+    def counts(self, service: Any) -> tuple[int, list[float]]:
+        return 0, [1]
+
+    def reweighted(self, weights: Sequence[int]) -> "Fixed":
+        return Fixed(setup=weights[0])
+
+    def written(self) -> dict[str, str | list[str]]:
+        return {"setup": spell(self._setup)}
 
 
 class Tree(_ResourceModel):
@@ -148,6 +160,8 @@ class Tree(_ResourceModel):
             if not path or path in self._edges:
                 raise ValueError(f"the edge {name!r} is {'listed twice' if path else 'empty'}")
             self._edges[path] = microseconds("an edge", weight)
+        self.weights = (setup, *self._levels[: len(levels) or _UNWRITTEN_LEVELS])
+        self.named = self._edges
 
     def _price(self, location: Location) -> Footprint:
         path, cost, pieces = "", self._setup, []
@@ -160,6 +174,24 @@ class Tree(_ResourceModel):
 
     def cover(self) -> _ResourceCover:
         return _TreeCover(self._setup)
+
+    def counts(self, service: Any) -> tuple[int, list[float]]:
+        named, counts = 0, [1.0] + [0.0] * (len(self.weights) - 1)
+        for path in service["nodes"]:
+            if path in self._edges:
+                named += self._edges[path]
+            elif (depth := path.count("/") + 1) < len(counts):
+                counts[depth] += 1
+        return named, counts
+
+    def reweighted(self, weights: Sequence[int]) -> "Tree":
+        return Tree(setup=weights[0], levels=weights[1:], edges=self._edges)
+
+    def written(self) -> dict[str, str | list[str]]:
+        levels = list(self.weights[1:])
+        while len(levels) > 1 and not levels[-1]:
+            levels.pop()
+        return {"setup": spell(self._setup), "levels": [spell(level) for level in levels]}
 
 
 class Coverage(_ResourceModel):
@@ -177,10 +209,10 @@ class Coverage(_ResourceModel):
         default_weight: int | None = None,
     ) -> None:
         super().__init__(setup)
-        self._weights = {name: microseconds("a weight", w) for name, w in (weights or {}).items()}
+        self.named = {name: microseconds("a weight", w) for name, w in (weights or {}).items()}
         self._default = default_weight
         if default_weight is not None:
-            microseconds("default_weight", default_weight)
+            self.weights = (setup, microseconds("default_weight", default_weight))
 
     def _price(self, location: Location) -> Footprint:
         needed = sorted({name for name in names(location, "a resource") if name})
@@ -188,7 +220,7 @@ class Coverage(_ResourceModel):
             raise BadLocationError(f"the request needs more than {REQUEST_RESOURCES} resources")
         pieces = []
         for name in needed:
-            weight = self._weights.get(name, self._default)
+            weight = self.named.get(name, self._default)
             if weight is None:
                 raise BadLocationError(
                     "the resource … is not in weights, and there is no default_weight",
@@ -199,6 +231,18 @@ class Coverage(_ResourceModel):
 
     def cover(self) -> _ResourceCover:
         return _ResourceCover(self._setup)
+
+    def counts(self, service: Any) -> tuple[int, list[float]]:
+        needed = service["resources"]
+        named = [self.named[name] for name in needed if name in self.named]
+        return sum(named), [1] if self._default is None else [1, len(needed) - len(named)]
+
+    def reweighted(self, weights: Sequence[int]) -> "Coverage":
+        default = None if self._default is None else weights[1]
+        return Coverage(setup=weights[0], weights=self.named, default_weight=default)
+
+    def written(self) -> dict[str, str | list[str]]:
+        return dict(zip(("setup", "default_weight"), map(spell, self.weights), strict=False))
 
 
 def _levels(location: Location) -> list[str]:

@@ -1,0 +1,129 @@
+"""A fit of weights to noisy costs: non-negative least squares, robust and fading.
+
+Errors count in proportion to the cost, as a handler's noise does.
+"""
+
+from collections.abc import Iterable, Sequence
+from math import sqrt
+from operator import mul
+from typing import NamedTuple
+
+HALF_LIFE = 16  # samples after which one counts half
+_OUTLIER = 2.0  # deviations past which a sample pulls no harder (Huber's loss)
+_ASSUMED_NOISE, _ASSUMED_SAMPLES = 0.2, 4  # so that the first few samples never look exact
+_DOUBT = 0.3  # how far off the guess may be about one weight's share of the cost
+_ROUNDS = 5
+
+Vector = Sequence[float]
+
+
+class Sample(NamedTuple):
+    """One measured cost, which should be `known` plus each weight times its count."""
+
+    cost: float
+    known: float
+    counts: Vector
+
+
+class Fit(NamedTuple):
+    """Weights, and how well the samples determine the cost that they give."""
+
+    weights: list[float]
+    error: float  # the relative standard error of a usual sample's cost
+
+
+def fit(samples: Sequence[Sample], guess: Vector, evidence: float) -> Fit:
+    """The weights that best explain the samples, which come oldest first.
+
+    Only the proportions of `guess` matter: they decide what the samples leave open. The last
+    weight stays 0 unless it explains more than `evidence` samples' worth of squared noise.
+    """
+    fades = fading(len(samples))
+    total = sum(fades)
+    columns = list(zip(*(sample.counts for sample in samples), strict=True))
+    usual = _median([sample.cost for sample in samples], fades)
+    weights = prior = _scaled(guess, samples, fades)
+    sizes = [dot(fades, map(mul, column, column)) / total / usual**2 for column in columns]
+    used = [j for j, size in enumerate(sizes) if size]
+    targets = [sample.cost - sample.known for sample in samples]
+
+    for _ in range(_ROUNDS):
+        costs = [max(s.known + dot(weights, s.counts), usual / 100) for s in samples]
+        errors = [abs(sample.cost / cost - 1) for sample, cost in zip(samples, costs, strict=True)]
+        seen = 1.48 * _median(errors, fades)  # a normal deviation, from the median one
+        variance = total * seen**2 + _ASSUMED_SAMPLES * _ASSUMED_NOISE**2
+        variance /= total + _ASSUMED_SAMPLES
+        far = _OUTLIER * sqrt(variance)
+        trust = [
+            fade * far / max(error, far) / cost**2 / variance
+            for fade, error, cost in zip(fades, errors, costs, strict=True)
+        ]
+        gram, moments = [[0.0] * len(columns) for _ in columns], [0.0] * len(columns)
+        for j in used:
+            trusted, pull = list(map(mul, trust, columns[j])), sizes[j] / _DOUBT**2
+            for k in used[used.index(j) :]:
+                gram[j][k] = gram[k][j] = dot(trusted, columns[k])
+            gram[j][j] += pull
+            moments[j] = dot(trusted, targets) + pull * prior[j]
+        weights = _least_squares(gram, moments, used)
+
+    plain = _least_squares(gram, moments, [j for j in used if j != len(columns) - 1])
+    if dot(weights, moments) - dot(plain, moments) < evidence:
+        weights = plain
+    weights = [weight if j in used else prior[j] for j, weight in enumerate(weights)]
+    return Fit(weights, sqrt(variance * dot(fades, fades)) / total)
+
+
+def fading(samples: int) -> list[float]:
+    """How much each of so many samples counts, oldest first."""
+    return [0.5 ** (age / HALF_LIFE) for age in reversed(range(samples))]
+
+
+def dot(left: Iterable[float], right: Iterable[float]) -> float:
+    total: float = sum(map(mul, left, right))
+    return total
+
+
+def _scaled(guess: Vector, samples: Sequence[Sample], fades: Vector) -> list[float]:
+    """The guess, made as large as the samples. Where it gives them no cost, a setup stands in."""
+    if not all(dot(guess, sample.counts) for sample in samples):
+        guess = [max(guess[0], max(guess) / 10, 1), *guess[1:]]
+    scale = _median([(s.cost - s.known) / dot(guess, s.counts) for s in samples], fades)
+    return [max(scale, 0) * weight for weight in guess]
+
+
+def _median(values: Vector, weights: Vector) -> float:
+    """The weighted median, erring low: a handler stalls more often than it races."""
+    ranked, left = sorted(zip(values, weights, strict=True)), 0.48 * sum(weights)
+    for value, weight in ranked:
+        left -= weight
+        if left <= 0:
+            return value
+    return ranked[-1][0]
+
+
+def _least_squares(gram: Sequence[Vector], moments: Vector, allowed: list[int]) -> list[float]:
+    """The w ≥ 0 that minimizes w·gram·w − 2·w·moments, by Murty's pivoting."""
+    free = set(allowed)
+    for _ in range(4 * len(allowed) + 1):  # in floats, a weight near 0 could go in and out for ever
+        weights = _solve(gram, moments, sorted(free))
+        wrong = [
+            j
+            for j in allowed
+            if (weights[j] < 0 if j in free else dot(gram[j], weights) < moments[j])
+        ]
+        if not wrong:
+            break
+        free ^= {wrong[-1]}
+    return [max(weight, 0.0) for weight in weights]
+
+
+def _solve(gram: Sequence[Vector], moments: Vector, free: list[int]) -> list[float]:
+    """Gauss-Jordan elimination for the `free` weights. Such a matrix needs no row swaps."""
+    rows = [[*(gram[j][k] for k in free), moments[j]] for j in free]
+    for i in range(len(rows)):
+        pivot = [value / rows[i][i] for value in rows[i]]
+        rows = [[a - row[i] * b for a, b in zip(row, pivot, strict=True)] for row in rows]
+        rows[i] = pivot
+    solved = {j: row[-1] for j, row in zip(free, rows, strict=True)}
+    return [solved.get(j, 0.0) for j in range(len(moments))]
