@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 
 from tarry.core.policies.envelope import Envelope
 from tarry.replay.report.markup import chart, tag, ticks
-from tarry.replay.report.verdict import amount
+from tarry.replay.report.table import amount
 from tarry.replay.simulate.compare import Comparison
 from tarry.replay.simulate.score import Score
 

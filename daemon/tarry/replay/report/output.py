@@ -6,9 +6,10 @@ from typing import Any
 
 from tarry.core.durations import SECOND
 from tarry.replay.read.trace import Trace
-from tarry.replay.report.verdict import HEADINGS, cells, judge, remark, summary
+from tarry.replay.report.table import columns, notes, optimum_remark, remark
+from tarry.replay.report.verdict import judge, summary
 from tarry.replay.simulate.compare import Comparison, Result
-from tarry.replay.simulate.score import Service
+from tarry.replay.simulate.score import Service, Waits
 from tarry.text import printable
 
 _WIDTH = 80
@@ -24,15 +25,15 @@ def as_text(comparison: Comparison) -> Iterator[str]:
             yield ""
     yield f"Stream {trace.stream.name}: {summary(comparison)}"
     yield ""
-    rows = [
-        ["policy", *HEADINGS, ""],
-        ["optimum", *cells(comparison.optimum, comparison), "no caps"],
-    ]
+    best = columns(comparison.optimum, comparison)
+    rows = [["policy", *best, ""], ["optimum", *best.values(), optimum_remark(comparison)]]
     for it in comparison.results:
-        rows.append([str(it.policy), *cells(it.score, comparison), remark(it, comparison)])
+        figures = columns(it.score, comparison).values()
+        rows.append([str(it.policy), *figures, remark(it, comparison)])
     yield from _aligned(rows)
     yield ""
     yield "Cost is service plus waiting. Median, p99 and longest are the waits of requests."
+    yield from textwrap.wrap(" ".join(notes(comparison)), _WIDTH)
     verdict = judge(comparison)
     if verdict.sentences:
         yield from ["", *textwrap.wrap(" ".join(verdict.sentences), _WIDTH, break_on_hyphens=False)]
@@ -54,9 +55,13 @@ def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:
             "ratio": comparison.ratio(score),
             "batches": score.batches,
             "forced": score.forced,
-            "request_wait": {name: _seconds(wait) for name, wait in score.waits._asdict().items()},
+            "request_wait": _spread(score.waits),
             "hindsight": result.hindsight,
         }
+        if trace.stream.limits:
+            found["held"] = _seconds(score.held)
+        if trace.stream.limits.handler:
+            found |= {"request_done": _spread(Waits.of(score.done)), "load": score.load}
         if scheduled:
             found["schedule"] = score.schedule and list(map(batch, score.schedule))
         return found
@@ -99,6 +104,10 @@ def _aligned(rows: list[list[str]]) -> Iterator[str]:
 
 def _needs_quotes(name: str) -> bool:
     return "." in name or not name.isascii()
+
+
+def _spread(waits: Waits) -> dict[str, float]:
+    return {name: _seconds(wait) for name, wait in waits._asdict().items()}
 
 
 def _seconds(micros: float) -> float:

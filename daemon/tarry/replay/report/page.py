@@ -9,8 +9,9 @@ from xml.etree.ElementTree import Element, tostring
 from tarry.replay.report.charts import cost_bar, theta_chart
 from tarry.replay.report.markup import Child, legend, tag
 from tarry.replay.report.output import spelled
+from tarry.replay.report.table import columns, notes, optimum_remark, remark
 from tarry.replay.report.timeline import Timeline, place
-from tarry.replay.report.verdict import HEADINGS, Verdict, brief, cells, judge, remark, summary
+from tarry.replay.report.verdict import Verdict, brief, judge, summary
 from tarry.replay.simulate.compare import Comparison
 from tarry.replay.simulate.score import Score
 from tarry.text import printable
@@ -56,13 +57,14 @@ def _costs(comparison: Comparison, verdict: Verdict) -> Iterator[Element]:
             "tr.chosen" if chosen else "tr",
             tag("th", name, " ", tag("small", said), scope="row"),
             tag("td.wide", cost_bar(score, comparison)),
-            (tag("td", cell) for cell in cells(score, comparison)),
+            (tag("td", cell) for cell in columns(score, comparison).values()),
         )
 
-    rows = [row("optimum", "no caps", comparison.optimum)]
+    rows = [row("optimum", optimum_remark(comparison), comparison.optimum)]
     for it in sorted(comparison.results, key=lambda it: it.score.cost):
         rows.append(row(str(it.policy), remark(it, comparison), it.score, it is verdict.choice))
-    headings = tag("tr", (tag("th", it, scope="col") for it in ("policy", "", *HEADINGS)))
+    names = ("policy", "", *columns(comparison.optimum, comparison))
+    headings = tag("tr", (tag("th", it, scope="col") for it in names))
     yield tag("h2", "Cost by policy")
     yield legend(service="service", wait="waiting")
     yield tag("div.scroll", tag("table.costs", tag("thead", headings), tag("tbody", rows)))
@@ -70,6 +72,7 @@ def _costs(comparison: Comparison, verdict: Verdict) -> Iterator[Element]:
         "p.note",
         "A batch costs its service plus its longest wait. The optimum knows every arrival in "
         "advance. Median, p99 and longest are the waits of requests.",
+        *(f" {it}" for it in notes(comparison)),
     )
 
 
@@ -77,7 +80,7 @@ def _timeline(comparison: Comparison) -> Iterator[Element]:
     timeline = Timeline(comparison)
     key = spelled(comparison.trace, timeline.key)
     yield tag("h2", "Timeline")
-    yield legend(wait="a batch waits", dot="it is served", set="it is forced")
+    yield legend(wait="a batch waits", dot="it is served", ring="it is forced")
     yield timeline.draw()
     yield tag(
         "p.note",

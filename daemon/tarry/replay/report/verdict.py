@@ -1,17 +1,13 @@
-"""A comparison in words: its rows, what they come to, and the config line to use."""
+"""A comparison in words: what it comes to, and the config line to use."""
 
 from dataclasses import dataclass
 
-from tarry.core.durations import SECOND, duration
+from tarry.core.durations import duration
 from tarry.core.policies.adaptive.policy import Adaptive
 from tarry.core.policies.envelope import Envelope, GlobalShift
 from tarry.core.policies.timers import Debounce, Immediate, Window
 from tarry.replay.simulate.compare import Comparison, Result
-from tarry.replay.simulate.play import Baseline
-from tarry.replay.simulate.score import Score
 from tarry.text import counted
-
-HEADINGS = ("cost", "ratio", "batches", "forced", "median", "p99", "longest")
 
 _LUCK = 0.02  # a lead so small, for a timer fitted to this trace, may not outlast the trace
 
@@ -43,12 +39,6 @@ def brief(micros: float) -> str:
     return (f"{count:,.0f}" if count >= 100 else f"{count:.3g}") + unit
 
 
-def amount(cost: float, comparison: Comparison) -> str:
-    """A cost in seconds, with as many decimals as the others in its column."""
-    decimals = min(max(10 - len(str(int(comparison.optimum.cost))), 0), 6)
-    return f"{cost / SECOND:,.{decimals}f}s"
-
-
 def summary(comparison: Comparison) -> str:
     trace = comparison.trace
     keys = len(trace.rows_by_key)
@@ -56,27 +46,10 @@ def summary(comparison: Comparison) -> str:
     return f"{counted(len(trace), 'request')}{under} in {brief(trace.times[-1])}"
 
 
-def remark(result: Result, comparison: Comparison) -> str:
-    in_use = str(result.policy) == str(comparison.trace.stream.policy) and not result.hindsight
-    remarks = {
-        "in use": in_use,
-        "expected": isinstance(result.policy, GlobalShift),
-        "no batching": isinstance(result.policy, Immediate),
-        "best in hindsight": result.hindsight,
-        "no caps": isinstance(result.policy, Baseline),
-    }
-    return ", ".join(text for text, holds in remarks.items() if holds)
-
-
-def cells(score: Score, comparison: Comparison) -> list[str]:
-    """One for each of `HEADINGS`."""
-    return [
-        amount(score.cost, comparison),
-        f"{comparison.ratio(score):.3f}",
-        f"{score.batches:,.0f}",
-        f"{score.forced:,.0f}",
-        *map(brief, score.waits),
-    ]
+def immediate_name(comparison: Comparison) -> str:
+    """What `immediate` comes to. Behind a handler or a limit, holding batches for it."""
+    limits = comparison.trace.stream.limits
+    return "whenever idle" if limits.handler else "whenever allowed" if limits else "no batching"
 
 
 def judge(comparison: Comparison) -> Verdict:
@@ -89,11 +62,12 @@ def judge(comparison: Comparison) -> Verdict:
     if not comparison.optimum.cost:
         sentences = ["Every request is free under this cost model, so no policy makes it wait."]
     elif ours and timer:
-        choice, sentences = _duel(ours, timer, comparison.trace.times[-1])
+        choice, sentences = _duel(ours, timer, comparison)
     elif choice and len(comparison.results) > 1:
         named = "" if choice is cheapest(object) else " that a config can name"
         sentences = [f"{choice.policy} is the cheapest of these{named}."]
-    if choice and 2 * choice.score.forced > choice.score.batches:
+    # A held batch counts as forced, and behind a limit that is no sign of a cap set too low.
+    if choice and not choice.score.held and 2 * choice.score.forced > choice.score.batches:
         sentences.append(
             f"Caps or urgent requests force most batches of {choice.policy}, so they decide more "
             "than it does. The optimum obeys none of them."
@@ -101,18 +75,18 @@ def judge(comparison: Comparison) -> Verdict:
     return Verdict(sentences, choice)
 
 
-def _duel(ours: Result, timer: Result, span: int) -> tuple[Result, list[str]]:
-    mine, theirs = ours.score.cost, timer.score.cost
+def _duel(ours: Result, timer: Result, comparison: Comparison) -> tuple[Result, list[str]]:
+    mine, theirs, span = ours.score.cost, timer.score.cost, comparison.trace.times[-1]
     rival = "the best timer in hindsight" if timer.hindsight else str(timer.policy)
     if isinstance(timer.policy, Immediate):
-        rival = "no batching"
+        rival = immediate_name(comparison)
     if mine == theirs:
         return ours, [f"{ours.policy} costs the same as {rival}."]
     if mine < theirs:
         return ours, [f"{ours.policy} wins here: it costs {_less(mine, theirs)} than {rival}."]
     lead = f"{_less(theirs, mine)} than {ours.policy}"
     if isinstance(timer.policy, Immediate):
-        return timer, [f"No batching wins here: it costs {lead}."]
+        return timer, [f"{rival.capitalize()} wins here: it costs {lead}."]
     sentences = [f"A simple timer wins here: {timer.policy} costs {lead}."]
     if not timer.hindsight:
         return timer, sentences

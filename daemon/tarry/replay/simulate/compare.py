@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 
 from tarry.core.batch import Batch
 from tarry.core.costs.line import Line
@@ -45,16 +45,14 @@ class Comparison:
 
 
 class Replay:
-    """The runs over one trace.
-
-    Runs over one trace. With `scheduled`, a score keeps its batches.
-    """
+    """The runs over one trace. With `scheduled`, a score keeps its batches."""
 
     def __init__(
         self, trace: Trace, *, scheduled: bool = False, meter: Meter | None = None
     ) -> None:
         self.trace = trace
         self._scheduled = scheduled
+        self._sum = partial(score, handled_as=trace.stream if trace.stream.limits.handler else None)
         self._meter = meter or (lambda name, size: lambda done: None)
         self._tick: Callable[[int], None]
 
@@ -65,7 +63,7 @@ class Replay:
             if isinstance(it, Baseline) and not isinstance(stream.cost, Line):
                 raise InputError(f'{it} needs model = "line", which {stream.name} does not have')
         self._begin("the optimum")
-        optimum = score(self._metered(best(self.trace)), oldest_first(self.trace))
+        optimum = self._sum(self._metered(best(self.trace)), oldest_first(self.trace))
         usual = (stream.policy, Envelope(), GlobalShift(), Adaptive(), Immediate())
         distinct = {str(it): it for it in chosen or usual}
         results = [Result(it, self._score(it)) for it in distinct.values()]
@@ -81,7 +79,7 @@ class Replay:
     @cached_property
     def _curve(self) -> shift.Curve:
         def run(theta: Fraction) -> Score:
-            return score(self._play(Envelope(theta)), oldest_first(self.trace))
+            return self._sum(self._play(Envelope(theta)), oldest_first(self.trace))
 
         points = shift.points_for(len(self.trace))
         self._begin("θ from 0 to 1", points)
@@ -92,7 +90,7 @@ class Replay:
             return shift.expected(self._curve)
         self._begin(str(contender))
         members = nearest_first if isinstance(contender, Baseline) else oldest_first
-        return score(self._play(contender), members(self.trace), scheduled=self._scheduled)
+        return self._sum(self._play(contender), members(self.trace), scheduled=self._scheduled)
 
     def _tuned(self, timer: type[Window | Debounce]) -> Window | Debounce:
         def costs(wait: int) -> tuple[int, int]:

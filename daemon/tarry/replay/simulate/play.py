@@ -1,5 +1,6 @@
 """The batches that a trace gets: from a policy, from a baseline, or from the best schedule."""
 
+import math
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from typing import cast
@@ -13,6 +14,7 @@ from tarry.core.scheduler import Scheduler
 from tarry.engine.inbound.router import Key
 from tarry.replay.read.trace import Trace
 from tarry.replay.simulate.baselines import balance, max_balance
+from tarry.replay.simulate.handler import GatedStream
 
 
 class Baseline(StrEnum):
@@ -35,7 +37,7 @@ def play(trace: Trace, contender: Contender, watch: Watcher | None = None) -> It
     """Each key's batches come in the order served. A baseline has no deadlines to `watch`."""
     if isinstance(contender, Baseline):
         return _by_baseline(trace, contender)
-    return _by_policy(trace, contender, watch)
+    return (_gated if trace.stream.limits else _by_policy)(trace, contender, watch)
 
 
 def best(trace: Trace) -> Iterator[Batch]:
@@ -62,6 +64,17 @@ def _by_policy(trace: Trace, policy: Policy, watch: Watcher | None) -> Iterator[
             yield batch
     while (deadline := scheduler.next_deadline()) is not None:
         yield from scheduler.due(deadline)
+
+
+def _gated(trace: Trace, policy: Policy, watch: Watcher | None) -> Iterator[Batch]:
+    gated = GatedStream(trace.stream, policy)
+    for now, request in zip(trace.times, trace.requests, strict=True):
+        yield from gated.advance(now - 1)
+        gated.add(now, request, request.footprint)
+        if watch and request.footprint.cost:
+            state = gated.scheduler.open_keys.get(request.key)
+            watch(now, request.key, max(state.deadline, now) if state else now)
+    yield from gated.advance(math.inf)
 
 
 def _by_baseline(trace: Trace, baseline: Baseline) -> Iterator[Batch]:

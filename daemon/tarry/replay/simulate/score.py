@@ -11,9 +11,11 @@ from typing import NamedTuple, cast
 
 import msgspec
 
+from tarry.config.settings import Stream
 from tarry.core.batch import Batch
 from tarry.engine.inbound.router import Key
 from tarry.replay.read.trace import Trace
+from tarry.replay.simulate.handler import service_time
 
 
 class Service(msgspec.Struct, gc=False):
@@ -38,13 +40,14 @@ class Waits(NamedTuple):
     p99: float
     longest: float
 
+    @classmethod
+    def of(cls, percentiles: Sequence[float]) -> "Waits":
+        return cls(*(percentiles[percent - 1] for percent in (50, 99, 100)))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Score:
-    """The sums of one run.
-
-    Whole numbers, unless this is an expectation.
-    """
+    """The sums of one run: whole numbers, unless this is an expectation."""
 
     service: float
     wait: float  # each batch's longest, summed: what the cost charges
@@ -52,6 +55,9 @@ class Score:
     forced: float
     percentiles: Sequence[float]  # of the requests' waits, from the 1st to the 100th
     schedule: Sequence[Service] | None = None
+    held: float = 0  # the part of `wait` in which a command could not start
+    done: Sequence[float] = ()  # with a handler: percentiles of the time from request to done
+    load: float = 0  # with a handler: the mean number of commands in flight
 
     @property
     def cost(self) -> float:
@@ -59,47 +65,76 @@ class Score:
 
     @property
     def waits(self) -> Waits:
-        return Waits(*(self.percentiles[percent - 1] for percent in (50, 99, 100)))
+        return Waits.of(self.percentiles)
 
 
-# The arrival times of the requests in a batch that is not free.
+# The arrival times of the requests in a batch that is not free, and has no `items`.
 Members = Callable[[Batch], Iterable[int]]
 
 
-def score(batches: Iterable[Batch], members: Members, *, scheduled: bool = False) -> Score:
-    service = wait = count = forced = 0
-    waits, schedule = array("d"), []
+def score(
+    batches: Iterable[Batch],
+    members: Members,
+    *,
+    scheduled: bool = False,
+    handled_as: Stream | None = None,
+) -> Score:
+    """With `handled_as`, a stream with a handler, it also says when the work was done."""
+    service = wait = held = count = forced = busy = last_done = 0
+    waits, dones, schedule = array("d"), array("d"), []
     for batch in batches:
         served = batch.served
         service += batch.service_cost
         wait += served - batch.opened
+        held += batch.held
         count += 1
         forced += batch.forced
-        waits.extend([0] if batch.reason == "free" else [served - at for at in members(batch)])
+        arrivals = batch.items or ([served] if batch.reason == "free" else [*members(batch)])
+        waits.extend([served - at for at in arrivals])
+        if handled_as:
+            done = served + service_time(handled_as, batch.service_cost)
+            dones.extend([done - at for at in arrivals])
+            busy, last_done = busy + done - served, max(last_done, done)
         if scheduled:
             schedule.append(Service.of(batch))
-    rising = sorted(waits)
     return Score(
         service=service,
         wait=wait,
         batches=count,
         forced=forced,
-        percentiles=[rising[(len(rising) * percent - 1) // 100] for percent in range(1, 101)],
+        percentiles=_percentiles(waits),
         schedule=sorted(schedule, key=lambda it: it.served) if scheduled else None,
+        held=held,
+        done=_percentiles(dones),
+        load=busy / last_done if last_done else 0,
     )
+
+
+def _percentiles(times: Sequence[float]) -> list[float]:
+    rising = sorted(times)
+    return [rising[(len(rising) * percent - 1) // 100] for percent in range(1, 101) if rising]
 
 
 def expectation(runs: Sequence[tuple[float, Score]]) -> Score:
     """Over runs, each with its probability."""
-    pooled = sorted((wait, chance) for chance, it in runs for wait in it.percentiles)
-    reached = list(accumulate(chance for _, chance in pooled))
     return Score(
         service=sum(chance * it.service for chance, it in runs),
         wait=sum(chance * it.wait for chance, it in runs),
         batches=sum(chance * it.batches for chance, it in runs),
         forced=sum(chance * it.forced for chance, it in runs),
-        percentiles=[*(pooled[bisect_left(reached, p)][0] for p in range(1, 100)), pooled[-1][0]],
+        percentiles=_pooled((time, chance) for chance, it in runs for time in it.percentiles),
+        held=sum(chance * it.held for chance, it in runs),
+        done=_pooled((time, chance) for chance, it in runs for time in it.done),
+        load=sum(chance * it.load for chance, it in runs),
     )
+
+
+def _pooled(percentiles: Iterable[tuple[float, float]]) -> list[float]:
+    """The percentiles of a mixture, from those of its parts, each with its part's probability."""
+    if not (pooled := sorted(percentiles)):
+        return []
+    reached = list(accumulate(chance for _, chance in pooled))
+    return [*(pooled[bisect_left(reached, p)][0] for p in range(1, 100)), pooled[-1][0]]
 
 
 def oldest_first(trace: Trace) -> Members:
