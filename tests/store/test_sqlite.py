@@ -1,4 +1,5 @@
 import os
+import shutil
 import sqlite3
 import stat
 from contextlib import closing
@@ -64,6 +65,21 @@ def test_the_folder_and_its_files_are_private(tmp_path):
     finally:
         os.umask(usual)
     assert (stat.S_IMODE(folder.stat().st_mode), modes) == (0o700, {0o600})
+
+
+def test_a_journal_that_was_restored_readable_by_all_becomes_private(tmp_path):
+    with open_sqlite(running := tmp_path / "running") as journal:
+        commit(journal, ChangeBuffer(0), [b"a"])
+        shutil.copytree(running, restored := tmp_path / "restored")
+    (restored / "broker").mkdir()
+    (restored / "broker-notes").touch()
+    for path in (restored, *restored.iterdir()):
+        path.chmod(0o755 if path.is_dir() else 0o644)
+    with open_sqlite(restored) as journal:
+        assert len(anyio.run(journal.load).outbox) == 1
+        readable = {path.name: bool(path.stat().st_mode & 0o077) for path in restored.iterdir()}
+    ours = ["lock", "journal.db", "journal.db-wal", "journal.db-shm", "broker"]
+    assert readable == dict.fromkeys(ours, False) | {"broker-notes": True}
 
 
 def test_a_folder_that_holds_other_things_keeps_its_mode(tmp_path):

@@ -6,9 +6,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import structlog
+
 from tarry.errors import JournalError
 
-_OURS = ("lock", "journal.db", "broker")
+_OURS = ("lock", "journal.db", "journal.db-wal", "journal.db-shm", "broker", "programs")
+
+log = structlog.get_logger()
 
 
 @contextmanager
@@ -21,6 +25,8 @@ def claim_folder(folder: Path) -> Iterator[None]:
             shared = any(not entry.name.startswith(_OURS) for entry in folder.iterdir())
             if not shared and folder.stat().st_uid == os.geteuid():
                 folder.chmod(0o700)
+            for name in _OURS:
+                _make_private(folder / name)
             lock = os.open(folder / "lock", os.O_CREAT | os.O_RDWR, 0o600)
             stack.callback(os.close, lock)
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -35,3 +41,12 @@ def claim_folder(folder: Path) -> Iterator[None]:
                 "set state.dir or TARRY_STATE_DIR to a folder that this user can write to"
             ) from None
         yield
+
+
+def _make_private(path: Path) -> None:
+    """What was copied or restored from a backup has whatever mode the tool gave it."""
+    if path.exists() and (mode := path.stat().st_mode) & 0o077:
+        try:
+            path.chmod(mode & 0o700)
+        except OSError as error:  # it is another user's, or the file system has no modes
+            log.warning("other users may read this", file=str(path), cause=error.strerror)
