@@ -28,10 +28,10 @@ def server():
     return postgres
 
 
-def new_database():
+def new_database(options=""):
     """Its URL."""
     name = f"test{next(_numbers)}"
-    sql(server().url(), f"CREATE DATABASE {name}")
+    sql(server().url(), f"CREATE DATABASE {name} {options}")
     return server().url(name)
 
 

@@ -6,9 +6,11 @@ import sys
 from datetime import datetime
 from pathlib import Path
 
+import pytest
+
 from tests.support.cluster import eventually, owned, settled, sharded
 from tests.support.daemon import Daemon
-from tests.support.postgres import server, shift_clock, sql
+from tests.support.postgres import new_database, server, shift_clock, sql
 from tests.support.programs import require
 
 # A machine whose clock is an hour ahead.
@@ -146,3 +148,17 @@ def test_a_wrong_password_is_named_and_never_shown(cluster, broker):
 def test_a_lone_daemon_loads_no_postgres_driver():
     check = "import sys, tarry.runtime.daemon; sys.exit('psycopg' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+@pytest.mark.parametrize("encoding", ["SQL_ASCII", "LATIN1"])
+def test_a_database_in_another_encoding_keeps_requests_across_a_restart(cluster, broker, encoding):
+    url = new_database(f"TEMPLATE template0 ENCODING {encoding}")
+    config = sharded(sites=["zürich"], setup="1h", max_wait="1h")
+    [worker] = cluster.start(config, broker, TARRY_STATE_URL=url)
+    client = cluster.client(broker, "out/#")
+    client.publish("in/s/zürich/東京", {"id": "東"})
+    worker.accepted(1)
+    assert worker.stop() == 0
+    settled(worker.start())
+    client.publish("tarry/tarry/control", {"op": "flush"})
+    assert client.wait()[0].json()["service"]["targets"] == ["東京"]
