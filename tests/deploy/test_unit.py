@@ -1,4 +1,4 @@
-"""The unit file, and the daemon run as the unit says. No test needs a running systemd."""
+"""The unit file, and the daemon run as it says. test_systemd.py runs them under systemd."""
 
 import os
 import re
