@@ -18,6 +18,9 @@ lint: .venv/has-lint
 
 bench: .venv/has-test
 	$(BIN)/python -m benchmarks.compare $(ARGS)
+	$(BIN)/python -m benchmarks.window $(ARGS)
+	$(BIN)/python -m benchmarks.scrape $(ARGS)
+	$(BIN)/python -m benchmarks.scale --only "100,000 keys" $(ARGS)
 
 cluster: install
 	$(BIN)/python -m deploy.cluster

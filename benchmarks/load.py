@@ -32,7 +32,7 @@ def requests(count, keys=1, prefix="in/s"):
 def encode(messages):
     """A PUBLISH at QoS 1 for each (topic, payload)."""
     return [
-        _packet(0x32, _text(topic) + struct.pack("!H", n % 65_535 + 1) + payload)
+        packet(0x32, _text(topic) + struct.pack("!H", n % 65_535 + 1) + payload)
         for n, (topic, payload) in enumerate(messages)
     ]
 
@@ -75,6 +75,22 @@ def forget(port, client_id):
     _connect(port, client_id).close()
 
 
+def split_packets(unread):
+    """Take each whole packet from the front of a bytearray, as its first byte and its body."""
+    while True:
+        length = 0
+        for at, byte in enumerate(unread[1:5]):
+            length |= (byte & 127) << 7 * at
+            if byte < 128:
+                break
+        else:
+            return
+        if len(unread) < (end := at + 2 + length):
+            return
+        yield unread[0], bytes(unread[at + 2 : end])
+        del unread[:end]
+
+
 class Consumer:
     """Counts the requests in the commands on a filter. Entering subscribes.
 
@@ -89,7 +105,7 @@ class Consumer:
 
     def __enter__(self):
         self._link = _connect(self._port)
-        self._link.sendall(_packet(0x82, b"\0\1" + _text(self._filter) + b"\0"))
+        self._link.sendall(packet(0x82, b"\0\1" + _text(self._filter) + b"\0"))
         self._link.recv(5, socket.MSG_WAITALL)
         self._thread = threading.Thread(target=self._consume, daemon=True)
         self._thread.start()
@@ -109,12 +125,10 @@ class Consumer:
         return self.commands[-1][0]
 
     def _consume(self):
-        with self._link.makefile("rb") as stream:
-            while stream.read(1):
-                length, shift = 0, 0
-                while (byte := stream.read(1)[0]) & 128:
-                    length, shift = length | (byte & 127) << shift, shift + 7
-                body = stream.read(length | byte << shift)
+        unread = bytearray()
+        while data := self._link.recv(1 << 20):
+            unread += data
+            for _, body in split_packets(unread):
                 now, first = time.time(), body.find(b'"seq":')
                 with self._progress:
                     self.commands.append((now, body[first : first + 32]))
@@ -126,7 +140,7 @@ def _connect(port, client_id=None):
     link = socket.create_connection(("127.0.0.1", port))
     link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
     client_id = client_id or f"load-{random.SystemRandom().getrandbits(48):x}"
-    link.sendall(_packet(0x10, _text("MQTT") + b"\4\2\0\0" + _text(client_id)))
+    link.sendall(packet(0x10, _text("MQTT") + b"\4\2\0\0" + _text(client_id)))
     assert link.recv(4, socket.MSG_WAITALL)[3] == 0, "the broker refused the login"
     return link
 
@@ -141,7 +155,7 @@ def _text(text):
     return struct.pack("!H", len(text.encode())) + text.encode()
 
 
-def _packet(kind, body):
+def packet(kind, body):
     head, length = bytearray([kind]), len(body)
     while length > 127:
         head.append(length & 127 | 128)

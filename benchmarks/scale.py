@@ -9,7 +9,7 @@ import time
 from functools import partial
 
 from benchmarks import load
-from benchmarks.measure import Run, cpu_seconds, measured, peak_megabytes, print_table, spread, tree
+from benchmarks.measure import Run, cpu_seconds, measured, peak_megabytes, print_runs, spread, tree
 from tests.support.brokers import Mosquitto
 from tests.support.daemon import Daemon
 
@@ -70,7 +70,8 @@ def first_start(broker, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    rounds = parser.parse_args().rounds
+    parser.add_argument("--only", default="", help="text in the names of the cases to run")
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Mosquitto(folder, "persistence false") as broker:
         served, held = (partial(flood, broker, folder, config) for config in (SERVED, HELD))
         recovered = partial(recovery, broker, folder)
@@ -86,17 +87,13 @@ def main():
             "recovering 100,000 requests, 10,000 keys": partial(recovered, 100_000, 10_000),
             "recovering 100,000 requests, 100,000 keys": partial(recovered, 100_000, 100_000),
         }
-        rounds = [{name: case() for name, case in cases.items()} for _ in range(rounds)]
+        runs = {name: [] for name in cases if options.only in name}
+        for _ in range(options.rounds):
+            for name, each in runs.items():
+                each.append(cases[name]())
         starts = [first_start(broker, folder) for _ in range(9)]
 
-    print(f"Medians of {len(rounds)} rounds, with the lowest and the highest.\n")
-    print_table(
-        ["", "requests a second", "CPU, µs a request", "peak MB"],
-        [
-            [name, *map(spread, zip(*(runs[name] for runs in rounds), strict=True), (0, 1, 0))]
-            for name in cases
-        ],
-    )
+    print_runs("", {"requests a second": 0, "CPU, µs a request": 1, "peak MB": 0}, runs)
     print(f"From start to ready: {spread(starts, 2)} s")
 
 
