@@ -18,10 +18,17 @@ def test_init_writes_the_default_config_and_never_overwrites(tmp_path):
     assert written.cost.footprint("a/b/c") == default.cost.footprint("a/b/c")
     assert (written.caps, written.subscribe.text) == (default.caps, default.subscribe.text)
 
-    # Every line that is commented out works once it is not.
+    assert str(written.policy) == "adaptive"
+
+    # Every line that is commented out works once it is not, beside one destination.
     (tmp_path / "mqtt-password").write_text("secret")
-    file.write_text(mine := re.sub(r"(?m)^# (\w+ = )", r"\1", file.read_text()))
-    assert load(file, {}).mqtt.username == "tarry"
+    whole = re.sub(r"(?m)^# (\w+ = )", r"\1", file.read_text())
+    for way in ("publish", "run", "post"):
+        file.write_text(mine := re.sub(rf"(?m)^(?!{way})(publish|run|post) = .*", "", whole))
+        assert load(file, {}).mqtt.username == "tarry"
+        assert getattr(load(file, {}).streams["default"], way)
+    file.write_text(mine := mine.partition("[streams.default.cost]")[0])
+    assert load(file, {}).streams["default"].learn
 
     again = tarry("init", cwd=tmp_path)
     assert (again.returncode, file.read_text()) == (1, mine)

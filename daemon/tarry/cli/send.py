@@ -9,7 +9,7 @@ from tarry.cli.connect import connect_once
 from tarry.cli.options import config_option, read_payload, read_topic
 from tarry.config.load import load
 from tarry.config.settings import Settings
-from tarry.engine.inbound.router import Rejection, Router
+from tarry.engine.inbound.router import Filtered, Request, Router
 from tarry.errors import InputError
 from tarry.mqtt.embedded import MAX_PAYLOAD
 from tarry.text import printable
@@ -22,7 +22,8 @@ from tarry.text import printable
 def send(file: Path | None, topic: str, payload: str) -> None:
     """Publish one request, at QoS 1.
 
-    The config says which broker. A PAYLOAD of - is read from standard input.
+    The config says which broker. A PAYLOAD of - is read from standard input. On a stream's done
+    topic, this is a report, as its consumer would send.
 
     \b
       tarry send requests/blog/feed '{"rev": 7}'
@@ -43,10 +44,15 @@ def send(file: Path | None, topic: str, payload: str) -> None:
 
 
 def _doubt(settings: Settings, topic: str, payload: bytes) -> str | None:
-    """Why no command will follow, as far as this config can tell."""
-    routed = Router(settings.streams.values()).route(topic, payload)
-    if not isinstance(routed, Rejection) or topic == settings.mqtt.topic("control"):
+    """What will not go as the sender expects, as far as this config can tell."""
+    router = Router(settings.streams.values(), embedded=settings.broker is not None)
+    if topic == settings.mqtt.topic("control") or router.report(topic):
         return None
+    routed = router.route(topic, payload)
+    if isinstance(routed, Request):
+        return routed.warning
+    if isinstance(routed, Filtered):
+        return f"stream {routed.stream.name} will ignore it: {routed.text}"
     if routed.stream:
         return f"stream {routed.stream.name} will reject it: {routed.text}"
     if settings.file:

@@ -6,14 +6,16 @@ from pathlib import Path
 
 import anyio
 import click
+import msgspec
 
 from tarry.cli.connect import connect_once
 from tarry.cli.options import config_option
 from tarry.config.load import load
 from tarry.config.settings import Settings
+from tarry.errors import TarryError
 from tarry.mqtt import LinkError
 from tarry.tasks import race
-from tarry.text import printable_json
+from tarry.text import clipped, printable_json
 
 RETRY = 0.5  # seconds
 
@@ -26,9 +28,20 @@ def watch(file: Path | None, count: int | None) -> None:
 
     Commands go to standard output, one line of JSON each, and rejections to standard error.
     It waits for a broker that is down, and misses what is published meanwhile. Ctrl-C ends it.
+
+    The commands of run and post never reach the broker; `tarry run -v` logs those.
     """
+    settings = load(file)
+    if unseen := [name for name, it in settings.streams.items() if not it.publish]:
+        notice = (
+            f"the commands of {clipped(', '.join(unseen), 200)} go to a program or a URL, "
+            "and not through the broker; `tarry run -v` logs them"
+        )
+        if count and len(unseen) == len(settings.streams):
+            raise TarryError(f"there is nothing to count: {notice}")
+        click.echo(f"tarry: {notice}", err=True)
     with suppress(KeyboardInterrupt):
-        anyio.run(_watch, load(file), count)
+        anyio.run(_watch, settings, count)
 
 
 async def _watch(settings: Settings, count: int | None) -> None:
@@ -36,9 +49,11 @@ async def _watch(settings: Settings, count: int | None) -> None:
     rejected = settings.mqtt.topic("rejected")
     printed, enough = 0, anyio.Event()
 
-    def show(topic: str, payload: bytes, _retained: bool, _ticket: int) -> None:
+    def show(topic: str, payload: bytes, retained: bool, _ticket: int) -> None:
         nonlocal printed
-        line = printable_json(payload.decode(errors="replace"))
+        if retained:  # from before this began
+            return
+        line = _as_json(payload)
         if topic == rejected:
             click.echo(f"rejected: {line}", err=True)
         elif not enough.is_set():
@@ -55,10 +70,21 @@ async def _watch(settings: Settings, count: int | None) -> None:
             async with connect_once(settings, show) as connection:
                 await connection.subscribe([*filters, rejected])
                 problem = None
-                click.echo(f"Watching {', '.join(filters)} on {settings.mqtt.url}", err=True)
+                watched = ", ".join(filters or [rejected])
+                click.echo(f"Watching {watched} on {settings.mqtt.url}", err=True)
                 await race(connection.closed, enough.wait)
         except LinkError as error:
             if str(error) != problem:
                 click.echo(f"tarry: {error}; trying again", err=True)
             problem = str(error)
             await anyio.sleep(RETRY)
+
+
+def _as_json(payload: bytes) -> str:
+    """One line. The bare text of a `body` becomes a string, so that its line breaks survive."""
+    text = payload.decode(errors="replace")
+    try:
+        msgspec.json.decode(text, type=msgspec.Raw)
+    except (msgspec.DecodeError, RecursionError):
+        text = msgspec.json.encode(text).decode()
+    return printable_json(text)
