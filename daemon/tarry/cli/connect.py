@@ -4,13 +4,13 @@ import secrets
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 
-from tarry.config.settings import Settings
+from tarry.config.settings import BrokerAccess
 from tarry.mqtt import Connection, LinkError, connect
 
 
 @asynccontextmanager
 async def connect_once(
-    settings: Settings, on_message: Callable[[str, bytes, bool, int], None] | None = None
+    settings: BrokerAccess, on_message: Callable[[str, bytes, bool, int], None] | None = None
 ) -> AsyncIterator[Connection]:
     """Never under the daemon's client id, which would take its session over."""
     client_id = f"tarry-cli-{secrets.token_hex(6)}"

@@ -7,6 +7,8 @@ from tarry.core.costs.model import CostModel
 from tarry.core.costs.resources import Coverage, Fixed, Tree
 from tarry.core.limits import TREE_DEPTH
 
+LEARNING = ("learn", "worth")  # keys of any model, which the stream reads
+
 _KEYS = {
     "fixed": ("setup",),
     "tree": ("setup", "levels", "edges"),
@@ -18,9 +20,11 @@ _KEYS = {
 
 def read_cost(table: Table) -> CostModel:
     if "model" not in table.values:
-        table.allow("model", *dict.fromkeys(key for keys in _KEYS.values() for key in keys))
+        table.allow(
+            "model", *dict.fromkeys(it for keys in _KEYS.values() for it in keys), *LEARNING
+        )
     model = table.need("model", one_of(*_KEYS), f'"fixed" under [{table.path}]')
-    table.allow("model", *_KEYS[model])
+    table.allow("model", *_KEYS[model], *LEARNING)
     setup = table.default("setup", span, 0)
     match model:
         case "python":

@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,8 @@ _MARKS = (
 )
 
 
-def read_document(file: Path) -> dict[str, Any]:
+def read_document(file: Path, trim: Callable[[str], str] = str) -> dict[str, Any]:
+    """The file's TOML, or that of what `trim` leaves of its text."""
     try:
         with file.open("rb") as opened:
             data = opened.read(CONFIG_BYTES + 1)
@@ -29,10 +31,10 @@ def read_document(file: Path) -> dict[str, Any]:
     if len(data) > CONFIG_BYTES:
         raise ConfigError(f"{file}: larger than the limit of {CONFIG_BYTES >> 20} MiB")
     try:
-        return _parse(decode(data), file)
+        return _parse(decode(data), file, trim)
     except UnicodeDecodeError as error:
         # A code page does not say which one it is. In comments that makes no difference.
-        readings = [_parse(data.decode(page, "replace"), file) for page in ("cp1252", "ascii")]
+        readings = [_parse(data.decode(it, "replace"), file, trim) for it in ("cp1252", "ascii")]
         if repr(readings[0]) == repr(readings[1]):
             return readings[0]
         line = data.count(b"\n", 0, error.start) + 1
@@ -69,8 +71,8 @@ def decode(data: bytes) -> str:
     return data.decode(encoding).lstrip("\ufeff")
 
 
-def _parse(text: str, file: Path) -> dict[str, Any]:
-    text = re.sub(r"\r+\n|\r", "\n", text).removesuffix("\x1a")
+def _parse(text: str, file: Path, trim: Callable[[str], str]) -> dict[str, Any]:
+    text = trim(re.sub(r"\r+\n|\r", "\n", text).removesuffix("\x1a"))
     try:
         return tomllib.loads(text)
     except RecursionError:

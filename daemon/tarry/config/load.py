@@ -17,6 +17,7 @@ from tarry.core.durations import SECOND
 from tarry.errors import ConfigError
 
 STREAMS = 1_000
+SECTIONS = ("mqtt", "broker", "http", "webhook", "state", "streams")
 
 _DEFAULT_STREAMS = {
     "default": {
@@ -47,29 +48,18 @@ def read_settings(
 ) -> Settings:
     if document.get("streams", {}) == {}:
         document = {**document, "streams": _DEFAULT_STREAMS}
-    folder = file.absolute().parent if file else Path.cwd()
-    root = Table(document, str(file or "the default config"), folder)
-    root.allow("mqtt", "broker", "http", "webhook", "state", "streams")
-
-    def section(name: str) -> Table:
-        table, prefix = root.table(name), f"TARRY_{name.upper()}_"
-        variables = {
-            variable.removeprefix(prefix).lower(): variable
-            for variable in environ
-            if variable.startswith(prefix) and _is_set(environ[variable], environ)
-        }
-        values = {**table.values, **{key: environ[name] for key, name in variables.items()}}
-        return replace(table, values=values, variables=variables)
-
-    mqtt, broker = read_mqtt(section("mqtt"), section("broker"))
-    state = _state(section("state"), environ)
+    root = root_table(document, file)
+    root.allow(*SECTIONS)
+    tables = {name: section(root, name, environ) for name in SECTIONS if name != "streams"}
+    mqtt, broker = read_mqtt(tables["mqtt"], tables["broker"])
+    state = _state(tables["state"], environ)
     if state.url and broker:
-        raise section("state").error("url", "workers need a broker that they share; set mqtt.url")
+        raise tables["state"].error("url", "workers need a broker that they share; set mqtt.url")
     streams = wire(root.table("streams"), _streams(root), mqtt, embedded=broker is not None)
-    http = read_http(section("http"))
-    webhook = read_webhook(section("webhook"), in_file="webhook" in document)
+    http = read_http(tables["http"])
+    webhook = read_webhook(tables["webhook"], in_file="webhook" in document)
     if webhook and webhook.listen in (http, broker and broker.listen):
-        raise section("webhook").error("listen", "the webhook needs a port of its own")
+        raise tables["webhook"].error("listen", "the webhook needs a port of its own")
     return Settings(
         file=file,
         mqtt=mqtt,
@@ -79,6 +69,23 @@ def read_settings(
         state=state,
         streams=streams,
     )
+
+
+def root_table(document: Mapping[str, Any], file: Path | None) -> Table:
+    folder = file.absolute().parent if file else Path.cwd()
+    return Table(document, str(file or "the default config"), folder)
+
+
+def section(root: Table, name: str, environ: Mapping[str, str]) -> Table:
+    """A table outside the streams, with what the environment overrides."""
+    table, prefix = root.table(name), f"TARRY_{name.upper()}_"
+    variables = {
+        variable.removeprefix(prefix).lower(): variable
+        for variable in environ
+        if variable.startswith(prefix) and _is_set(environ[variable], environ)
+    }
+    values = {**table.values, **{key: environ[name] for key, name in variables.items()}}
+    return replace(table, values=values, variables=variables)
 
 
 def _is_set(value: str, environ: Mapping[str, str]) -> bool:

@@ -18,10 +18,12 @@ _PROTOCOLS: tuple[Literal["auto", "5", "3.1.1"], ...] = ("auto", "5", "3.1.1")
 _LOGIN = ("username", "password", "password_file")
 _TLS = ("ca_file", "cert_file", "key_file")
 
+MQTT_KEYS = ("url", "client_id", "protocol", "keepalive", *_LOGIN, *_TLS)
+
 
 def read_mqtt(table: Table, broker_table: Table) -> tuple[Mqtt, Broker | None]:
     """How to reach the broker, and the embedded one's settings where that is the one."""
-    table.allow("url", "client_id", "protocol", "keepalive", *_LOGIN, *_TLS)
+    table.allow(*MQTT_KEYS)
     broker_table.allow("listen", *_LOGIN)
     broker = None
     if "url" in table.values:

@@ -31,6 +31,12 @@ class Post:
     def names(self) -> tuple[str, ...]:
         return tuple(NAME.findall(self.template))
 
+    @property
+    def origin(self) -> str:
+        """The scheme, host and port. A service's secret is usually in the rest."""
+        url = urlsplit(self.template)
+        return f"{url.scheme}://{url.netloc.rpartition('@')[2]}"
+
     def url(self, key: Mapping[str, str]) -> str:
         """Raises BadValueError for a key that would lead to another path."""
         encoded = {name: quote(value, safe="") for name, value in key.items()}

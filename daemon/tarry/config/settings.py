@@ -15,7 +15,7 @@ from tarry.core.gate import StartLimits
 from tarry.core.policies.base import Policy
 
 if TYPE_CHECKING:
-    from tarry.config.expression import Expression
+    from tarry.config.streams.expression import Expression
 
 FieldPath = tuple[str, ...]
 Payloads = Literal["auto", "text", "base64"]
@@ -210,12 +210,18 @@ class Stream:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Settings:
+class BrokerAccess:
+    """The part of the config that a client of the daemon's broker needs."""
+
+    mqtt: Mqtt
+    broker: Broker | None  # None where mqtt.url names another
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Settings(BrokerAccess):
     """The whole config."""
 
     file: Path | None
-    mqtt: Mqtt
-    broker: Broker | None  # None where mqtt.url names another
     http: Address | None
     webhook: Webhook | None = None
     state: State

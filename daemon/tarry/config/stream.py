@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tarry.config.cost import read_cost
+from tarry.config.cost import LEARNING, read_cost
 from tarry.config.settings import FieldPath, Fields, Stream
 from tarry.config.streams.destination import NEEDS_HANDLER, read_destination, read_limits
 from tarry.config.streams.meaning import meaning_of
@@ -20,7 +20,7 @@ from tarry.core.policies.envelope import GlobalShift
 from tarry.core.policies.parse import parse_policy
 
 if TYPE_CHECKING:
-    from tarry.config.expression import Expression
+    from tarry.config.streams.expression import Expression
 
 COMMAND_BYTES = 16 * 2**20
 SHARDS = 1_024
@@ -139,7 +139,7 @@ def _caps(table: Table) -> Caps:
 
 def _split_cost(table: Table, handler: bool) -> tuple[Table, bool, float]:
     """The `cost` table's model and weights, its `learn` and its `worth`."""
-    weights = {key: it for key, it in table.values.items() if key not in ("learn", "worth")}
+    weights = {key: it for key, it in table.values.items() if key not in LEARNING}
     guessed = handler and not weights
     learn, worth = table.default("learn", flag, guessed), table.default("worth", _worth, 1)
     if not handler and (learn or worth != 1):

@@ -58,6 +58,25 @@ def test_what_is_not_json_is_carried_as_a_string(text):
     assert carried(text.encode()) == {"payload": text}
 
 
+def test_an_integer_that_python_would_refuse_is_carried_as_a_string():
+    assert carried(b"9" * 4_300) == {"payload": 10**4_300 - 1}
+    for text in ("9" * 4_301, '{"a": [-%s]}' % ("9" * 4_301)):
+        assert carried(text.encode()) == {"payload": text}
+    assert carried(b'["%b"]' % (b"9" * 4_301)) == {"payload": ["9" * 4_301]}
+
+
+@pytest.mark.parametrize(
+    ("mode", "payload", "listed"),
+    [
+        ("text", b"1234E567", b'"payload":"1234E567"'),
+        ("text", b"\xff", b'"payload_base64":"/w=="'),
+        ("base64", b"{}", b'"payload_base64":"e30="'),
+    ],
+)
+def test_a_stream_may_choose_how_payloads_are_listed(mode, payload, listed):
+    assert member(payload, mode) == listed
+
+
 def test_nesting_has_a_limit_and_brackets_in_strings_do_not_count():
     deepest, beyond = ("[" * n + "]" * n for n in (NESTING, NESTING + 1))
     assert parse(deepest.encode()) == json.loads(deepest)

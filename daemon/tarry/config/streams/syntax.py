@@ -14,7 +14,7 @@ from jmespath.exceptions import IncompleteExpressionError, ParseError
 from jmespath.functions import Functions
 from jmespath.lexer import Lexer
 
-from tarry.config.expression import Expression
+from tarry.config.streams.expression import Expression
 
 EXPRESSION_LENGTH = 8_192
 

@@ -62,6 +62,7 @@ class Rejection(msgspec.Struct, frozen=True, gc=False):
 class Filtered(Rejection, frozen=True, gc=False):
     """A message that the stream's `when` does not take. That is no fault, so test for it first."""
 
+    stream: Stream
     reason: str = "when is false"
     doubt: str | None = None  # why `when` could not judge it, with nothing from the message
 
@@ -110,7 +111,8 @@ class Router:
                 if not takes(stream.when, topic, payload):
                     return Filtered(stream)
             except BadValueError as error:
-                return Filtered(stream, doubt=error.reason)
+                doubt = f"when counts as false, since {error.reason}"
+                return Filtered(stream, doubt, doubt=doubt)
         try:
             if stream.fields != _NO_FIELDS:
                 return self._read(stream, key, levels, payload)

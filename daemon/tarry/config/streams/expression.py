@@ -1,6 +1,7 @@
 """A JMESPath expression, as `when` and `body` evaluate it. It is imported only if one is set."""
 
 from contextlib import suppress
+from math import isfinite
 from typing import Any
 
 import jmespath
@@ -78,6 +79,12 @@ class _Interpreter(TreeInterpreter):
         self.missed = True
         return None
 
+    def visit_function_expression(self, node: Any, value: Any) -> Any:
+        result = super().visit_function_expression(node, value)
+        if type(result) is float and not isfinite(result):  # which would be sent as null
+            raise OverflowError
+        return result
+
     def visit_comparator(self, node: Any, value: Any) -> Any:
         """Text is neither less nor more than a number: null, where the library would raise."""
         if node["value"] in ("eq", "ne"):
@@ -135,6 +142,8 @@ class Expression:
             takes = " or ".join(error.expected_types).replace("array-", "array of ")
             problem = f"{error.function_name}() takes {takes}, and was given {error.actual_type}"
             raise BadValueError(problem.replace("NoneType", "null")) from None
+        except OverflowError:
+            raise BadValueError("a number is too large to calculate with") from None
         except (TypeError, ValueError, ArithmeticError, RecursionError):
             raise BadValueError("a function or a slice cannot work on what it was given") from None
 
