@@ -242,3 +242,9 @@ def test_a_bad_header_is_named_by_its_line_and_never_repeated(tmp_path, line, cu
     with pytest.raises(ConfigError, match=f"headers, line 2: .*{cure}") as raised:
         read(POST, 'headers_file = "headers"', folder=tmp_path)
     assert "hush" not in str(raised.value)
+
+
+def test_an_empty_headers_file_does_not_take_the_secret_away(tmp_path):
+    (tmp_path / "headers").write_text("\n")
+    with pytest.raises(ConfigError, match="headers is empty"):
+        read(POST, 'headers_file = "headers"', folder=tmp_path)

@@ -91,6 +91,8 @@ def _cure(line: str) -> str:
         return '; use straight quotes (")'
     if re.search("[\xa0\u200b\u202f\u3000\ufeff]", line):
         return "; the line holds an invisible or non-breaking space, so type it again"
+    if line.startswith("```"):
+        return "; remove the lines of backticks around it"
     if "\\" in line:
         return "; put text that has backslashes in single quotes"
     if re.match(r"[^=]*=\s*[^\s\"'\[{]", line):

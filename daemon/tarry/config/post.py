@@ -87,7 +87,9 @@ def read_headers(file: Path) -> dict[str, str]:
     """Lines of `Name: value`. Blank lines, and those that start with #, are skipped."""
     headers: dict[str, str] = {}
     taken: set[str] = set()
-    for number, line in enumerate(re.split(r"\r*\n|\r", read_text(file, HEADERS_BYTES)), 1):
+    if not (text := read_text(file, HEADERS_BYTES)).strip():  # a reload may find it half saved
+        raise ValueError(f"{file} is empty; put the headers in it, or remove the line")
+    for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
         line, where = line.strip(), f"{file}, line {number}"
         if not line or line.startswith("#"):
             continue
@@ -95,8 +97,8 @@ def read_headers(file: Path) -> dict[str, str]:
         if not header:
             raise ValueError(f"{where}: must be like Authorization: Bearer abc123, with no quotes")
         name, value = header[1], header[2].strip()
-        if not value.replace("\t", " ").isprintable():
-            raise ValueError(f"{where}: holds an invisible character; type it again")
+        if not re.sub("[\t\u200d]", "", value).isprintable():  # U+200D joins emoji
+            raise ValueError(f"{where}: holds an invisible character or an odd space; retype it")
         if name.lower() in _OWN_HEADERS:
             raise ValueError(f"{where}: Tarry sets this header itself; remove the line")
         if name.lower() in taken:

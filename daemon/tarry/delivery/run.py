@@ -6,7 +6,7 @@ import os
 import shutil
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import IO, Self
@@ -71,13 +71,13 @@ class Runner:
         """The program, or why it cannot start. None while a dead daemon's programs still run."""
         run = attempt.stream.run
         assert run
-        if problem := _why_not(run.arguments[0], run.folder, self._environ):
+        if problem := why_not(run.arguments[0], run.folder, self._environ):
             return Result("failed", problem)
         environ = {
             **self._environ,
             "TARRY_COMMAND_ID": attempt.command_id,
             "TARRY_STREAM": attempt.stream.name,
-            **{f"TARRY_KEY_{name.upper()}": value for name, value in attempt.key.items()},
+            **key_variables(attempt.key),
         }
         try:
             with self._making_locks:
@@ -124,7 +124,11 @@ async def _feed(pipe: IO[bytes], body: bytes) -> None:
             await anyio.wait_writable(pipe)
 
 
-def _why_not(program: str, folder: Path, environ: dict[str, str]) -> str | None:
+def key_variables(key: Mapping[str, str]) -> dict[str, str]:
+    return {f"TARRY_KEY_{name.upper()}": value for name, value in key.items()}
+
+
+def why_not(program: str, folder: Path, environ: Mapping[str, str]) -> str | None:
     """Why the program cannot be run, where that can be told beforehand."""
     if "/" not in program:
         path = os.pathsep.join(str(folder / entry) for entry in os.get_exec_path(environ))

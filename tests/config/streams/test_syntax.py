@@ -31,6 +31,8 @@ FIELDS = ("topic", "payload")
         ("payload.a & payload.b", 11, "write &&"),
         ("$.payload", 1, "leave $ out"),
         ("payload.link-quality", 13, 'a."b-c"'),
+        ("payload.Tür", 10, 'payload."Tür"'),
+        ("payload\xa0< `20`", 8, "non-breaking space"),
         ("payload.battery <", 18, "ends too soon"),
         ("battery < `20`", 1, "write payload.battery"),
         ("paylod.battery", 1, "did you mean payload?"),

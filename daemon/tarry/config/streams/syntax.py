@@ -33,7 +33,9 @@ _CURES = (
     (r"[“”‘’„´]", "use straight quotes ('), and backticks (`) around a number"),
     (r"['\"`](?!.*['\"`])", "close this {}"),
     (r"\$", "leave $ out, and start with the field's name"),
-    (r"[-+*/]|[^\x00-\x7f]", 'there is no arithmetic; an unusual name goes in quotes: a."b-c"'),
+    (r"[-+*/]", 'there is no arithmetic; a name with such a sign goes in quotes: a."b-c"'),
+    (r"[\s\u200b\ufeff]", "this is an invisible or non-breaking space; type it again"),
+    (r"[^\x00-\x7f]", 'a name that is not ASCII goes in double quotes: payload."Tür"'),
 )
 
 
