@@ -24,7 +24,7 @@ def test_keys_and_streams_are_batched_apart():
     script = Script(stream("a", setup="2s") + stream("b", setup="1s"))
     script.send(0, "in/a/eu").send(0.5, "in/a/us").send(0.5, "in/b/eu")
     assert script.engine.next_deadline() == START + 1.5 * SECOND
-    assert [it.topic for it in script.until(2.1).sent] == ["out/a/eu", "out/b/eu"]
+    assert [it.topic for it in script.until(2.1).sent] == ["out/b/eu", "out/a/eu"]  # as due
 
 
 def test_a_free_request_goes_alone_and_leaves_the_batch_as_it_is():

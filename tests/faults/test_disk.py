@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from tarry.engine.records import FORMAT
 from tests.support.daemon import TARRY, Daemon, stream
 from tests.support.programs import wait_for
 
@@ -92,7 +93,7 @@ def test_it_refuses_a_journal_that_is_taken_damaged_or_newer_and_deletes_nothing
     daemon.stop()
     good = file.read_bytes()
     with closing(sqlite3.connect(file)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute(f"PRAGMA user_version = {FORMAT + 1}")
     newer = file.read_bytes()
     for bad, cause in [(newer, "newer Tarry"), (good.replace(b"precious", b"spurious"), "damaged")]:
         file.write_bytes(bad)

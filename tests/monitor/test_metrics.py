@@ -14,6 +14,7 @@ MANUAL = (Path(__file__).parents[2] / "docs" / "metrics.md").read_text()
 CONFIG = stream(
     "s", 'cost.levels = ["1s"]', 'fields.id = "id"', 'fields.urgent = "now"', setup="1s"
 )
+HANDLED = stream("h", 'done = "done/{site}"', 'policy = "immediate"', setup="2s")
 
 
 def nonzero(samples):
@@ -138,6 +139,7 @@ def test_promtool_finds_no_fault(busy):
 
 def test_the_manual_lists_exactly_the_metrics_with_their_types_and_labels(busy):
     busy.owners = []
+    busy.reload(CONFIG + HANDLED, 100 * S)
     text, exported = busy.text(), {}
     for name, kind in re.findall(r"^# TYPE (\w+) (\w+)", text, re.M):
         labels = re.search(rf"^{name}(?:_count)?(\{{.*\}})? ", text, re.M)[1] or ""

@@ -75,6 +75,8 @@ class Outbound:
             else:
                 world.note("published", topic, payload)
                 world.promises.published(topic, payload)
+                if topic.startswith("out/reported/"):
+                    world.consumer.take(payload)
                 self._answers.append((done, None))
 
     def die(self):

@@ -1,6 +1,6 @@
 """A journal that takes time, fails, and loses power."""
 
-from tarry.engine.records import Outgoing, decode
+from tarry.engine.records import Command, Outgoing, decode
 from tarry.engine.recovery import Recovered
 from tarry.errors import JournalError
 
@@ -20,6 +20,9 @@ class Disk:
         return Recovered(sorted(self.rows.items()))
 
     async def read(self, numbers):
+        self._world.meanwhile(self._world.random.randint(0, SLOWEST_COMMIT))
+        if self._world.fault("fail"):
+            raise JournalError("the disk cannot be read")
         return {number: self.rows[number] for number in numbers if number in self.rows}
 
     async def commit(self, changes):
@@ -34,6 +37,8 @@ class Disk:
             self.rows[number] = data
             if isinstance(record := decode(number, data), Outgoing) and record.stream:
                 world.promises.sealed(record.payload, world.session.now())
+            elif isinstance(record, Command):
+                world.promises.queued(record)
         world.note("committed", [*changes.put], "dropped", changes.drop)
         world.may_crash("after the commit")
         if world.fault("fail"):

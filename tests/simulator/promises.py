@@ -8,7 +8,7 @@ from tests.simulator.disk import SLOWEST_COMMIT
 from tests.support.engine import microseconds
 
 MAX_WAIT = 2 * SECOND
-_SLACK = 3 * SLOWEST_COMMIT  # a commit that is tried again, one under way, and the batch's own
+_SLACK = 5 * SLOWEST_COMMIT  # a commit tried again, one under way, the batch's own, and reads
 
 
 class Promises:
@@ -20,6 +20,7 @@ class Promises:
         self._command_ids = defaultdict(set)  # by request
         self._latest = {}  # due time, by topic
         self._arrived = set()
+        self._for_handlers = set()
         self._excused = set()
 
     def sealed(self, payload, now):
@@ -32,6 +33,13 @@ class Promises:
             latest = max(stamp + MAX_WAIT, self.working_since) + _SLACK
             assert now <= latest, "a request waited past max_wait while the daemon was up"
 
+    def queued(self, command):
+        """A handler's command may be held past `max_wait`, but only if it says so."""
+        self._sealed.setdefault(command.id, command.payload)
+        self._for_handlers.add(command.id)
+        held = round(json.loads(command.payload)["cost"]["held"] * SECOND)
+        assert command.served - held <= command.opened + MAX_WAIT, "a deadline is past max_wait"
+
     def published(self, topic, payload):
         message = json.loads(payload)
         if topic.endswith("/reply"):
@@ -43,21 +51,22 @@ class Promises:
         else:
             self._command(topic, message, payload)
 
-    def at_the_end(self):
+    def at_the_end(self, finished):
+        assert self._for_handlers == finished, "a command was never done"
         for request, stream in self.requests.items():
             commands = self._command_ids[request]
             if request in self._excused:
                 assert not commands, f"request {request} was cancelled or rejected, yet served"
             else:
                 assert commands, f"request {request} was acknowledged and never served"
-            assert stream != "named" or len(commands) <= 1, f"request {request} is in two commands"
+            assert stream == "plain" or len(commands) <= 1, f"request {request} is in two commands"
 
     def _command(self, topic, command, payload):
         assert command["id"] in self._sealed, "a command was published before its commit"
         assert payload == self._sealed[command["id"]], "a command sent again has other bytes"
         listed = [request["payload"]["id"] for request in command["requests"]]
         assert command["count"] == len(listed)
-        assert command["stream"] != "named" or len(listed) == len({*listed})
+        assert command["stream"] == "plain" or len(listed) == len({*listed})
         for request in listed:
             self._command_ids[request].add(command["id"])
         if command["id"] not in self._arrived:

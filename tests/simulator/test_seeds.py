@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 
 from tarry.engine.engine import Engine
+from tarry.engine.outbound.queue import CommandQueue
+from tarry.engine.outbound.quota import RecentAttempts
 from tarry.runtime import session
 from tarry.runtime.pipeline import Pipeline
 from tests.simulator.world import World
@@ -33,6 +35,10 @@ class PublishesFirst(Pipeline):
         return effects, acknowledge
 
 
+def gives_up(queue, flight, _at):
+    queue._end_flight(flight)
+
+
 @pytest.mark.parametrize(
     ("owner", "name", "bug", "verdict"),
     [
@@ -40,9 +46,15 @@ class PublishesFirst(Pipeline):
         (session, "Pipeline", PublishesFirst, "published before its commit"),
         (Engine, "next_deadline", lambda _: None, "waited past max_wait"),
         (Engine, "expect_repeats", lambda *_: None, "in two commands"),
+        (RecentAttempts, "restore", lambda *_: None, "the rate was passed"),
+        (CommandQueue, "retry_at", gives_up, "two commands in flight"),
+        (CommandQueue, "next_timeout", lambda *_: None, "commands still wait"),
     ],
-    ids=["acknowledging first", "publishing first", "no timer", "ids age"],
-)
+    ids=[
+        "acknowledging first", "publishing first", "no timer", "ids age",
+        "a restart resets the rate", "a retry frees the key", "no timeout",
+    ],
+)  # fmt: skip
 def test_the_simulator_catches_a_planted_bug(monkeypatch, owner, name, bug, verdict):
     monkeypatch.setattr(owner, name, bug)
     with pytest.raises(AssertionError, match=verdict) as caught:

@@ -10,11 +10,12 @@ from unittest.mock import patch
 from structlog.testing import capture_logs
 
 from tarry.core.durations import SECOND
-from tarry.engine.records import Cancelled, Outgoing, Pending
+from tarry.engine.records import Cancelled, Command, Failed, Outgoing, Pending
 from tarry.monitor.totals import Totals
 from tarry.runtime.session import Session
 from tests.simulator.broker import Broker, Inbound, Outbound
 from tests.simulator.disk import Disk
+from tests.simulator.handlers import Consumer, Programs
 from tests.simulator.promises import Promises
 from tests.support.daemon import stream
 from tests.support.engine import CONTROL, START, encoded, settings
@@ -24,6 +25,8 @@ HOUR = 3_600 * SECOND
 _POLICIES = ("envelope", "envelope:1/3", "global-shift", "adaptive", "immediate", "debounce:1s")
 _CAPS = ("", "max_requests = 3", "max_bytes = 700", "max_keys = 2")
 _RATES = {"crash": 0.03, "fail": 0.05, "cut": 0.02, "reorder": 0.3, "refuse": 0.2}
+_RATES |= {"slow": 0.3, "hang": 0.2, "late": 0.2, "twice": 0.3}
+_RETRY_FAILED = encoded({"op": "failed", "retry": "all"})
 _PAUSES = [0, 0, 1, 1_000, 50_000, 200_000, 200_000, 700_000] * 4 + [25 * SECOND]
 
 
@@ -36,6 +39,7 @@ class World:
         self.random = Random(seed)
         self.now, self.wall_error = START, 0
         self.promises, self.broker, self.disk = Promises(), Broker(), Disk(self)
+        self.programs, self.consumer = Programs(self), Consumer(self)
         self.session = None
         self._seed, self._show = seed, show
         # Each seed has its own mix, since one fault at full strength can hide the others.
@@ -44,6 +48,7 @@ class World:
         }
         self._cramped = self.chance(0.3)
         self._delay = self.random.choice(["0s", "100ms", "1s", "1s", "20s"])
+        self._streams = ["named", "named", "plain", *["run", "run", "reported"] * self.chance(0.6)]
         self._settings = self._draw_settings()
         self._back_at = {"daemon": 0, "intake": 0, "output": 0}
         self._wake = 0
@@ -58,7 +63,7 @@ class World:
                     self._event()
                     self._pass(self.random.choice(_PAUSES))
                 self._heal()
-                self.promises.at_the_end()
+                self.promises.at_the_end(self.programs.finished | self.consumer.finished)
             except Exception as error:
                 error.add_note(f"replay it with: python -m tests.simulator {self._seed}")
                 raise
@@ -77,10 +82,17 @@ class World:
         if self._show:
             self._show(f"{(self.now - START) / SECOND:12.6f}", *event)
 
+    def wake(self):
+        self._wake = self.now
+
     def meanwhile(self, time):
         """What goes on while the session awaits something."""
         self.now += time
         self.broker.carry()
+        self.programs.work()
+        self.consumer.work()
+        while self.session and self.broker.inbound and self.consumer.reports:
+            self.session._reports._on_message(*self.consumer.reports.popleft(), False, 0)
         for link in ("intake", "output"):
             if self.fault("cut"):
                 self._cut(link)
@@ -93,13 +105,10 @@ class World:
             self.meanwhile(round(seconds * SECOND))
             self.promises.working_since = self.session.now()
 
-        def wake():
-            self._wake = self.now
-
         fakes = {
             "runtime.clock.monotonic_ns": lambda: 1_000 * self.now,
             "runtime.session.anyio": SimpleNamespace(sleep=sleep),
-            "runtime.session.Wakeup": lambda: SimpleNamespace(set=wake),
+            "runtime.session.Wakeup": lambda: SimpleNamespace(set=self.wake),
             "runtime.session.SystemRandom": lambda: self.random,
             "core.policies.envelope.random": SimpleNamespace(Random=lambda _: self.random),
         }
@@ -116,16 +125,20 @@ class World:
 
     def _event(self):
         draw = self.random
-        match draw.choices(["send", "cancel", "flush", "reload", "fill"], [40, 4, 1, 1, 1])[0]:
+        weights = {"send": 40, "cancel": 4, "flush": 1, "reload": 1, "fill": 1, "retry": 1}
+        match draw.choices([*weights], weights.values())[0]:
             case "send":
                 for _ in range(draw.choice([1, 1, 1, 4])):
                     self._request()
             case "cancel":
                 target = len(self.promises.requests) - draw.randint(1, 3)
-                order = {"op": "cancel", "stream": "named", "id": target, "transaction": target}
+                name = self.promises.requests.get(target, "plain").replace("plain", "named")
+                order = {"op": "cancel", "stream": name, "id": target, "transaction": target}
                 self.broker.take(CONTROL, encoded(order))
             case "flush":
                 self.broker.take(CONTROL, encoded({"op": "flush"}))
+            case "retry":
+                self.broker.take(CONTROL, _RETRY_FAILED)
             case "reload":
                 self._settings = self._draw_settings()
                 if self.session:
@@ -135,10 +148,10 @@ class World:
 
     def _request(self):
         draw, number = self.random, len(self.promises.requests)
-        name = self.promises.requests[number] = draw.choice(["named", "named", "plain"])
-        request = {"id": number, "urgent": self.chance(0.03)}
+        name = self.promises.requests[number] = draw.choice(self._streams)
+        request = {"id": number, "name": number, "urgent": self.chance(0.03)}
         if name == "named" and self.chance(0.05):
-            request |= {"bad": True, "wait": "soon"}
+            request |= {"bad": True, "name": None}
         elif self.chance(0.1):
             request |= {"wait": "100ms"}
         topic = f"in/{name}/{draw.choice('xxyz')}/" + "/".join(draw.choices("ab", k=2))
@@ -154,6 +167,7 @@ class World:
             if self.now >= end:
                 return
             coming = [end, *(at for at in self._back_at.values() if at > self.now)]
+            coming += filter(None, [self.programs.next_event, self.consumer.next_event])
             coming += [self._wake] if self.session else []
             coming += [self.now + self.random.randint(0, 20_000)] if self.broker.busy else []
             self.now = max(self.now, min(coming))
@@ -162,6 +176,7 @@ class World:
         if not self.session and self.now >= self._back_at["daemon"]:
             self.note("started")
             self.session = _run(Session.recover(self._settings, self.disk, Totals()))
+            self.session._dispatcher._ways["run"] = self.programs.start
             self.promises.working_since, self._wake = self.session.now(), self.now
         self.meanwhile(0)
         if self.session and self.now >= self._wake:
@@ -175,6 +190,8 @@ class World:
         if link == "intake" and not broker.inbound:
             intake.connection = broker.inbound = Inbound(self, broker.queue, intake._on_message)
             intake.hold_back(intake._held_back)
+            self.session.engine.listen(self.session.engine.reports.wanted)
+            self.wake()
         elif link == "output" and not broker.outbound:
             output.connection = broker.outbound = Outbound(self, self.random.choice([1, 3, 20]))
             output.problem, self._wake = None, self.now
@@ -197,6 +214,7 @@ class World:
     def _die(self, when):
         self.note("killed", when)
         self.session = None
+        self.programs.kill()
         if self.broker.inbound:  # acknowledgements that were written may still arrive
             self.broker.inbound.pause()
             self.broker.inbound.carry(self.broker.queue)
@@ -206,14 +224,20 @@ class World:
         if down == HOUR:  # no event is left for so long a wait
             self.now, down = self.now + HOUR, 0
         self._back_at["daemon"] = self.now + down
-        self.wall_error = self.random.choice([self.wall_error] * 4 + [-HOUR, 0, HOUR])
+        if self.chance(0.3):
+            self.wall_error = self.random.choice([-HOUR, 0, HOUR])
+            self.programs.started.clear()  # nothing tells the next start how long it was down
 
     def _heal(self):
         self._rates = {}
-        for _ in range(100):
+        for second in range(1_000):
             self._pass(SECOND)
-            if not self.broker.queue and not self.disk.holds(Pending | Cancelled | Outgoing):
+            if not self.broker.queue and not self.disk.holds(
+                Pending | Cancelled | Command | Outgoing
+            ):
                 return
+            if second % 10 == 0 and self.disk.holds(Failed):
+                self.broker.take(CONTROL, _RETRY_FAILED)
             if self.session and self.session.outbox.set_aside.total():
                 self._die("to try again what was set aside")
         raise AssertionError("the faults are over, but requests or commands still wait")
@@ -222,10 +246,15 @@ class World:
 @cache
 def _settings(policy, cap, cramped, delay):
     lines = [f'policy = "{policy}"', cap, 'cost.levels = ["300ms", "100ms"]']
-    fields = ['fields.id = "id"', 'fields.urgent = "urgent"', 'fields.max_wait = "wait"']
+    fields = ['fields.id = "name"', 'fields.urgent = "urgent"', 'fields.max_wait = "wait"']
     named = stream("named", *lines, *fields, 'dedupe_window = "10s"', max_wait="2s")
     state = f'state.commit_delay = "{delay}"\n' + "state.max_pending_bytes = 2500\n" * cramped
-    return settings(state + named + stream("plain", *lines, max_wait="2s"))
+    handled = [*lines, *fields, 'dedupe_window = "10s"', 'timeout = "3s"', "cost.learn = true"]
+    reported = stream("reported", *handled, 'done = "done/{site}"', max_wait="2s")
+    limits = ["concurrency = 2", 'rate = "4/2s"', 'cooldown = "100ms"']
+    run = stream("run", *handled, *limits, max_wait="2s")
+    run = run.replace('publish = "out/run/{site}"', 'run = ["true"]')
+    return settings(state + named + stream("plain", *lines, max_wait="2s") + reported + run)
 
 
 def _run(coroutine):

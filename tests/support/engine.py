@@ -9,6 +9,7 @@ from random import Random
 from tarry.config.load import read_settings
 from tarry.core.durations import SECOND
 from tarry.engine.engine import Engine
+from tarry.engine.outbound.attempt import Result
 from tarry.engine.records import decode
 from tarry.engine.recovery import Recovered
 
@@ -34,12 +35,15 @@ class Script:
     """Times are seconds after START. Each call is one commit, and the broker takes all at once.
 
     `.sent` has every message published so far, and `.commands` those that are commands, as JSON.
+    What goes through a gate is in `.attempts` instead, and a program or a post runs until `end`.
     """
 
     def __init__(self, config, file=None, rows=(), at=0):
         self.rows = dict(rows)
         self.sent = []
         self.outcomes = Counter()
+        self.attempts, self.deliveries, self.warnings = [], [], []
+        self._started = {}
         self._file = file
         self._random = Random(0)
         self.restart(at, config)
@@ -47,6 +51,10 @@ class Script:
     @property
     def commands(self):
         return [json.loads(message.payload) for message in self.sent if message.stream]
+
+    @property
+    def attempted(self):
+        return [json.loads(it.body) for it in self.attempts]
 
     def served(self):
         """Each command so far, as (seconds at which it was due, reason, count)."""
@@ -76,6 +84,19 @@ class Script:
         self._stamp(at)
         return self._commit()
 
+    def end(self, at, index, outcome="done", retry_after=0, **result):
+        """End one of `.attempts`."""
+        number, result = self.attempts[index].number, Result(outcome, **result)
+        took = self._stamp(at) - self._started[number]
+        self.engine.deliveries.finished(
+            number, result._replace(retry_after=retry_after * SECOND), took
+        )
+        return self._commit().until(at + 1e-6)
+
+    def hear(self, at, topic, payload):
+        self.engine.deliveries.hear(self._stamp(at), topic, payload)
+        return self._commit().until(at + 1e-6)
+
     def finish(self):
         return self.until(10**6)
 
@@ -92,20 +113,35 @@ class Script:
         return self._commit()
 
     def _stamp(self, at):
-        self._now = START + round(at * SECOND)
-        return self._now
+        self.now = START + round(at * SECOND)
+        return self.now
 
     def _commit(self):
-        self.engine.advance(self._now)
-        effects = self.engine.drain()
-        apply(effects.changes, self.rows)
+        engine, again = self.engine, True
+        while again:
+            if wanted := engine.wanted:
+                engine.supply(self.now, wanted, self.rows)
+            engine.answer(self.now)
+            engine.advance(self.now)
+            effects = engine.drain()
+            apply(effects.changes, self.rows)
+            self._take(effects)
+            again = effects.outgoing or effects.attempts or engine.wanted
+        return self
+
+    def _take(self, effects):
         for (_, outcome), count in effects.outcomes.items():
             self.outcomes[outcome] += count
+        self.deliveries += effects.deliveries
+        self.warnings += [text for _, text in effects.warnings]
         for number, message in effects.outgoing:
             self.sent.append(message)
             self.engine.delivered(number)
-        apply(self.engine.drain().changes, self.rows)
-        return self
+        for attempt in effects.attempts:
+            self.attempts.append(attempt)
+            self._started[attempt.number] = self.now
+            if attempt.stream.publish:
+                self.engine.delivered(attempt.number)
 
 
 def seconds(timestamp):

@@ -7,7 +7,10 @@ import click
 
 from tarry.errors import TarryError
 
-_COMMANDS = ("demo", "init", "check", "run", "send", "watch", "status", "flush", "record", "replay")
+_COMMANDS = (
+    "demo", "init", "check", "run", "send", "watch", "status", "flush", "failed",
+    "record", "replay",
+)  # fmt: skip
 
 
 class _Commands(click.Group):

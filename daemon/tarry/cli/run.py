@@ -1,5 +1,6 @@
 """`tarry run`: the daemon."""
 
+import logging
 import signal
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from tarry.cli.options import config_option
 
 @click.command()
 @config_option()
-def run(file: Path | None) -> None:
+@click.option("-v", "--verbose", is_flag=True, help="Log each command, and how it ended.")
+def run(file: Path | None, verbose: bool) -> None:
     """Run the daemon.
 
     SIGHUP reloads the streams. SIGTERM or Ctrl-C stops it; open batches stay in the journal, and
@@ -23,4 +25,4 @@ def run(file: Path | None) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     from tarry.runtime.daemon import serve
 
-    serve(file)
+    serve(file, logging.DEBUG if verbose else logging.INFO)

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Iterator
 from contextlib import closing
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
@@ -13,13 +14,15 @@ from tarry.cli.options import config_option
 from tarry.config.load import load
 from tarry.config.settings import Address
 from tarry.errors import TarryError
-from tarry.text import printable
+from tarry.text import counted, printable
 
 PATIENCE = 5.0  # seconds
 ANSWER_BYTES = 16 * 2**20
 
 _COUNTS = ("open_batches", "pending", "accepted", "rejected", "batches")
 _COSTS = ("cost", "optimum", "unbatched")
+_WORK = ("held", "outbox", "in_flight", "retrying")
+_ENDS = ("done", "retried", "failed")
 
 
 @click.command()
@@ -66,8 +69,11 @@ def _report(answer: dict[str, Any]) -> list[str]:
         f"Tarry {answer['version']} is {state}",
         f"broker  {answer['mqtt']['url']}, {link}",
         f"outbox  {answer['outbox']:,}",
+        *_alarms(answer),
         "",
         *_table(rows),
+        *_work(answer["streams"]),
+        *_costs(answer["streams"]),
     ]
     if answer["shards"]:
         owners = [
@@ -78,8 +84,46 @@ def _report(answer: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _table(rows: list[list[str]]) -> list[str]:
-    """Two columns of names, then any number of figures."""
+def _alarms(answer: dict[str, Any]) -> Iterator[str]:
+    """What is wrong although the daemon is ready. An older daemon's answer lacks these keys."""
+    if answer.get("reload_failed"):
+        yield "reload  FAILED, so the old config still runs; `tarry check` says why"
+    if failed := answer.get("failed"):
+        yield f"failed  {failed:,}; see `tarry failed`"
+    for name, stream in answer["streams"].items():
+        if unheard := stream.get("deliveries", {}).get("unheard"):
+            yield f"unheard {unheard:,} of {name}: nobody subscribed to its commands"
+
+
+def _work(streams: dict[str, Any]) -> list[str]:
+    rows = [
+        [name, *(f"{n:,}" for n in (*(stream[it] for it in _WORK), *_ended(stream)))]
+        for name, stream in streams.items()
+        if stream.get("handler") or stream.get("held")
+    ]
+    names = ["stream", *(name.replace("_", " ") for name in _WORK), *_ENDS]
+    return ["", *_table([names, *rows], names=1)] if rows else []
+
+
+def _ended(stream: dict[str, Any]) -> list[int]:
+    return [stream["deliveries"][outcome] for outcome in _ENDS]
+
+
+def _costs(streams: dict[str, Any]) -> Iterator[str]:
+    """The measured costs as lines of a config, beside those in use."""
+    for name, stream in streams.items():
+        if (costs := stream.get("costs")) and costs["commands"]:
+            yield ""
+            yield f"# {name}, as measured over {counted(costs['commands'], 'command')}"
+            for key, measured in costs["measured"].items():
+                line = f"cost.{key} = {json.dumps(measured)}"
+                yield f"{line:<40}  # in use: {json.dumps(costs['in_use'][key])}"
+
+
+def _table(rows: list[list[str]], names: int = 2) -> list[str]:
+    """Some columns of names, then any number of figures."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    layout = "  ".join(f"{{:{'<' if at < 2 else '>'}{width}}}" for at, width in enumerate(widths))
+    layout = "  ".join(
+        f"{{:{'<' if at < names else '>'}{width}}}" for at, width in enumerate(widths)
+    )
     return [layout.format(*row).rstrip() for row in rows]

@@ -41,6 +41,7 @@ class Start(NamedTuple):
     key: Hashable
     since: int  # when it began to wait
     retry: bool
+    limit: str = "handler"  # what it last waited for, if it waited: or "rate", or "cooldown"
 
 
 class _Queue:
@@ -182,7 +183,8 @@ class Gate:
             return None
         since, _, key = heapq.heappop(heap)
         queue = self._queues[key]
-        start = Start(time, key, since, retry=queue.in_flight)
+        limit = {rate_allows: "rate", self._cooled(key): "cooldown"}.get(time, "handler")
+        start = Start(time, key, since, queue.in_flight, limit)
         self.starts.append(start)
         self._on_the_way += 1
         if not start.retry:

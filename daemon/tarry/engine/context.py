@@ -1,26 +1,41 @@
 """What all the streams of an engine share."""
 
+from collections import deque
+from collections.abc import Callable, Mapping
+from itertools import islice
 from random import Random
+from typing import Any
 
 from tarry.config.settings import Mqtt
 from tarry.engine.effects import Effects, Rejected
 from tarry.engine.inbound.router import Rejection
-from tarry.engine.limits import REJECTED_BYTES
+from tarry.engine.limits import READS, REJECTED_BYTES
 from tarry.engine.outbound import notices
-from tarry.engine.records import ChangeBuffer, Outgoing
+from tarry.engine.records import ChangeBuffer, Outgoing, decode
 
 
 class EngineContext:
     """The changes, effects and budgets that all streams of an engine add to."""
 
-    def __init__(self, changes: ChangeBuffer, random: Random, mqtt: Mqtt) -> None:
-        self._rejected_topic = mqtt.topic("rejected")
+    def __init__(self, changes: ChangeBuffer, random: Random, mqtt: Mqtt, skew: int) -> None:
         self.changes = changes
         self.random = random
         self.effects = Effects()
+        self.now = 0  # of the latest input
+        self.skew = self.first_skew = skew  # from a stamp to the wall clock's time
         self.max_packet: int | None = None  # as the broker announced it
-        self.memory_bytes = 0  # bytes that the open batches take, in memory or in the journal
+        self.safe_packet: int | None = None  # as its hang-ups have shown
+        self.memory_bytes = 0  # that the open batches take, in memory or in the journal
         self.heard_since = 0  # since when the broker could send again what it thinks unread
+        self.urgent = False  # whether the changes hold one that must not wait for a later commit
+        self.published: set[int] = set()  # the numbers in the outbox that are attempts
+        self._rejected_topic = mqtt.topic("rejected")
+        self._reads: deque[tuple[int, Callable[[Any], None]]] = deque()
+
+    @property
+    def wanted(self) -> list[int]:
+        """The records to `supply` next."""
+        return [number for number, _ in islice(self._reads, READS)]
 
     def send(self, message: Outgoing) -> None:
         self.effects.outgoing.append((self.changes.put(message), message))
@@ -30,9 +45,30 @@ class EngineContext:
         rejected = Rejected(name, now, topic[:REJECTED_BYTES], rejection.reason, rejection.value)
         self.effects.outcomes[name or "", "rejected"] += 1
         self.effects.rejected.append(rejected)
-        self.send(Outgoing(None, (), self._rejected_topic, notices.rejection(rejected, payload)))
+        notice = notices.rejection(rejected._replace(stamp=now + self.skew), payload)
+        self.send(Outgoing(None, (), self._rejected_topic, notice))
 
-    def clear(self) -> Effects:
-        effects, self.effects = self.effects, Effects()
+    def read(self, number: int, then: Callable[[Any], None]) -> None:
+        """Call `then` with a record, or None if it is gone. Calls come in the order asked for."""
+        if not self._reads and (record := self.changes.uncommitted(number)):
+            then(record)
+        else:
+            self._reads.append((number, then))
+
+    def supply(self, asked: list[int], rows: Mapping[int, bytes]) -> None:
+        """Answer the first reads, which `wanted` gave as `asked`, with the journal's rows."""
+        for number in asked:
+            record = decode(number, rows[number]) if number in rows else None
+            self._reads.popleft()[1](record or self.changes.uncommitted(number))
+
+    def take_report(self) -> Effects:
+        """The effects for monitoring. The others stay."""
+        report = self.effects
+        self.effects = Effects(report.changes, report.outgoing, report.attempts, report.abandoned)
+        report.outgoing, report.attempts, report.abandoned = [], [], []
+        return report
+
+    def take(self) -> Effects:
+        effects, self.effects, self.urgent = self.effects, Effects(), False
         effects.changes = self.changes.take()
         return effects

@@ -8,9 +8,10 @@ from typing import Literal, NamedTuple, get_args
 from tarry.core.batch import Batch
 from tarry.core.policies.base import Policy, Rule
 from tarry.core.values import spelled_out
+from tarry.engine.outbound.attempt import Attempt
 from tarry.engine.records import Changes, Outgoing
 
-Outcome = Literal["accepted", "duplicate", "rejected", "retained", "cancelled"]
+Outcome = Literal["accepted", "duplicate", "rejected", "retained", "cancelled", "filtered"]
 OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
 
 
@@ -39,16 +40,38 @@ class Rejected(NamedTuple):
         return spelled_out(self.reason, self.value)
 
 
+class Delivery(NamedTuple):
+    """The end of one attempt at a command, for the log, the metrics and the page."""
+
+    stream: str
+    command_id: str
+    outcome: Literal["done", "retried", "failed"]
+    cause: str = ""  # in our own words
+    output: str = ""  # in the handler's, so no page may show it
+    attempts: int = 0
+    took: int | None = None  # where a handler did the work
+    predicted: int = 0  # what the costs in use said that would be
+    opened: int = 0  # the stamp of the batch's first request
+    retry_in: int = 0
+    kept: bool = False  # whether a failed command is in `tarry failed`
+
+
 @dataclass(slots=True)
 class Effects:
     """One step's results.
 
-    Commit `changes` first. Only then acknowledge what was received, and publish `outgoing`.
+    Commit `changes` first. Only then acknowledge what was received, publish `outgoing` and make
+    the `attempts`. The other fields are for monitoring, and need no commit.
     """
 
     changes: Changes = field(default_factory=Changes)
     outgoing: list[tuple[int, Outgoing]] = field(default_factory=list)  # by record number
+    attempts: list[Attempt] = field(default_factory=list)
+    abandoned: list[int] = field(default_factory=list)  # attempts whose end nobody awaits
 
     outcomes: Counter[tuple[str, Outcome]] = field(default_factory=Counter)  # by stream
     served: list[Served] = field(default_factory=list)
     rejected: list[Rejected] = field(default_factory=list)
+    deliveries: list[Delivery] = field(default_factory=list)
+    delays: list[tuple[str, str, int]] = field(default_factory=list)  # stream, limit, how long
+    warnings: list[tuple[str, str]] = field(default_factory=list)  # stream, and our own words

@@ -1,28 +1,40 @@
 """The engine over all streams and keys: messages and the time go in, effects come out."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from itertools import chain
 from operator import attrgetter
 from random import Random
 from typing import Any
 
 from tarry.config.settings import Settings, Stream
 from tarry.config.shards import Shard
-from tarry.config.stream import stored_stream
 from tarry.core.durations import SECOND
 from tarry.core.policies.base import Memory
 from tarry.core.values import BadValueError
+from tarry.engine import orders
+from tarry.engine.alarms import Alarms
 from tarry.engine.context import EngineContext
 from tarry.engine.effects import Effects
 from tarry.engine.inbound.control import Order, read_order
 from tarry.engine.inbound.dedupe import SeenIds, digest
-from tarry.engine.inbound.router import Rejection, Request, Router
+from tarry.engine.inbound.router import Filtered, Rejection, Request, Router
 from tarry.engine.open_batch import BATCH_BYTES
 from tarry.engine.outbound import notices
-from tarry.engine.records import ChangeBuffer, Definition, Filters, Outgoing, Stamp
-from tarry.engine.recovery import Recovered
+from tarry.engine.outbound.deliveries import Deliveries
+from tarry.engine.records import Arrival, ChangeBuffer, Filters, Outgoing, Stamp
+from tarry.engine.recovery import Recovered, defined_by
 from tarry.engine.stream_state import StreamState
+from tarry.engine.subscriptions import Subscriptions
 
 _MEMORY_INTERVAL = 10 * SECOND
+
+# Where commands go through a gate, a reload that changes only these leaves the batches open.
+_BESIDE_BATCHES = frozenset({
+    "publish", "post", "run", "done", "headers_file", "ca_file", "body", "retain_commands",
+    "timeout", "retry_for", "on_failure", "concurrency", "rate", "cooldown", "when", "retained",
+    "dedupe_window", "policy", "seed", "max_wait", "max_requests", "max_locations", "max_keys",
+})  # fmt: skip
 
 
 class Engine:
@@ -39,44 +51,73 @@ class Engine:
         now: int,
         random: Random,
         shard: Shard | None = None,
+        skew: int = 0,
     ) -> None:
         self.shard = shard
         self.states: dict[str, StreamState] = {}
-        self.filters: list[str] = []  # to subscribe to
         self.resumed = bool(recovered.filters)  # whether the journal is from an earlier run
+        self.requests = Subscriptions(recovered.filters)
+        self.reports = Subscriptions(recovered.done_filters)
+        self._changes = ChangeBuffer(recovered.last_number)
+        self._context = EngineContext(self._changes, random, settings.mqtt, skew)
+        self.deliveries = Deliveries(self._context, shard)
         self._settings = settings
         self._most_bytes = settings.state.max_pending_bytes
         self._control = settings.mqtt.topic("control")
-        self._context = EngineContext(ChangeBuffer(recovered.last_number), random, settings.mqtt)
-        self._changes = self._context.changes
+        self._alarms = Alarms()
+        self._unsaved: dict[StreamState, None] = {}  # a set that keeps its order
         self._seen: dict[str, SeenIds] = {}
-        self._memories: dict[str, Memory] = {}
-        self._subscribed = set(recovered.filters)
+        self._memories: dict[str, Memory] = {**recovered.memories}
         self._filters_record: int | None = None
         self._stamp_record: int | None = None
         self._received = False
-        self._now = self._memory_saved = now
+        self._context.now = self._memory_saved = self._swept = now
         self.expect_repeats(now)
         self._recover(recovered)
         self.configure(settings.streams, now)
 
     @property
-    def room(self) -> int:
-        """What the open batches leave of `max_pending_bytes`. Many keys can take it below 0."""
-        batches = sum(len(state.scheduler.open_keys) for state in self.states.values())
-        return self._most_bytes - self._context.memory_bytes - BATCH_BYTES * batches
+    def filters(self) -> list[str]:
+        """To subscribe to."""
+        return self.requests.wanted
 
     @property
     def stale_filters(self) -> list[str]:
-        """Those of an earlier config, which the broker's session may still hold."""
-        return sorted(self._subscribed - {*self.filters})
+        return self.requests.stale
+
+    @property
+    def room(self) -> int:
+        """What the open batches leave of `max_pending_bytes`. Many keys can take it below 0."""
+        batches = sum(len(state.batches) for state in self.states.values())
+        return self._most_bytes - self._context.memory_bytes - BATCH_BYTES * batches
+
+    @property
+    def must_commit(self) -> bool:
+        """Whether something waits to leave, or the end of a command to be journalled."""
+        context, effects = self._context, self._context.effects
+        return bool(effects.outgoing or effects.attempts or effects.abandoned or context.urgent)
+
+    @property
+    def has_changes(self) -> bool:
+        """Whether `drain` would give anything to commit."""
+        return self._received or self._changes.changed
+
+    @property
+    def wanted(self) -> list[int]:
+        """Records to read back from the journal, and `supply`."""
+        return self._context.wanted
+
+    def supply(self, now: int, asked: list[int], rows: Mapping[int, bytes]) -> None:
+        self.advance(now)
+        self._context.supply(asked, rows)
+        self._touch(self.deliveries.queues)
 
     def next_deadline(self) -> int | None:
-        deadlines = (state.scheduler.next_deadline() for state in self.states.values())
-        return min((deadline for deadline in deadlines if deadline is not None), default=None)
+        return first[0] if (first := self._alarms.first()) else None
 
     def receive(self, now: int, topic: str, payload: bytes, retained: bool = False) -> None:
-        self._now, self._received = now, True
+        context = self._context
+        context.now, self._received = now, True
         if topic == self._control:
             if not retained:  # it would be obeyed again at every start
                 self._obey(now, read_order(payload, self._streams))
@@ -84,36 +125,61 @@ class Engine:
         request = self._router.route(topic, payload)
         stream = request.stream
         if retained and not (stream and stream.accept_retained):
-            self._context.effects.outcomes[stream.name if stream else "", "retained"] += 1
-        elif isinstance(request, Rejection):
-            self._context.reject(now, request, topic, payload)
+            context.effects.outcomes[stream.name if stream else "", "retained"] += 1
+        elif isinstance(request, Request):
+            self._accept(request, (now, topic, payload))
+        elif stream and isinstance(request, Filtered):
+            context.effects.outcomes[stream.name, "filtered"] += 1
+            if request.doubt:
+                context.effects.warnings.append((stream.name, request.doubt))
         else:
-            self._accept(now, request, topic, payload)
+            context.reject(now, request, topic, payload)
+
+    def answer(self, now: int) -> None:
+        """Act on what `deliveries` has been told. What that lets go starts after `now`."""
+        if self.deliveries.has_answers:
+            self.advance(now)
+            self._touch(self.deliveries.answer())
 
     def advance(self, now: int) -> None:
         """Serve what was due before `now`."""
-        self._now = now
-        for state in self.states.values():
-            state.advance(now)
-            state.forget_ids(now)
+        self._context.now = now
+        while (first := self._alarms.first()) and first[0] < now:
+            first[1].advance(now)
+            self._alarms.touched[first[1]] = None
+        if now - self._swept >= SECOND:
+            self._swept = now
+            for state in self.states.values():
+                state.forget(now)
         if now - self._memory_saved >= _MEMORY_INTERVAL:
             self.save_memories()
 
     def configure(self, streams: Mapping[str, Stream], now: int) -> None:
         """Unchanged streams go on as they are. The batches of the others are served now."""
         self.advance(now)
-        self._streams = streams
-        own = {n: it for n, it in streams.items() if not self.shard or self.shard.stream == n}
+        self._count()
+        self._streams, own = streams, self._own(streams)
         for name, state in [*self.states.items()]:
-            if name not in own or own[name].definition != state.stream.definition:
-                self._memories[name] = self.states.pop(name).close(now)
+            new, old = own.get(name), state.stream
+            if new and _same_batches(old, new):
+                policy = old.policy if old.policy == new.policy else new.policy
+                state.follow(replace(new, cost=old.cost, policy=policy))
+                continue
+            if new and new.limits:  # its last commands go where the new config says
+                state.use(self.deliveries.queue_for(new))
+            self._memories[name] = self.states.pop(name).close(now)
         self.states = {name: self.states.get(name) or self._start(it) for name, it in own.items()}
         for name in self._seen.keys() - own.keys():
             self._seen.pop(name).forget(now + 1)
-        embedded = self._settings.broker is not None
-        self._router = Router((state.stream for state in self.states.values()), embedded=embedded)
-        self.filters = [self._control, *(self._filter(stream) for stream in own.values())]
-        self._save_filters(self._subscribed | {*self.filters})
+        own = {name: state.stream for name, state in self.states.items()}
+        self._alarms.reset(self.states.values())
+        self._router = Router(own.values(), embedded=self._settings.broker is not None)
+        self.deliveries.configure(own, self._router)
+        value = self.shard.value if self.shard else None
+        self.requests.want([self._control, *chain(*(it.filters(value) for it in own.values()))])
+        self.reports.want([*chain(*self.deliveries.done_filters.values())])
+        self._save_filters()
+        self._context.urgent = True
 
     def expect_repeats(self, now: int) -> None:
         """Forget no id for a while: however long an outage was, what it left unacknowledged comes
@@ -122,106 +188,164 @@ class Engine:
 
     def limit_packets(self, max_packet: int | None) -> None:
         self._context.max_packet = max_packet
+        for state in self.states.values():
+            state.refit()
 
-    def unsubscribed(self, filters: list[str]) -> None:
-        self._save_filters((self._subscribed - {*filters}) | {*self.filters})
+    def prefer_packets(self, safe_packet: int) -> None:
+        """Seal batches at this size, though a request that is larger by itself is still taken."""
+        self._context.safe_packet = safe_packet
+        self.limit_packets(self._context.max_packet)
+
+    def set_skew(self, skew: int) -> None:
+        """The wall clock now reads `skew` more than the stamps do."""
+        self._context.skew, self._context.urgent, self._received = skew, True, True
+
+    def unsubscribed(self, filters: list[str], session: Subscriptions | None = None) -> None:
+        (session or self.requests).let_go(filters)
+        self._save_filters()
+
+    def listen(self, filters: Collection[str]) -> None:
+        """Reports are heard on these filters. A stream whose `done` is not among them is held."""
+        self.deliveries.listen(filters)
+        self._touch(self.deliveries.done_filters)
 
     def delivered(self, number: int) -> None:
         """The broker has taken this message of the outbox."""
+        self.deliveries.delivered(number)
+
+    def set_aside(self, number: int, message: Outgoing, cause: str) -> None:
+        """The broker will never take this command, so it goes to `tarry failed`."""
+        self.deliveries.set_aside(number, message, cause)
+
+    def replace(self, number: int, messages: list[Outgoing]) -> bool:
+        """Swap a message of the outbox for others, unless it is an attempt that a gate counts."""
+        if number in self._context.published:
+            return False
         self._changes.drop(number)
+        for message in messages:
+            self._context.send(message)
+        return True
 
     def save_memories(self) -> None:
-        self._memory_saved = self._now
+        self._memory_saved = self._context.now
         for state in self.states.values():
             state.save_memory()
 
-    def drain(self) -> Effects:
-        for state in self.states.values():
-            state.save()
-        # Whatever was received gets a commit, even a duplicate: only an owner may acknowledge.
-        if self._received or self._changes.changed:
-            self._stamp_record = self._changes.replace(self._stamp_record, Stamp(self._now))
-        self._received = False
-        return self._context.clear()
+    def report(self) -> Effects:
+        """The effects for monitoring so far. Those that need a commit wait for `drain`."""
+        self._count()
+        return self._context.take_report()
 
-    def _accept(self, now: int, request: Request, topic: str, payload: bytes) -> None:
-        state = self.states[request.stream.name]
-        if request.id is not None and state.is_duplicate(str(request.id), now):
-            self._context.effects.outcomes[request.stream.name, "duplicate"] += 1
+    def drain(self) -> Effects:
+        self._count()
+        for state in self._unsaved:
+            state.save()
+        self._unsaved.clear()
+        # Whatever was received gets a commit, even a duplicate: only an owner may acknowledge.
+        if self.has_changes:
+            stamp = Stamp(self._context.now, self._context.skew)
+            self._stamp_record = self._changes.replace(self._stamp_record, stamp)
+        self._received = False
+        return self._context.take()
+
+    def _accept(self, request: Request, arrival: Arrival) -> None:
+        context, state, now = self._context, self.states[request.stream.name], arrival[0]
+        identity = "" if request.id is None else state.identity(request.key, request.id)
+        if identity and state.is_duplicate(identity, now):
+            context.effects.outcomes[request.stream.name, "duplicate"] += 1
             return
+        self._alarms.touched[state] = self._unsaved[state] = None
         try:
-            state.accept(now, request, topic, payload)
+            state.accept(request, identity, arrival)
         except BadValueError as error:
-            self._context.reject(now, Rejection.of(request.stream, error), topic, payload)
+            context.reject(now, Rejection.of(request.stream, error), *arrival[1:])
             return
         state.accepted += 1
-        if request.id is not None:
-            state.seen.add(digest(str(request.id)), now)
-        if self._context.memory_bytes > self._most_bytes:
+        if identity:
+            state.seen.add(digest(identity), now)
+        if request.warning:
+            context.effects.warnings.append((request.stream.name, request.warning))
+        if context.memory_bytes > self._most_bytes:
             self.advance(now)
-            while self._context.memory_bytes > self._most_bytes:
-                max(self.states.values(), key=attrgetter("memory_bytes")).serve_oldest(now)
+            while context.memory_bytes > self._most_bytes:
+                largest = max(self.states.values(), key=attrgetter("memory_bytes"))
+                largest.serve(next(iter(largest.batches)), now, "max_bytes")
+                self._alarms.touched[largest] = None
 
     def _obey(self, now: int, order: Order) -> None:
-        outcome: dict[str, Any] = {}
+        whose: dict[str, Any] = {}
         if self.shard:
             addressees = order.addressees(self._streams)
             if self.shard not in addressees:
                 return
-            outcome = {"shard": str(self.shard), "shards": len(addressees)}
-        states = [
-            f
-            for f in self.states.values()
-            if not order.stream or order.stream.name == f.stream.name
-        ]
+            whose = {"shard": str(self.shard), "shards": len(addressees)}
+
+        def reply(outcome: dict[str, Any]) -> None:
+            topic = self._settings.mqtt.topic("reply")
+            self._context.send(Outgoing(None, (), topic, notices.reply(order, whose | outcome)))
+
+        states = self.states
+        if order.stream:
+            states = {name: states[name] for name in [order.stream.name] if name in states}
         if order.error:
-            outcome["error"] = order.error
-        elif order.op == "flush":
-            served = [batch for state in states for batch in state.serve(now, "flush", order.key)]
-            outcome |= {"batches": len(served), "requests": sum(batch.count for batch in served)}
-        elif states and states[0].cancel(now, order.id):
-            self._context.effects.outcomes[states[0].stream.name, "cancelled"] += 1
-            outcome["requests"] = 1
+            reply({"error": order.error})
+        elif order.op == "failed":
+            self.advance(now)
+            orders.manage_failed(order, states, self.deliveries, self._context, reply)
         else:
-            outcome["error"] = "no pending request has this id; it may have been served"
-        topic = self._settings.mqtt.topic("reply")
-        self._context.send(Outgoing(None, (), topic, notices.reply(order, outcome)))
+            reply((orders.flush if order.op == "flush" else orders.cancel)(now, order, states))
+        self._touch(states)
 
     def _recover(self, recovered: Recovered) -> None:
         """Feed the pending requests back, with their stamps, under the config that took them."""
+        context, own = self._context, self._own(self._settings.streams)
+        context.effects.outgoing, recovered.outbox = recovered.outbox, []
+        recovered.restore_commands(own, self.deliveries, context)
         for number in recovered.superseded:
             self._changes.drop(number)
-        self._context.effects.outgoing, recovered.outbox = recovered.outbox, []
         for number, record in recovered.seen:
             self._seen_by(record.stream).restore(number, record)
         recovered.seen.clear()
         for definition in recovered.definitions:
             name = definition.stream
-            self._memories[name] = definition.memory
             if name in recovered.pending:
-                self.states[name] = self._start(self._defined_by(definition))
-                recovered.refill(self.states[name], self._context)
+                if name in own and own[name].limits:
+                    self.deliveries.queue_for(own[name])
+                state = self._start(defined_by(definition, self._settings, context))
+                self.states[name] = state
+                self._alarms.touched[state] = self._unsaved[state] = None
+                recovered.refill(state, context)
 
-    def _defined_by(self, definition: Definition) -> Stream:
-        stream = self._settings.streams.get(definition.stream)
-        if stream and stream.definition == definition.table:
-            return stream
-        return stored_stream(definition.stream, definition.table, self._settings.folder)
+    def _own(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
+        return {n: it for n, it in streams.items() if not self.shard or self.shard.stream == n}
 
     def _start(self, stream: Stream) -> StreamState:
-        memory = self._memories.pop(stream.name, {})
-        return StreamState(stream, self._context, self._seen_by(stream.name), memory)
+        memory, seen = self._memories.pop(stream.name, {}), self._seen_by(stream.name)
+        state = StreamState(stream, self._context, self.deliveries.failed, seen, memory)
+        if stream.limits or stream.name in self.deliveries.queues:
+            state.use(self.deliveries.queue_for(stream))
+        return state
 
     def _seen_by(self, name: str) -> SeenIds:
         if name not in self._seen:
             self._seen[name] = SeenIds(name, self._changes)
         return self._seen[name]
 
-    def _filter(self, stream: Stream) -> str:
-        if self.shard and stream.shard_by and self.shard.value is not None:
-            return stream.subscribe.mqtt({stream.shard_by: self.shard.value})
-        return stream.subscribe.mqtt()
+    def _touch(self, names: Iterable[str]) -> None:
+        self._alarms.touched.update((self.states[name], None) for name in names)
 
-    def _save_filters(self, filters: set[str]) -> None:
-        self._subscribed = filters
-        self._filters_record = self._changes.replace(self._filters_record, Filters(sorted(filters)))
+    def _count(self) -> None:
+        for state in self._unsaved:
+            if state.accepted:
+                self._context.effects.outcomes[state.stream.name, "accepted"] += state.accepted
+                state.accepted = 0
+
+    def _save_filters(self) -> None:
+        record = Filters(sorted(self.requests.held), sorted(self.reports.held))
+        self._filters_record = self._changes.replace(self._filters_record, record)
+
+
+def _same_batches(old: Stream, new: Stream) -> bool:
+    keys = old.meaning.keys() | new.meaning.keys()
+    changed = {key for key in keys if old.meaning.get(key) != new.meaning.get(key)}
+    return changed <= _BESIDE_BATCHES if old.limits and new.limits else not changed

@@ -14,3 +14,10 @@ OUTBOX_BYTES = 8 * 2**20  # what it may always hold, however many keys are open
 UNANSWERED_BYTES = 4 * 2**20  # published, and not yet acknowledged by the broker
 REMEMBERED_IDS = 500_000  # for each stream; past it the oldest are forgotten early
 REPEAT_TIME = 30 * SECOND  # after an outage, for the broker to send again what it thinks unread
+
+# For each stream with a handler, `rate` or `cooldown`. These commands are in the journal alone.
+WAITING_COMMANDS = 200_000  # past either, the stream's requests are rejected
+WAITING_BYTES = 2**30
+FAILED_COMMANDS = 10_000  # past either, the oldest failed command is dropped
+FAILED_BYTES = 2**30
+READS = 32  # records that one step reads back from the journal

@@ -1,7 +1,7 @@
 """An open batch as the engine holds it: a command in the making, and its place in the journal."""
 
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from msgspec.json import encode
@@ -10,7 +10,8 @@ from tarry.config.settings import Stream
 from tarry.core.batch import Batch
 from tarry.core.costs.model import NO_GAIN, Footprint, Gain
 from tarry.core.limits import CACHED_TEXT
-from tarry.engine.inbound.router import Key, Request
+from tarry.core.tuning import Tuning
+from tarry.engine.inbound.router import Key
 from tarry.engine.outbound.command import SHORT_SERVICE, LastListing, Listing
 from tarry.engine.records import Arrival, Cancelled, ChangeBuffer, Pending
 
@@ -28,14 +29,21 @@ _PIECE_BYTES = 128
 class OpenBatch:
     """One key's requests, their ids and journal records, and the size of their command."""
 
-    __slots__ = ("by_id", "header", "listing", "memory_bytes", "records", "size", "unsaved")
+    __slots__ = (
+        "by_id", "header", "listing", "memory_bytes", "records", "room", "size", "tuning",
+        "unsaved",
+    )  # fmt: skip
 
-    def __init__(self, stream: Stream, key: Key, frame: int) -> None:
+    def __init__(self, stream: Stream, key: Key, frame: int, tuning: Tuning) -> None:
         key_bytes, topic = len(encode(key)), stream.publish
+        self.tuning = tuning  # that it opened under
         self.listing = _listing(stream)
         # The most bytes that the command takes so far, and that its packet adds.
         self.size = frame + key_bytes
-        self.header = _PACKET_HEADER + len(topic.text.encode()) + len(topic.names) * key_bytes
+        self.header: int | None = None
+        if topic:
+            self.header = _PACKET_HEADER + len(topic.text.encode()) + len(topic.names) * key_bytes
+        self.room = 0  # the size to which it may grow
         self.memory_bytes = 0  # or what it takes in the journal, if that is more
         self.records = array("q")
         self.unsaved: list[Arrival] | None = None  # what the next commit will journal
@@ -58,18 +66,17 @@ class OpenBatch:
                 self.memory_bytes += _NAME_BYTES * len(names) + text
         return size
 
-    def add(self, request: Request, entry: bytes, arrival: Arrival) -> None:
+    def add(self, footprint: Footprint, identity: str, entry: bytes, arrival: Arrival) -> None:
         """List a request that has its room."""
         stamp, topic, payload = arrival
-        footprint = request.footprint
         self.listing.add(stamp, footprint.location, entry)
         if self.unsaved is None:
             self.unsaved = []
         self.unsaved.append(arrival)
         self.memory_bytes += REQUEST_OVERHEAD + max(len(entry), len(topic) + len(payload))
         if self.by_id is not None:
-            self.by_id[str(request.id)] = stamp, footprint, entry
-            self.memory_bytes += _id_bytes(str(request.id), footprint)
+            self.by_id[identity] = stamp, footprint, entry
+            self.memory_bytes += _id_bytes(identity, footprint)
 
     def cancel(self, stream: str, request_id: str, changes: ChangeBuffer) -> None:
         assert self.by_id is not None
@@ -99,19 +106,59 @@ class OpenBatch:
         """Take cancelled requests out of the listing, the service and the cost."""
         if self.by_id is None or len(self.by_id) == batch.count:
             return batch
-        self.listing, cover = _listing(stream), stream.cost.cover()
+        self.listing, cover = _listing(stream), self.tuning.model.cover()
         for stamp, footprint, entry in self.by_id.values():
             self.listing.add(stamp, footprint.location, entry)
             cover.add(footprint)
         if not self.by_id:
-            return replace(batch, opened=batch.served, count=0, service=None, service_cost=0)
-        batch = replace(batch, opened=self.listing.stamps[0], count=len(self.by_id))
+            return replace(
+                batch, opened=batch.served, count=0, service=None, service_cost=0, held=0
+            )
+        opened = self.listing.stamps[0]
+        held = min(batch.held, batch.served - opened)
+        batch = replace(batch, opened=opened, count=len(self.by_id), held=held)
         # A user's function may refuse the rest, or outgrow the room kept. Then all is served.
         service = cover.service()
         refused = service is None and batch.service is not None
         if refused or len(encode(service)) > len(encode(batch.service)) + SHORT_SERVICE:
             return batch
         return replace(batch, service=service, service_cost=cover.cost)
+
+
+class OpenBatches(dict[Key, OpenBatch]):
+    """A stream's open batches, oldest first. Change it only through `open` and `close`."""
+
+    def __init__(self, key_names: Sequence[str]) -> None:
+        self._names = key_names
+        # By name and value of a key's part. It is made when a part is first asked for.
+        self._index: dict[tuple[str, str], dict[Key, None]] | None = None
+
+    def open(self, key: Key, batch: OpenBatch) -> None:
+        self[key] = batch
+        if self._index is not None:
+            for part in zip(self._names, key, strict=True):
+                self._index.setdefault(part, {})[key] = None
+
+    def close(self, key: Key) -> None:
+        del self[key]
+        if self._index is not None:
+            for part in zip(self._names, key, strict=True):
+                del self._index[part][key]
+                if not self._index[part]:
+                    del self._index[part]
+
+    def keys_with(self, parts: Mapping[str, str]) -> list[Key]:
+        if not parts:
+            return [*self]
+        if len(parts) == len(self._names):
+            key = tuple(parts[name] for name in self._names)
+            return [key] if key in self else []
+        if self._index is None:
+            self._index = {}
+            for key, batch in self.items():
+                self.open(key, batch)
+        fewest, *others = sorted((self._index.get(part, {}) for part in parts.items()), key=len)
+        return [key for key in fewest if all(key in other for other in others)]
 
 
 def _id_bytes(request_id: str, footprint: Footprint) -> int:

@@ -1,9 +1,10 @@
-"""What the engine keeps in the journal: format 1.
+"""What the engine keeps in the journal: format 2.
 
 The journal is a set of numbered records, each put once and later dropped. Users' journals hold
 these, so a change to them needs a new FORMAT and a migration.
 
 A stored record is a big-endian CRC-32, then a MessagePack array: the tag, and the fields in order.
+Format 1 had fewer kinds of record, and lacked the fields that have defaults here.
 """
 
 import zlib
@@ -14,7 +15,7 @@ import msgspec
 
 from tarry.errors import JournalError
 
-FORMAT = 1
+FORMAT = 2
 
 Row = tuple[int, bytes]
 Arrival = tuple[int, str, bytes]  # a request's stamp, topic and payload
@@ -25,10 +26,17 @@ class _Record(msgspec.Struct, array_like=True, gc=False):
 
 
 class Definition(_Record, tag="stream"):
-    """A stream's config as JSON, and what its policy wants to remember."""
+    """A stream's config as JSON."""
 
     stream: str
     table: str
+    memory: dict[str, str]  # empty since format 2, which has `Learned`
+
+
+class Learned(_Record, tag="learned"):
+    """What a stream's policy and its cost model want to remember."""
+
+    stream: str
     memory: dict[str, str]
 
 
@@ -62,21 +70,69 @@ class Outgoing(_Record, tag="outgoing"):
     key: tuple[str, ...]
     topic: str
     payload: bytes
+    retain: bool = False
+    id: str = ""  # of a command
+
+
+class Command(_Record, tag="command"):
+    """A command that goes through its stream's gate, to wherever the config then says."""
+
+    stream: str
+    key: dict[str, str]
+    id: str
+    opened: int
+    served: int
+    service_cost: int
+    counts: tuple[float, ...]  # what the cost model learns from
+    payload: bytes  # before `body`
+
+
+class Flight(_Record, tag="flight"):
+    """The progress of a command that a handler has been given."""
+
+    command: int  # its record's number
+    first: int  # the stamp of its first attempt
+    attempts: int
+    retry_at: int
+
+
+class Attempted(_Record, tag="attempted"):
+    """An attempt that still counts for `rate` or `cooldown`."""
+
+    stream: str
+    key: tuple[str, ...]
+    started: int | None  # None for a retry, which starts no cooldown
+    reached: int | None  # None until it is known to have reached the handler
+
+
+class Failed(_Record, tag="failed"):
+    """Why a command failed. The command stays until someone retries or drops it."""
+
+    command: int  # its record's number
+    stamp: int
+    attempts: int
+    cause: str
+    output: str
 
 
 class Filters(_Record, tag="filters"):
     """Every filter that the broker's session may hold."""
 
     filters: list[str]
+    done: list[str] = []  # the same, for the session that hears `done`
 
 
 class Stamp(_Record, tag="stamp"):
     """The time of the last commit."""
 
     stamp: int
+    skew: int = 0  # what must be added to a stamp to give the wall clock's time
 
 
-Record = Definition | Pending | Cancelled | Seen | Outgoing | Filters | Stamp
+Record = (
+    Definition | Learned | Pending | Cancelled | Seen | Outgoing | Command | Flight | Attempted
+    | Failed | Filters | Stamp
+)  # fmt: skip
 
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Record).decode
@@ -121,6 +177,14 @@ class ChangeBuffer:
     @property
     def changed(self) -> bool:
         return bool(self._put or self._drop)
+
+    def next_number(self) -> int:
+        """A number that no record has or will have."""
+        self._last += 1
+        return self._last
+
+    def uncommitted(self, number: int) -> Record | None:
+        return self._put.get(number)
 
     def put(self, record: Record) -> int:
         """The record must not change from here on."""

@@ -4,20 +4,26 @@ from collections import deque
 from collections.abc import Mapping
 from typing import cast
 
+from msgspec.json import encode
+
 from tarry.config.settings import Fields, Stream
 from tarry.core.batch import Batch, Reason
-from tarry.core.costs.model import Footprint
+from tarry.core.costs.model import Footprint, Location
 from tarry.core.policies.base import Memory
 from tarry.core.scheduler import Scheduler
+from tarry.core.tuning import Tuning
 from tarry.core.values import BadValueError
 from tarry.engine.context import EngineContext
 from tarry.engine.effects import Served
 from tarry.engine.inbound.dedupe import SeenIds, digest
 from tarry.engine.inbound.router import Key, Request
+from tarry.engine.learning import Learning
 from tarry.engine.limits import REPEAT_TIME
-from tarry.engine.open_batch import OpenBatch, named_key
-from tarry.engine.outbound import command
-from tarry.engine.records import Arrival, Definition, Outgoing
+from tarry.engine.open_batch import OpenBatch, OpenBatches
+from tarry.engine.outbound import command, seal
+from tarry.engine.outbound.failed import FailedCommands
+from tarry.engine.outbound.queue import CommandQueue
+from tarry.engine.records import Arrival, Definition
 
 TRAIL = 512
 
@@ -26,74 +32,125 @@ class StreamState:
     """One stream's scheduler, and an `OpenBatch` for each key that the scheduler has open."""
 
     def __init__(
-        self, stream: Stream, context: EngineContext, seen: SeenIds, memory: Memory
+        self,
+        stream: Stream,
+        context: EngineContext,
+        failed: FailedCommands,
+        seen: SeenIds,
+        memory: Memory,
     ) -> None:
         self.stream = stream
         self.seen = seen
-        self.scheduler = Scheduler(stream.cost, stream.policy, stream.caps, memory)
-        self.batches: dict[Key, OpenBatch] = {}
+        self.learning = Learning(stream, memory, context.changes)
+        self.scheduler = Scheduler(
+            self.learning.model, stream.policy, stream.caps, self.learning.memory
+        )
+        self.batches = OpenBatches(stream.key_names)
+        self.queue: CommandQueue | None = None  # without one, commands go straight to the outbox
         self.pending = 0
         self.memory_bytes = 0
-        self.accepted = 0  # since the last `save`
+        self.accepted = 0  # since the engine last counted
         # The latest arrivals, for the live page: stamp, key, and the deadline after it.
         self.trail: deque[tuple[int, Key, int]] = deque(maxlen=TRAIL)
         self._context = context
+        self._failed = failed
         self._unsaved: dict[OpenBatch, None] = {}  # a set that keeps its order
-        self._key_of: dict[str, Key] = {}  # of each pending id
+        self._key_of: dict[str, Key] = {}  # of each pending identity
         self._max_bytes = cast(int, stream.caps.max_bytes)
-        self._frame = command.frame_size(stream.name, stream.key_names)
+        self._frame = command.frame_size(stream.name, stream.key_names, bool(stream.limits))
         self._lists = stream.keep != "none"
         self._needs_payload = self._lists or stream.fields != Fields()
-        self._memory = {**memory, **self.scheduler.rule.memory()}
-        definition = Definition(stream.name, stream.definition, self._memory)
-        self._definition = context.changes.put(definition)
+        self._definition = context.changes.put(Definition(stream.name, stream.definition, {}))
+        self.save_memory()
 
-    def is_duplicate(self, request_id: str, now: int) -> bool:
-        self.forget_ids(now)
-        return request_id in self._key_of or digest(request_id) in self.seen
+    def use(self, queue: CommandQueue) -> None:
+        """Send every later command through this queue and its gate."""
+        self.queue, self.scheduler.gate, queue.on_done = queue, queue.gate, self._learn
 
-    def forget_ids(self, now: int) -> None:
+    def follow(self, stream: Stream) -> None:
+        """Take up a config that makes the same batches of the same requests."""
+        old, self.stream = self.stream, stream
+        if stream.definition != old.definition:
+            definition = Definition(stream.name, stream.definition, {})
+            self._definition = self._context.changes.replace(self._definition, definition)
+        self.learning.follow(stream)
+        self._retune()
+        self.refit()
+
+    def refit(self) -> None:
+        """Work out each open batch's room again, since a limit on size has changed."""
+        for batch in self.batches.values():
+            self._fit(batch)
+
+    def identity(self, key: Key, request_id: str | int) -> str:
+        """What tells a request from all others in the stream."""
+        if self.stream.dedupe_by == "key":
+            return encode([*key, str(request_id)]).decode()
+        return str(request_id)
+
+    def is_duplicate(self, identity: str, now: int) -> bool:
+        self.forget(now)
+        return identity in self._key_of or digest(identity) in self.seen
+
+    def forget(self, now: int) -> None:
+        """Let go of the ids and attempts that no longer count."""
         window = self.stream.dedupe_window
         expecting_repeats = now < self._context.heard_since + min(window, REPEAT_TIME)
         self.seen.forget(0 if expecting_repeats else now - window)
+        if self.queue:
+            self.queue.recent.forget(now)
 
-    def accept(self, now: int, request: Request, topic: str, payload: bytes) -> None:
+    def accept(self, request: Request, identity: str, arrival: Arrival) -> None:
         """Take a new request. Raises BadValueError if it must be rejected."""
-        self._schedule(now, request, self._admit(now, request, topic, payload))
+        if self.queue and self.queue.full:
+            raise BadValueError("too many of the stream's commands are waiting to start")
+        batch, footprint = self._admit(request, identity, arrival)
+        self._schedule(arrival[0], request, footprint, batch)
 
-    def restore(self, request: Request, arrival: Arrival, cancelled: bool) -> None:
-        """Take a request from the journal, at its own stamp. Raises as `accept` does."""
-        stamp, topic, payload = arrival
-        batch = self._admit(stamp, request, topic, payload)
+    def restore(self, request: Request, identity: str, arrival: Arrival, cancelled: bool) -> None:
+        """Take a request from the journal, at its own stamp. Raises BadValueError too."""
+        batch, footprint = self._admit(request, identity, arrival)
         if cancelled:
-            self._withdraw(batch, str(request.id))
-        self._schedule(stamp, request, batch)
+            self._withdraw(batch, identity)
+        self._schedule(arrival[0], request, footprint, batch)
+
+    def next_deadline(self) -> int | None:
+        deadline = self.scheduler.next_deadline()
+        if self.queue is None or (timeout := self.queue.next_timeout()) is None:
+            return deadline
+        return timeout if deadline is None else min(timeout, deadline)
 
     def advance(self, now: int) -> None:
         """Serve what was due before `now`. A request stamped `now` could still join the rest."""
         for batch in self.scheduler.due(now - 1):
             self._seal(batch)
+        if self.queue:
+            self.queue.start_all()
+            self.queue.time_out(now)
 
-    def serve(
-        self, now: int, reason: Reason, where: Mapping[str, str] | None = None
-    ) -> list[Batch]:
-        """Serve each open batch whose key has the values in `where`."""
+    def flush(self, now: int, where: Mapping[str, str]) -> list[int]:
+        """Hasten each batch whose key has the values in `where`, and give each one's size."""
         self.advance(now)
-        wanted = (where or {}).items()
-        keys = [key for key in self.batches if wanted <= named_key(self.stream, key).items()]
-        return [self._seal(self.scheduler.serve(key, now, reason)) for key in keys]
+        counts = []
+        for key in self.batches.keys_with(where):
+            batch = self.batches[key]
+            counts.append(len(batch.listing.stamps if batch.by_id is None else batch.by_id))
+            if served := self.scheduler.hasten(key, now, "flush"):
+                self._seal(served)
+        return counts
 
-    def serve_oldest(self, now: int) -> None:
-        self._seal(self.scheduler.serve(next(iter(self.scheduler.open_keys)), now, "max_bytes"))
+    def serve(self, key: Key, now: int, reason: Reason) -> None:
+        self._seal(self.scheduler.serve(key, now, reason))
 
-    def cancel(self, now: int, request_id: str) -> bool:
+    def cancel(self, now: int, identity: str) -> bool:
         self.advance(now)
-        key = self._key_of.get(request_id)
+        key = self._key_of.get(identity)
         if key is None:
             return False
-        self._withdraw(self.batches[key], request_id)
+        self._withdraw(self.batches[key], identity)
+        self._context.effects.outcomes[self.stream.name, "cancelled"] += 1
         if not self.batches[key].by_id:
-            self._seal(self.scheduler.serve(key, now, "flush"))
+            self.serve(key, now, "flush")
         return True
 
     def save(self) -> None:
@@ -101,110 +158,151 @@ class StreamState:
             batch.save(self.stream.name, self._context.changes)
         self._unsaved.clear()
         self.seen.save()
-        if self.accepted:
-            self._context.effects.outcomes[self.stream.name, "accepted"] += self.accepted
-            self.accepted = 0
 
-    def save_memory(self) -> Memory:
-        memory = {**self._memory, **self.scheduler.rule.memory()}
-        if memory != self._memory:
-            self._memory = memory
-            record = Definition(self.stream.name, self.stream.definition, memory)
-            self._definition = self._context.changes.replace(self._definition, record)
-        return memory
+    def save_memory(self) -> None:
+        self.learning.save(self.scheduler.rule.memory())
 
     def close(self, now: int) -> Memory:
         """Serve everything, since the config has changed."""
-        self.serve(now, "reload")
-        self.save()
-        memory = self.save_memory()
-        self._context.changes.drop(self._definition)
-        return memory
-
-    def _admit(self, now: int, request: Request, topic: str, payload: bytes) -> OpenBatch:
-        """List a request in its key's batch, or in a new one if that has no room."""
-        key, footprint = request.key, request.footprint
         self.advance(now)
-        if self._lists and len(payload) > self._max_bytes:  # encoded, it could take six times that
-            raise BadValueError(
-                f"the payload has {len(payload)} bytes, and max_bytes is {self._max_bytes}"
-            )
-        entry = command.entry(now, topic, payload, request.id) if self._lists else b""
-        # A free request goes alone, so it neither joins its key's batch nor disturbs it.
-        batch = self.batches.get(key) if footprint.cost else None
-        if batch is not None:
-            before, room = batch.memory_bytes, self._room(batch)
-            gain = self.scheduler.open_keys[key].cover.gain(footprint)
-        if batch is None or batch.reserve(footprint, entry, gain, room) > room:
-            batch, before = self._open(now, key, footprint, entry), 0
+        for key in [*self.batches]:
+            self.serve(key, now, "reload")
+        self.save()
+        self.save_memory()
+        self._context.changes.drop(self._definition)
+        return self.learning.close()
+
+    def _admit(
+        self, request: Request, identity: str, arrival: Arrival
+    ) -> tuple[OpenBatch, Footprint]:
+        """List a request in its key's batch, or in a new one if that has no room."""
+        now, topic, payload = arrival
+        key, context, scheduler = request.key, self._context, self.scheduler
+        self.advance(now)
+        entry = b""
+        if self._lists:
+            if len(payload) > self._max_bytes:  # encoded, it could take six times that
+                raise BadValueError(
+                    f"the payload has {len(payload)} bytes, and max_bytes is {self._max_bytes}"
+                )
+            time = now + context.first_skew
+            entry = command.entry(time, topic, payload, request.id, self.stream.payloads)
+        batch = self.batches.get(key)
+        tuning = scheduler.tuning if batch is None else batch.tuning
+        footprint = self._priced(request.footprint, tuning)
+        # A free request that goes alone neither joins its key's batch nor disturbs it.
+        if not footprint.cost and scheduler.goes_alone(now, footprint, key):
+            batch, before = self._fresh(key, footprint, entry, tuning), 0
+        else:
+            if batch is not None:
+                before, room = batch.memory_bytes, batch.room
+                gain = scheduler.open_keys[key].cover.gain(footprint)
+            if batch is None or batch.reserve(footprint, entry, gain, room) > room:
+                footprint = self._priced(request.footprint, scheduler.tuning)
+                batch, before = self._open(now, key, footprint, entry), 0
         if batch.unsaved is None:
             self._unsaved[batch] = None
-        batch.add(request, entry, (now, topic, payload if self._needs_payload else b""))
-        if request.id is not None:
-            self._key_of[str(request.id)] = key
+        batch.add(footprint, identity, entry, arrival if self._needs_payload else (now, topic, b""))
+        if identity:
+            self._key_of[identity] = key
         self.pending += 1
-        self.memory_bytes += batch.memory_bytes - before
-        self._context.memory_bytes += batch.memory_bytes - before
-        return batch
+        grown = batch.memory_bytes - before
+        self.memory_bytes += grown
+        context.memory_bytes += grown
+        return batch, footprint
+
+    def _priced(self, footprint: Footprint, tuning: Tuning) -> Footprint:
+        """The router prices by the written costs, and a batch may go by learned ones."""
+        if tuning.model is self.stream.cost:
+            return footprint
+        return tuning.model.footprint(cast(Location, footprint.location))
 
     def _open(self, now: int, key: Key, footprint: Footprint, entry: bytes) -> OpenBatch:
-        """A new batch with room for a request. Any batch that stands in its way is served."""
-        batch = OpenBatch(self.stream, key, self._frame)
-        room = self._room(batch)
-        size = batch.reserve(footprint, entry, self.stream.cost.cover().gain(footprint), room)
+        """The key's new batch. Any batch that stands in its way is served."""
+        batch = self._fresh(key, footprint, entry, self.scheduler.tuning)
+        if key in self.batches:
+            self.serve(key, now, "max_bytes")
+        if oldest := self.scheduler.make_room(now, key):
+            self._seal(oldest)
+        self._fit(batch)
+        self.batches.open(key, batch)
+        return batch
+
+    def _fresh(self, key: Key, footprint: Footprint, entry: bytes, tuning: Tuning) -> OpenBatch:
+        """An empty batch with room for a request."""
+        batch = OpenBatch(self.stream, key, self._frame, tuning)
+        room = self._room(batch, self._context.max_packet)
+        size = batch.reserve(footprint, entry, tuning.model.cover().gain(footprint), room)
         if size > room:
             raise BadValueError(
                 f"the request needs a command of {size} bytes, and max_bytes or the broker "
                 f"allows {room}"
             )
-        if footprint.cost:
-            if key in self.batches:
-                self._seal(self.scheduler.serve(key, now, "max_bytes"))
-            if oldest := self.scheduler.make_room(now, key):
-                self._seal(oldest)
-            self.batches[key] = batch
         return batch
 
-    def _room(self, batch: OpenBatch) -> int:
-        most, packet = self._max_bytes, self._context.max_packet
-        return most if packet is None else min(most, packet - batch.header)
+    def _fit(self, batch: OpenBatch) -> None:
+        packets = self._context.max_packet, self._context.safe_packet
+        batch.room = self.stream.full_at(min(self._room(batch, packet) for packet in packets))
 
-    def _schedule(self, now: int, request: Request, batch: OpenBatch) -> None:
-        key, footprint, scheduler = request.key, request.footprint, self.scheduler
+    def _room(self, batch: OpenBatch, packet: int | None) -> int:
+        if packet is None or batch.header is None:
+            return self._max_bytes
+        return min(self._max_bytes, packet - batch.header)
+
+    def _schedule(self, now: int, request: Request, footprint: Footprint, batch: OpenBatch) -> None:
+        key, scheduler = request.key, self.scheduler
         served = scheduler.add(now, footprint, key, 0, request.max_wait)
         if served is None and request.urgent:
-            served = scheduler.serve(key, now, "urgent")
+            served = scheduler.hasten(key, now, "urgent")
         if served is None:
             self.trail.append((now, key, scheduler.open_keys[key].deadline))
         else:
             self.trail.append((now, key, now))
-            self._seal(served, None if footprint.cost else batch)
+            self._seal(served, batch)
 
-    def _withdraw(self, batch: OpenBatch, request_id: str) -> None:
-        del self._key_of[request_id]
-        batch.cancel(self.stream.name, request_id, self._context.changes)
+    def _withdraw(self, batch: OpenBatch, identity: str) -> None:
+        del self._key_of[identity]
+        batch.cancel(self.stream.name, identity, self._context.changes)
         self.pending -= 1
 
-    def _seal(self, batch: Batch, requests: OpenBatch | None = None) -> Batch:
+    def _seal(self, batch: Batch, requests: OpenBatch | None = None) -> None:
         """Swap a batch's pending records for its command, within one transaction."""
         stream, context, key = self.stream, self._context, cast(Key, batch.key)
-        requests = requests or self.batches.pop(key)
+        requests = requests or self.batches[key]
+        if self.batches.get(key) is requests:  # else it went alone
+            self.batches.close(key)
         self._unsaved.pop(requests, None)
         requests.drop_records(context.changes)
-        for request_id in requests.by_id or ():
-            del self._key_of[request_id]
+        for identity in requests.by_id or ():
+            del self._key_of[identity]
         batch = requests.without_cancelled(stream, batch)
         self.pending -= batch.count
         self.memory_bytes -= requests.memory_bytes
         context.memory_bytes -= requests.memory_bytes
 
-        command_id, listing = None, requests.listing
+        command_id, listing, tuning = None, requests.listing, requests.tuning
         if batch.count:
-            named = named_key(stream, key)
-            command_id = command.ulid(batch.served, context.random)
-            payload = command.command(command_id, stream.name, named, batch, listing.entries())
-            context.send(Outgoing(stream.name, key, stream.publish.fill(named), payload))
-        rule = self.scheduler.rule
-        served = Served(stream.name, command_id, batch, listing.stamps, stream.policy, rule)
+            counts = self.learning.learner.counts(batch) if self.learning.learner else ()
+            record = seal.write(context, stream, batch, listing.entries(), counts)
+            command_id = record.id
+            if self.queue:
+                seal.enqueue(context, self.queue, record)
+            else:
+                seal.publish(context, stream, self._failed, record)
+        elif self.queue:
+            self.queue.gate.withdraw(key)
+        served = Served(stream.name, command_id, batch, listing.stamps, tuning.policy, tuning.rule)
         context.effects.served.append(served)
-        return batch
+
+    def _learn(self, counts: tuple[float, ...], took: int) -> None:
+        if self.learning.learner:
+            self.learning.learner.observe(counts, took)
+            self._retune()
+
+    def _retune(self) -> None:
+        tuning, wanted = (
+            self.scheduler.tuning,
+            (self.learning.model, self.stream.policy, self.stream.caps),
+        )
+        if (tuning.model, tuning.policy, tuning.caps) != wanted:
+            self.scheduler.retune(*wanted)

@@ -17,8 +17,8 @@ from tarry.core.batch import REASONS
 from tarry.core.durations import SECOND
 from tarry.engine.effects import OUTCOMES, Outcome
 from tarry.monitor.cost_bound import factor
-from tarry.monitor.totals import Histogram
-from tarry.monitor.view import View, states_of
+from tarry.monitor.totals import DELIVERIES, Histogram
+from tarry.monitor.view import View, backlog_of, states_of, stream_names
 
 _STREAMLESS: tuple[Outcome, ...] = ("rejected", "retained")  # of a message that no stream takes
 _COSTS = {
@@ -46,15 +46,15 @@ class _Collector(Collector):
 
     def collect(self) -> Iterable[Metric]:
         view = self._view
-        # Series start at zero. An outbox may hold commands of streams that the config has lost.
-        for names in (
-            [""],
-            view.settings.streams,
-            *(s.outbox.commands for s in view.work.sessions),
-        ):
-            for name in names:
-                view.totals.of(name or "")
-        return [*self._traffic(), *self._costs(), *self._backlog(), *self._health()]
+        for name in ("", *stream_names(view)):  # so that every series starts at zero
+            view.totals.of(name)
+        return [
+            *self._traffic(),
+            *self._deliveries(),
+            *self._costs(),
+            *self._backlog(),
+            *self._health(),
+        ]
 
     def _traffic(self) -> Iterator[Metric]:
         totals = self._view.totals
@@ -88,6 +88,39 @@ class _Collector(Collector):
             {labels: it.lateness for labels, it in named.items()},
         )
 
+    def _deliveries(self) -> Iterator[Metric]:
+        totals, streams = self._view.totals, self._view.settings.streams
+        deliveries = CounterMetricFamily(
+            "tarry_deliveries", "Attempts at commands, by outcome.", labels=["stream", "outcome"]
+        )
+        for name in filter(None, totals.streams):
+            for outcome in DELIVERIES:
+                deliveries.add_metric([name, outcome], totals.of(name).deliveries[outcome])
+        yield deliveries
+        yield self._by_stream(
+            CounterMetricFamily,
+            "tarry_held_seconds",
+            "The part of the waiting cost that came after the batches' deadlines.",
+            lambda name: totals.of(name).held / SECOND,
+        )
+        handled = {name: totals.of(name) for name, it in streams.items() if it.limits.handler}
+        yield _histogram(
+            "tarry_service_seconds",
+            "How long the handler took over each attempt that succeeded.",
+            {(name,): it.service_times for name, it in handled.items()},
+        )
+        yield self._by_stream(
+            CounterMetricFamily,
+            "tarry_predicted_seconds",
+            "How long the costs in use said that those attempts would take.",
+            lambda name: handled[name].predicted / SECOND if name in handled else None,
+        )
+        yield _histogram(
+            "tarry_done_seconds",
+            "From a batch's first request until its command was done.",
+            {(name,): it.done_times for name, it in handled.items()},
+        )
+
     def _costs(self) -> Iterator[Metric]:
         totals = self._view.totals
         for cost, text in _COSTS.items():
@@ -111,7 +144,7 @@ class _Collector(Collector):
 
     def _backlog(self) -> Iterator[Metric]:
         view = self._view
-        outboxes = [session.outbox for session in view.work.sessions]
+        backlogs = {name: backlog_of(view, name) for name in view.totals.streams}
         gauges: dict[str, tuple[str, Callable[[str], float]]] = {
             "pending_requests": (
                 "Requests in open batches.",
@@ -122,12 +155,20 @@ class _Collector(Collector):
                 lambda name: sum(len(state.scheduler.open_keys) for state in states_of(view, name)),
             ),
             "outbox_commands": (
-                "Commands that the broker has not yet taken, with those set aside.",
-                lambda name: sum(outbox.commands[name] for outbox in outboxes),
+                "Commands not yet taken by the broker or begun by a handler, with those set aside.",
+                lambda name: backlogs[name].outbox,
             ),
             "set_aside_commands": (
                 "Commands that the broker cannot take, kept until the next start.",
-                lambda name: sum(outbox.set_aside[name] for outbox in outboxes),
+                lambda name: backlogs[name].set_aside,
+            ),
+            "commands_in_flight": (
+                "Commands that a handler has been given, and that have not yet ended.",
+                lambda name: backlogs[name].in_flight,
+            ),
+            "failed_commands": (
+                "Commands that `tarry failed` lists.",
+                lambda name: backlogs[name].failed,
             ),
         }
         for name, (text, value) in gauges.items():

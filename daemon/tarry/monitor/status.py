@@ -1,11 +1,15 @@
 """/api/status. It holds no payload and no secret."""
 
+from collections.abc import Sequence
 from importlib.metadata import version
+from operator import itemgetter
 from typing import Any
 
 from tarry.config.settings import Stream
 from tarry.core.durations import SECOND
-from tarry.monitor.view import View, states_of
+from tarry.engine.stream_state import StreamState
+from tarry.monitor.totals import DELIVERIES
+from tarry.monitor.view import View, backlog_of, states_of, stream_names
 
 _VERSION = version("tarry")
 
@@ -21,17 +25,15 @@ def status(view: View) -> dict[str, Any]:
 
 def health(view: View) -> dict[str, Any]:
     work, settings = view.work, view.settings
+    backlogs = [backlog_of(view, name) for name in stream_names(view)]
     return {
         "version": _VERSION,
         "ready": not work.problem,
         "problem": work.problem,
         "mqtt": {"url": settings.mqtt.url, "connected": work.connected},
-        "outbox": sum(
-            count
-            for session in work.sessions
-            for stream, count in session.outbox.commands.items()
-            if stream
-        ),
+        "reload_failed": view.totals.reload_failed,
+        "outbox": sum(it.outbox for it in backlogs),
+        "failed": sum(it.failed for it in backlogs),
     }
 
 
@@ -43,8 +45,19 @@ def stream_status(view: View, stream: Stream) -> dict[str, Any]:
         "pending": sum(state.pending for state in states),
         "accepted": totals.outcomes["accepted"],
         "rejected": totals.outcomes["rejected"],
+        "filtered": totals.outcomes["filtered"],
         "batches": totals.reasons.total(),
+        "handler": stream.limits.handler,
+        **backlog_of(view, stream.name)._asdict(),
+        "deliveries": {outcome: totals.deliveries[outcome] for outcome in DELIVERIES},
         "cost": (totals.service + totals.wait) / SECOND,
         "optimum": totals.optimum / SECOND,
         "unbatched": totals.unbatched / SECOND,
+        "costs": _costs(states),
     }
+
+
+def _costs(states: Sequence[StreamState]) -> dict[str, Any] | None:
+    """The `cost` keys in use and as measured. Of a worker's shards, the one that has seen most."""
+    summaries = filter(None, (state.learning.summary() for state in states))
+    return max(summaries, key=itemgetter("commands"), default=None)

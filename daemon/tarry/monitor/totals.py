@@ -8,13 +8,15 @@ from typing import NamedTuple, cast
 
 from tarry.core.batch import Batch, Reason
 from tarry.core.durations import duration
-from tarry.engine.effects import Effects, Outcome, Rejected
+from tarry.engine.effects import Delivery, Effects, Outcome, Rejected, Served
 from tarry.engine.inbound.router import Key
 from tarry.monitor.cost_bound import CostBound
 from tarry.monitor.live.excerpt import Excerpt, excerpt
 
+DELIVERIES = ("done", "retried", "failed", "unheard")
 RECENT = 32
 REJECTIONS = 3
+TROUBLES = 3
 
 
 def _bounds(text: str) -> tuple[int, ...]:
@@ -62,6 +64,14 @@ class Recent(NamedTuple):
     service: Excerpt
 
 
+class Trouble(NamedTuple):
+    """A warning, or an attempt that did not succeed, in our own words: a page shows it."""
+
+    stamp: int
+    kind: str  # "warning", "retried" or "failed"
+    text: str
+
+
 def _recent(batch: Batch) -> Recent:
     key, part = cast(Key, batch.key), excerpt(batch.service)
     return Recent(
@@ -83,13 +93,59 @@ class StreamTotals:
     forced: int = 0
     optimum: int = 0
     unbatched: int = 0
+    held: int = 0
+    # What each cap forced to be served, and how long commands waited for each limit.
+    by_limit: Counter[str] = field(default_factory=Counter)
     refusals: int = 0
+    deliveries: Counter[str] = field(default_factory=Counter)  # by DELIVERIES
+    predicted: int = 0  # for the commands in `service_times`
+    service_times: Histogram = field(default_factory=lambda: Histogram(_WAITS))
+    done_times: Histogram = field(default_factory=lambda: Histogram(_WAITS))
     request_waits: Histogram = field(default_factory=lambda: Histogram(_WAITS))
     batch_sizes: Histogram = field(default_factory=lambda: Histogram(_SIZES))
     lateness: Histogram = field(default_factory=lambda: Histogram(_DELAYS))
     cost_bound: CostBound = field(default_factory=CostBound)
     recent: deque[Recent] = field(default_factory=lambda: deque(maxlen=RECENT))
     rejections: deque[Rejected] = field(default_factory=lambda: deque(maxlen=REJECTIONS))
+    troubles: deque[Trouble] = field(default_factory=lambda: deque(maxlen=TROUBLES))
+
+    def count_batch(self, served: Served, now: int, started: int) -> None:
+        batch = served.batch
+        self.optimum += batch.optimum
+        self.unbatched += batch.unbatched
+        self.cost_bound.count(served)
+        if not batch.count:
+            return
+        self.reasons[batch.reason] += 1
+        self.service += batch.service_cost
+        self.wait += batch.wait
+        self.held += batch.held
+        if batch.forced:
+            self.forced += batch.service_cost
+            if batch.reason != "busy":  # that is counted by how long it was held
+                self.by_limit[batch.reason] += batch.service_cost
+        self.batch_sizes.observe(batch.count)
+        self.request_waits.observe_since(served.stamps, batch.served)
+        # What fell due while the daemon was down says nothing about its timer.
+        if batch.reason in ("deadline", "max_wait") and batch.served >= started:
+            self.lateness.observe(now - batch.served)
+        self.recent.append(_recent(batch))
+
+    def count_delivery(self, delivery: Delivery, now: int) -> None:
+        self.deliveries[delivery.outcome] += 1
+        if delivery.outcome != "done":
+            self.add_trouble(Trouble(now, delivery.outcome, delivery.cause))
+        if delivery.took is not None:
+            self.service_times.observe(delivery.took)
+            self.predicted += delivery.predicted
+        if delivery.opened:
+            self.done_times.observe(now - delivery.opened)
+
+    def add_trouble(self, trouble: Trouble) -> None:
+        """One that keeps coming must not push the others out."""
+        for same in [it for it in self.troubles if it[1:] == trouble[1:]]:
+            self.troubles.remove(same)
+        self.troubles.append(trouble)
 
 
 class Totals:
@@ -114,19 +170,10 @@ class Totals:
         for rejected in effects.rejected:
             self.of(rejected.stream or "").rejections.append(rejected)
         for served in effects.served:
-            totals, batch = self.of(served.stream), served.batch
-            totals.optimum += batch.optimum
-            totals.unbatched += batch.unbatched
-            totals.cost_bound.count(served)
-            if not batch.count:
-                continue
-            totals.reasons[batch.reason] += 1
-            totals.service += batch.service_cost
-            totals.wait += batch.wait
-            totals.forced += batch.service_cost if batch.forced else 0
-            totals.batch_sizes.observe(batch.count)
-            totals.request_waits.observe_since(served.stamps, batch.served)
-            # What fell due while the daemon was down says nothing about its timer.
-            if batch.reason in ("deadline", "max_wait") and batch.served >= started:
-                totals.lateness.observe(now - batch.served)
-            totals.recent.append(_recent(batch))
+            self.of(served.stream).count_batch(served, now, started)
+        for delivery in effects.deliveries:
+            self.of(delivery.stream).count_delivery(delivery, now)
+        for stream, limit, delay in effects.delays:
+            self.of(stream).by_limit[limit] += delay
+        for stream, text in dict.fromkeys(effects.warnings):
+            self.of(stream).add_trouble(Trouble(now, "warning", text))

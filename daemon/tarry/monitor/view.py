@@ -1,7 +1,7 @@
 """What monitoring sees of the daemon. It only ever reads."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from tarry.config.settings import Settings
 from tarry.engine.engine import Engine
@@ -49,6 +49,45 @@ class View(Protocol):
     def healthy(self) -> bool: ...
     @property
     def work(self) -> Work: ...
+
+
+class Backlog(NamedTuple):
+    """Where a stream's unfinished work is."""
+
+    held: int = 0  # batches; the rest are commands
+    outbox: int = 0  # not yet taken by the broker or begun by a handler, with those set aside
+    set_aside: int = 0
+    in_flight: int = 0
+    retrying: int = 0  # of those in flight
+    failed: int = 0  # with those set aside
+
+
+def backlog_of(view: View, stream: str) -> Backlog:
+    """It counts the commands of a stream that the config has lost, too."""
+    parts = (_backlog(session, stream) for session in view.work.sessions)
+    return Backlog(*map(sum, zip(*parts, strict=True)))
+
+
+def _backlog(session: SessionView, stream: str) -> Backlog:
+    state, deliveries = session.engine.states.get(stream), session.engine.deliveries
+    queue, set_aside = deliveries.queues.get(stream), deliveries.failed.set_aside[stream]
+    return Backlog(
+        held=state.scheduler.held if state else 0,
+        outbox=session.outbox.commands[stream] + set_aside + (queue.waiting if queue else 0),
+        set_aside=set_aside + session.outbox.set_aside[stream],
+        in_flight=len(queue.flights) if queue else 0,
+        retrying=len(queue.retrying) if queue else 0,
+        failed=len(deliveries.failed.by_stream.get(stream, ())),
+    )
+
+
+def stream_names(view: View) -> list[str]:
+    """Those of the config, and then any that it has lost but whose commands are still here."""
+    names = dict.fromkeys(view.settings.streams)
+    for session in view.work.sessions:
+        names |= dict.fromkeys(filter(None, session.outbox.commands))
+        names |= dict.fromkeys(session.engine.deliveries.failed.by_stream)
+    return [*names]
 
 
 def states_of(view: View, stream: str) -> list[StreamState]:

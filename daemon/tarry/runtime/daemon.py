@@ -117,9 +117,9 @@ class Daemon:
                 log.warning("this section changes only with a restart", section=section)
 
 
-def serve(file: Path | None) -> None:
+def serve(file: Path | None, log_level: int) -> None:
     settings = load(file)
-    configure_logs()
+    configure_logs(log_level)
 
     async def main() -> None:
         await Daemon(settings).run()

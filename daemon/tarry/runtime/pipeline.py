@@ -71,11 +71,16 @@ class Pipeline:
         return pressed if due is None or (pressed is not None and pressed < due) else due
 
     async def step(self) -> Effects:
-        """Receive, journal, acknowledge, publish. After a JournalError, it tries the same."""
+        """Receive, journal, acknowledge, publish. After a JournalError, it tries the same.
+
+        The attempts that it returns are journalled, for the caller to make.
+        """
         self.commit_time = None
         if self._uncommitted is None:
-            if not self._receive():
-                effects = _report(self.engine)
+            asked = self.engine.wanted
+            rows = await self._journal.read(asked) if asked else {}
+            if not self._receive(asked, rows):
+                effects = self.engine.report()
                 self._inbox.routed(effects)
                 return effects
             self._uncommitted = self._drain()
@@ -89,7 +94,7 @@ class Pipeline:
         self.outbox.add(effects.outgoing)
         return effects
 
-    def _receive(self) -> bool:
+    def _receive(self, asked: list[int], rows: Mapping[int, bytes]) -> bool:
         """Bring the engine up to now, and tell whether it is time to commit."""
         engine, messages = self.engine, self._inbox.take()
         for message in messages:
@@ -97,32 +102,18 @@ class Pipeline:
         if self._streams is not None:
             engine.configure(self._streams, self._now())
             self._streams, self._due = None, 0  # the intake may follow only journalled filters
+        if asked:
+            engine.supply(self._now(), asked, rows)
+        engine.answer(self._now())
         now = self._now()
         engine.advance(now)
-        if self._due is None and _unsaved(engine):
+        if self._due is None and engine.has_changes:
             self._due = (messages[0][0] if messages else now) + self._delay
         due = self.next_commit()
-        return _must_commit(engine) or (due is not None and due <= now)
+        return engine.must_commit or (due is not None and due <= now)
 
     def _drain(self) -> tuple[Effects, Callable[[], None]]:
         self._due = None
         effects = self.engine.drain()
         self._inbox.routed(effects)
         return effects, self._inbox.receipt()
-
-
-def _must_commit(engine: Engine) -> bool:
-    return bool(engine._context.effects.outgoing)
-
-
-def _unsaved(engine: Engine) -> bool:
-    return engine._received or engine._changes.changed
-
-
-def _report(engine: Engine) -> Effects:
-    effects, engine._context.effects = engine._context.effects, Effects()
-    for name, state in engine.states.items():
-        if state.accepted:
-            effects.outcomes[name, "accepted"] += state.accepted
-            state.accepted = 0
-    return effects

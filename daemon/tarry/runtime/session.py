@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from random import SystemRandom
 from typing import Self
 
@@ -11,15 +12,17 @@ import structlog
 from tarry.config.settings import Settings, Stream
 from tarry.config.shards import Shard
 from tarry.core.durations import SECOND
+from tarry.delivery.dispatcher import Dispatcher
 from tarry.delivery.output import Output
+from tarry.delivery.reports import Reports
 from tarry.engine.effects import Effects
 from tarry.engine.engine import Engine
 from tarry.errors import JournalError
-from tarry.logs import Throttle
 from tarry.monitor.totals import Totals
 from tarry.mqtt import LinkError
 from tarry.mqtt.embedded import MAX_PAYLOAD
 from tarry.runtime.clock import Clock
+from tarry.runtime.effect_log import EffectLog
 from tarry.runtime.intake import Intake
 from tarry.runtime.pipeline import Pipeline
 from tarry.store.journal import FencedError, Journal
@@ -28,7 +31,7 @@ from tarry.tasks import Wakeup, race
 LONGEST_SLEEP = SECOND  # the loop shows that it is alive at least this often
 REMINDER = 60 * SECOND  # between log lines about a full outbox
 COMMIT_RETRY = 0.5  # seconds
-DRAIN_TIME = 1.5  # seconds that a stop waits for the outbox
+DRAIN_TIME = 1.5  # seconds that a stop waits for the outbox and the handlers
 GOODBYE_TIME = 0.5
 
 
@@ -63,10 +66,13 @@ class Session:
             announce=shard is None,
             subscribed=self._intake.subscribed,
         )
+        self._reports = Reports(mqtt, f"{client_id}-done", engine, self.now, self._wakeup.set, log)
+        self._dispatcher = Dispatcher(engine.deliveries, self.outbox, self.now, self._wakeup.set)
+        self._lock_folder = settings.state.dir / "programs"
         self._started = self.now()
         self._stopping = False
         self._journal_problem: str | None = None
-        self._rejections = Throttle(log.warning)
+        self._effect_log = EffectLog(log)
         self._next_reminder = 0
         if settings.broker:
             engine.limit_packets(MAX_PAYLOAD)
@@ -77,7 +83,7 @@ class Session:
     ) -> Self:
         recovered = await journal.load()
         clock = Clock(max(await journal.wall_time(), recovered.last_stamp + 1))
-        pending, waiting = recovered.requests, len(recovered.outbox)
+        pending, waiting = recovered.requests, len(recovered.outbox) + len(recovered.commands)
         engine = Engine(settings, recovered, clock.now(), SystemRandom(), shard)
         session = cls(settings, engine, journal, clock, totals)
         session._log.info("recovered", pending=pending, outbox=waiting)
@@ -93,7 +99,8 @@ class Session:
         if self._stopping:
             return "stopping"
         full = "the outbox is full" if self._pipeline.full else None
-        return self._journal_problem or self._output.problem or full or self._intake.problem
+        links = self._output.problem or full or self._intake.problem or self._reports.fault
+        return self._journal_problem or links
 
     def reload(self, streams: Mapping[str, Stream]) -> None:
         self._pipeline.reload(streams)
@@ -102,6 +109,7 @@ class Session:
     def stop(self) -> None:
         """Have `run` return soon. Open batches stay in the journal, with their deadlines."""
         self._stopping = True
+        self.engine.deliveries.stop()
         self._pipeline.stop_delaying()
         self._intake.hold_back(True)
         self._wakeup.set()
@@ -117,7 +125,8 @@ class Session:
                 await self._intake.gather()
             await self._finish()
 
-        await race(schedule, self._intake.run, self._output.run)
+        links = self._intake.run, self._output.run, self._reports.run
+        await self._dispatcher.serve(self._lock_folder, partial(race, schedule, *links))
 
     async def _step(self) -> None:
         try:
@@ -134,17 +143,16 @@ class Session:
             await anyio.sleep(COMMIT_RETRY)
             self._wakeup.set()
             return
+        self._dispatcher.send(effects)
         self._output.send()
         self._intake.follow()
+        self._reports.follow()
         self._intake.hold_back(self._stopping or self._pipeline.full)
         self._report(effects)
 
     def _report(self, effects: Effects) -> None:
         self._totals.count(effects, self.now(), self._started, self._pipeline.commit_time)
-        for rejected in effects.rejected:
-            self._rejections(
-                "rejected", stream=rejected.stream, topic=rejected.topic, reason=rejected.text
-            )
+        self._effect_log.write(effects)
         if self._journal_problem:
             self._log.info("the journal works again")
             self._journal_problem = None
@@ -155,7 +163,7 @@ class Session:
 
     def _time_to_sleep(self) -> float:
         now, deadline = self.now(), self.engine.next_deadline()
-        wake = now + LONGEST_SLEEP
+        wake = now if self.engine.wanted else now + LONGEST_SLEEP
         if deadline is not None:
             wake = min(wake, deadline + 1)  # a request stamped at the deadline still joins
         if (commit := self._pipeline.next_commit()) is not None:
@@ -165,13 +173,15 @@ class Session:
         return max(wake - now, 0) / SECOND
 
     async def _finish(self) -> None:
-        """Journal what was read, and give the commands in the outbox a moment to leave."""
+        """Journal what was read, and give the commands that are on their way a moment to end."""
         self.engine.save_memories()
         given = anyio.current_time() + DRAIN_TIME
         while True:
             await self._step()
             left = given - anyio.current_time()
-            if self.outbox.idle or self._output.problem or left <= 0:
+            published = self.outbox.idle or self._output.problem
+            ended = self._dispatcher.idle and not self.engine.deliveries.has_answers
+            if (published and ended) or left <= 0:
                 break
             await self._wakeup.wait(left)
         with anyio.move_on_after(GOODBYE_TIME), suppress(LinkError):

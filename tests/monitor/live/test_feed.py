@@ -149,8 +149,6 @@ def test_a_worker_adds_up_its_shards_and_bounds_the_list_of_owners():
         (LINE, b"hush", "the payload is not JSON: …"),
         (COVERAGE, {"at": "it's hush" * 20}, "the resource … is not in weights, and there is no"),
         (COVERAGE, {"at": [{"hush": 1}]}, "a resource must be text, not …"),
-        (['fields.urgent = "u"'], {"u": "hush"}, "urgent must be true or false, not …"),
-        (['fields.max_wait = "w"'], {"w": "hush"}, "max_wait: …"),
         (['fields.id = "id"'], {"id": ["hush"]}, "the id must be text or a number, not …"),
         (['fields.id = "id"'], {"id": "hush" * 99}, "the id must have from 1 to 256 characters"),
     ],
@@ -202,12 +200,17 @@ def test_the_status_has_its_public_fields_and_no_password():
         "ready": True,
         "problem": None,
         "mqtt": {"url": "mqtt://127.0.0.1:1", "connected": True},
+        "reload_failed": False,
         "outbox": 1,
+        "failed": 0,
         "shards": None,
         "streams": {
             "s": {
                 "policy": "envelope", "open_batches": 1, "pending": 2, "accepted": 3, "rejected": 0,
-                "batches": 1, "cost": 220, "optimum": 110, "unbatched": 110,
+                "batches": 1, "cost": 220, "optimum": 110, "unbatched": 110, "filtered": 0,
+                "handler": False, "held": 0, "outbox": 1, "set_aside": 0, "in_flight": 0,
+                "retrying": 0, "failed": 0, "costs": None,
+                "deliveries": {"done": 0, "retried": 0, "failed": 0, "unheard": 0},
             }
         },
     }  # fmt: skip

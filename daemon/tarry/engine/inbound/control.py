@@ -14,7 +14,9 @@ from tarry.engine.limits import CONTROL_BYTES
 _MEMBERS = {
     "flush": ("op", "transaction", "stream", "key"),
     "cancel": ("op", "transaction", "stream", "key", "id"),
+    "failed": ("op", "transaction", "after", "show", "retry", "drop"),
 }
+_ACTIONS = {"after": "list", "show": "show", "retry": "retry", "drop": "drop"}
 
 
 @dataclass(slots=True)
@@ -25,7 +27,8 @@ class Order:
     op: str | None = None
     stream: Stream | None = None  # a flush with none is for all
     key: dict[str, str] = field(default_factory=dict)
-    id: str = ""
+    id: str = ""  # of the request to cancel, or of the failed command to act on or list after
+    action: str = "list"  # on failed commands
     error: str | None = None
 
     def addressees(self, streams: Mapping[str, Stream]) -> list[Shard]:
@@ -57,17 +60,19 @@ def _fill(order: Order, document: Any, streams: Mapping[str, Stream]) -> None:
     order.transaction = document.get("transaction")
     op = document.get("op")
     if not isinstance(op, str) or op not in _MEMBERS:
-        raise ValueError(f'op must be "flush" or "cancel", not {short_repr(op)}')
+        raise ValueError(f'op must be "failed", "flush" or "cancel", not {short_repr(op)}')
     order.op = op
     for name in document:
         if name not in _MEMBERS[op]:  # a misspelled key must not flush everything
             raise ValueError(
                 f"{op} has no {short_repr(name)}; it takes {', '.join(_MEMBERS[op][1:])}"
             )
+    if op == "failed":
+        return _fill_failed(order, document)
 
     name, key = document.get("stream"), document.get("key")
     if name is None and op == "flush" and key in (None, {}):
-        return
+        return None
     if name is None and len(streams) == 1:
         [name] = streams
     if not isinstance(name, str) or name not in streams:
@@ -81,6 +86,17 @@ def _fill(order: Order, document: Any, streams: Mapping[str, Stream]) -> None:
         if not order.stream.fields.id:
             raise ValueError(f"stream {name} has no fields.id, so its requests have no ids")
         order.id = str(identifier(document.get("id"), "id"))
+        if order.stream.dedupe_by == "key" and len(order.key) < len(order.stream.key_names):
+            raise ValueError(f"in stream {name} each key counts its own ids; give the whole key")
+    return None
+
+
+def _fill_failed(order: Order, document: dict[str, Any]) -> None:
+    named = [name for name in _ACTIONS if name in document]
+    if len(named) > 1:
+        raise ValueError(f"failed takes only one of {', '.join(named)}")
+    for name in named:
+        order.action, order.id = _ACTIONS[name], str(identifier(document[name], name))
 
 
 def _key(written: Any, stream: Stream) -> dict[str, str]:

@@ -8,13 +8,14 @@ from random import Random
 
 from msgspec.json import encode
 
+from tarry.config.settings import Payloads
 from tarry.core.batch import REASONS, Batch
 from tarry.core.durations import SECOND
 from tarry.engine.inbound.payload import member
 
 _COMMAND = (
     b'{"id":"%b","stream":%b,"key":%b,"reason":"%b","opened_at":"%b","due_at":"%b",'
-    b'"cost":{"service":%b,"wait":%b},"service":%b,"count":%d,"requests":[%b]}'
+    b'"cost":{"service":%b,"wait":%b%b},"service":%b,"count":%d,"requests":[%b]}'
 )
 SHORT_SERVICE = 34  # bytes of an empty service, or of any reach
 _LONGEST = {  # bytes of each value whose length has a bound
@@ -27,7 +28,9 @@ _LONGEST = {  # bytes of each value whose length has a bound
     "service": SHORT_SERVICE,
     "count": 10,
 }
+_HELD = b',"held":%b'  # only where a batch can be held
 _FRAME = len(_COMMAND.replace(b"%b", b"").replace(b"%d", b"")) + sum(_LONGEST.values())
+_RECEIVED_AT = b'"received_at":"'
 _CROCKFORD = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
 _PAIRS = [high + low for high in _CROCKFORD for low in _CROCKFORD]
 
@@ -78,32 +81,50 @@ class LastListing:
         return [entry for entry, _ in self._last.values()]
 
 
-def entry(stamp: int, topic: str, payload: bytes, request_id: str | int | None) -> bytes:
+def entry(
+    time: int, topic: str, payload: bytes, request_id: str | int | None, mode: Payloads
+) -> bytes:
     return b'{%b"topic":%b,"received_at":"%b",%b}' % (
         b"" if request_id is None else b'"id":%b,' % encode(request_id),
         encode(topic),
-        timestamp(stamp),
-        member(payload),
+        timestamp(time),
+        member(payload, mode),
     )
 
 
-def frame_size(stream: str, key_names: Sequence[str]) -> int:
+def retimed(entry: bytes, step: int) -> bytes:
+    """An entry as it would have been written, had the wall clock been stepped before it."""
+    start = entry.index(_RECEIVED_AT) + len(_RECEIVED_AT)  # in a string, its quotes are escaped
+    end = start + _LONGEST["opened_at"]
+    time = _stamp_of(entry[start : end - 8]) + int(entry[end - 7 : end - 1])
+    return entry[:start] + timestamp(time + step) + entry[end:]
+
+
+def frame_size(stream: str, key_names: Sequence[str], can_hold: bool = False) -> int:
     """The most that a command takes beside its requests, its service's names and `encode(key)`."""
-    return _FRAME + len(encode(stream)) + sum(len(encode(name)) + 1 for name in key_names)
+    names = len(encode(stream)) + sum(len(encode(name)) + 1 for name in key_names)
+    return _FRAME + names + can_hold * (len(_HELD % b"") + _LONGEST["cost.wait"])
 
 
 def command(
-    command_id: str, stream: str, key: Mapping[str, str], batch: Batch, entries: Sequence[bytes]
+    command_id: str,
+    stream: str,
+    key: Mapping[str, str],
+    batch: Batch,
+    entries: Sequence[bytes],
+    skew: int = 0,
+    can_hold: bool = False,
 ) -> bytes:
     return _COMMAND % (
         command_id.encode(),
         encode(stream),
         encode(key),
         batch.reason.encode(),
-        timestamp(batch.opened),
-        timestamp(batch.served),
+        timestamp(batch.opened + skew),
+        timestamp(batch.served + skew),
         encode(batch.service_cost / SECOND),
         encode(batch.wait / SECOND),
+        _HELD % encode(batch.held / SECOND) if can_hold else b"",
         encode(batch.service),
         batch.count,
         b",".join(entries),
@@ -123,3 +144,8 @@ def timestamp(stamp: int) -> bytes:
 @lru_cache(maxsize=1_024)
 def _second(second: int) -> bytes:
     return datetime.fromtimestamp(second, UTC).strftime("%Y-%m-%dT%H:%M:%S").encode()
+
+
+@lru_cache(maxsize=1_024)
+def _stamp_of(second: bytes) -> int:
+    return int(datetime.fromisoformat(f"{second.decode()}Z").timestamp()) * SECOND

@@ -16,7 +16,7 @@ _encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
 def rejection(rejected: Rejected, payload: bytes) -> bytes:
-    cut = len(payload) > REJECTED_BYTES
+    shown = _start_of(payload) if len(payload) > REJECTED_BYTES else member(payload)
     head = {
         "stream": rejected.stream,
         "reason": rejected.text,
@@ -24,7 +24,13 @@ def rejection(rejected: Rejected, payload: bytes) -> bytes:
         "received_at": timestamp(rejected.stamp).decode(),
         "payload_bytes": len(payload),
     }
-    return b"%b,%b}" % (_encode(head)[:-1], _start_of(payload) if cut else member(payload))
+    return b"%b,%b}" % (_encode(head)[:-1], shown)
+
+
+def shown_payload(payload: bytes, room: int) -> bytes:
+    """The payload as a member of a JSON object, or only its start if that would pass `room`."""
+    whole = member(payload) if len(payload) <= room else b""
+    return whole if 0 < len(whole) <= room else _start_of(payload)
 
 
 def reply(order: Order, outcome: dict[str, Any]) -> bytes:

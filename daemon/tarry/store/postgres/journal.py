@@ -108,10 +108,12 @@ async def load_shard(ask: Callable[..., Awaitable[list[Any]]], shard: int) -> Re
 
     If another worker claims the shard between two pages, the first commit finds that out.
     """
-    rows: list[Any] = []
-    while page := await ask(_PAGE, shard=shard, after=rows[-1][0] if rows else 0):
-        rows += page
-    return Recovered(rows)
+    recovered = Recovered()
+    while page := await ask(_PAGE, shard=shard, after=recovered.last_number):
+        for row in page:
+            recovered.add(*row)
+    recovered.finish()
+    return recovered
 
 
 def _array(numbers: Sequence[int]) -> str:

@@ -178,10 +178,11 @@ class Roster:
 def _check_empty(shard: str, journal: Recovered) -> None:
     pending = journal.requests
     commands = sum(message.stream is not None for _, message in journal.outbox)
+    commands += len(journal.commands) + len(journal.failures)
     if pending or commands:
         raise ConfigError(
             f"this config lacks the shard {shard}, whose journal is not empty (pending requests: "
             f"{pending}, unsent commands: {commands}). Nothing was changed. Start a worker on the "
-            "former config, stop that shard's publishers, run `tarry flush`, stop the worker, "
-            "and then remove the shard"
+            "former config, stop that shard's publishers, run `tarry flush`, empty `tarry failed`, "
+            "stop the worker, and then remove the shard"
         )

@@ -1,0 +1,89 @@
+"""`tarry failed`: the commands that failed or were set aside."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tarry.cli.options import config_option
+from tarry.cli.orders import ask
+from tarry.config.load import load
+from tarry.config.settings import Settings
+from tarry.errors import TarryError
+from tarry.text import counted, printable, printable_json
+
+_COLUMNS = ("id", "stream", "key", "failed_at", "attempts", "cause")
+
+
+@click.command()
+@config_option()
+@click.option("--show", metavar="ID", help="Print a command, and what its handler said.")
+@click.option("--retry", metavar="ID|all", help="Send it again, where the config now says.")
+@click.option("--drop", metavar="ID|all", help="Delete it for good.")
+def failed(file: Path | None, show: str | None, retry: str | None, drop: str | None) -> None:
+    """List the commands that failed or were set aside.
+
+    The running daemon is asked over MQTT, so this reaches every worker of a cluster.
+
+    \b
+      tarry failed -c tarry.toml
+      tarry failed -c tarry.toml --retry all
+    """
+    given = {"show": show, "retry": retry, "drop": drop}
+    chosen = [(action, written) for action, written in given.items() if written is not None]
+    if len(chosen) > 1:
+        raise click.UsageError("give only one of --show, --retry and --drop")
+    settings = load(file)
+    if not chosen:
+        return _list(settings)
+    [(action, written)] = chosen
+    which = "all" if written.strip().lower() == "all" else written.strip().upper()
+    if (action, which) == ("show", "all") or not which:
+        raise click.UsageError(f"--{action} takes an id from `tarry failed`")
+    replies = ask(settings, {"op": "failed", action: which})
+    count = sum(reply["commands"] for reply in replies)
+    if not count and which != "all":
+        raise TarryError(printable(f"no failed command has the id {written}; see `tarry failed`"))
+    if action == "show":
+        return _show(next(it for reply in replies for it in reply.get("failed", ())))
+    verb = "Retrying" if action == "retry" else "Dropped"
+    return click.echo(f"{verb} {counted(count, 'command')}.")
+
+
+def _list(settings: Settings) -> None:
+    found: dict[str, dict[str, Any]] = {}
+    cursor: dict[str, str] = {}
+    while True:
+        replies = ask(settings, {"op": "failed", **cursor})
+        found |= {it["id"]: it for reply in replies for it in reply["failed"]}
+        ends = [reply["failed"][-1]["id"] for reply in replies if reply["more"]]
+        if not ends:
+            break
+        cursor = {"after": min(ends)}
+    if not found:
+        click.echo("No command has failed.")
+        return
+    rows = [_COLUMNS, *(tuple(_cell(found[it], name) for name in _COLUMNS) for it in sorted(found))]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def _cell(failure: dict[str, Any], name: str) -> str:
+    text = printable(str(failure[name])) or "-"
+    return f"{text[:19]}Z" if name == "failed_at" else text
+
+
+def _show(failure: dict[str, Any]) -> None:
+    for name in _COLUMNS:
+        click.echo(f"{name:<10} {_cell(failure, name)}")
+    if failure["output"]:
+        click.echo("\noutput")
+        for line in failure["output"].splitlines():
+            click.echo(f"  {printable(line.expandtabs())}")
+    [command] = failure["command"].values()
+    text = command if isinstance(command, str) else json.dumps(command, ensure_ascii=False)
+    cut = isinstance(command, str) and len(command.encode()) < failure["bytes"]
+    click.echo(f"\ncommand ({failure['bytes']:,} bytes{', of which this is the start' * cut})")
+    click.echo(printable_json(text))

@@ -1,0 +1,106 @@
+"""The hand-over of the engine's attempts to the three ways of delivering: publish, post and run."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+from pathlib import Path
+from typing import Protocol
+
+import anyio
+from anyio.abc import TaskGroup
+
+from tarry.delivery.post import Poster
+from tarry.delivery.run import Runner
+from tarry.engine.effects import Effects
+from tarry.engine.outbound.attempt import Attempt, Result
+from tarry.engine.outbound.deliveries import Deliveries
+from tarry.engine.outbound.outbox import Outbox
+from tarry.engine.records import Outgoing
+from tarry.tasks import race
+
+Way = Callable[[Attempt], None]
+"""A way of delivering. It begins an attempt without waiting, and `Deliveries` hears the rest."""
+
+
+class Handler(Protocol):
+    """A program or a URL, as a call that returns when the work is done or has failed."""
+
+    async def attempt(self, attempt: Attempt, reached: Callable[[], None]) -> Result: ...
+
+
+class Dispatcher:
+    """The attempts of one session that are running."""
+
+    def __init__(
+        self,
+        deliveries: Deliveries,
+        outbox: Outbox,
+        now: Callable[[], int],
+        answered: Callable[[], None],
+    ) -> None:
+        self._deliveries = deliveries
+        self._outbox = outbox
+        self._now = now
+        self._answered = answered
+        self._ways: dict[str, Way] = {"publish": self._publish}
+        self._calls: dict[int, anyio.CancelScope] = {}
+
+    @property
+    def idle(self) -> bool:
+        return not self._calls
+
+    async def serve(self, lock_folder: Path, session: Callable[[], Awaitable[None]]) -> None:
+        """Run `session`. However it ends, every program and post ends with it."""
+        async with Runner(lock_folder) as runner, Poster() as poster:
+
+            async def calls() -> None:
+                async with anyio.create_task_group() as tasks:
+                    self._ways["run"] = partial(self._call, tasks, runner)
+                    self._ways["post"] = partial(self._call, tasks, poster)
+                    ready.set()
+                    await anyio.sleep_forever()
+
+            async def once_ready() -> None:
+                await ready.wait()
+                await session()
+
+            ready = anyio.Event()
+            await race(calls, once_ready)
+
+    def send(self, effects: Effects) -> None:
+        """Call it once the effects' changes are committed."""
+        for attempt in effects.attempts:
+            stream = attempt.stream
+            self._ways["run" if stream.run else "post" if stream.post else "publish"](attempt)
+        for number in effects.abandoned:
+            if scope := self._calls.get(number):
+                scope.cancel()
+
+    def _publish(self, attempt: Attempt) -> None:
+        """The output link answers for the broker, and the reports link for the consumer."""
+        number, stream, command_id, key, body, _ = attempt
+        assert stream.publish
+        topic, retain = stream.publish.fill(key), stream.retain_commands
+        message = Outgoing(stream.name, tuple(key.values()), topic, body, retain, command_id)
+        self._outbox.add([(number, message)])
+
+    def _call(self, tasks: TaskGroup, handler: Handler, attempt: Attempt) -> None:
+        """Each call is a task, so a slow one holds up nothing else."""
+        self._calls[attempt.number] = anyio.CancelScope()
+        tasks.start_soon(self._await_result, handler, attempt)
+
+    async def _await_result(self, handler: Handler, attempt: Attempt) -> None:
+        number, began = attempt.number, self._now()
+
+        def reached() -> None:
+            nonlocal began
+            began = self._now()  # a wait for an earlier copy of the program is no part of the work
+            self._deliveries.reached(number)
+            self._answered()
+
+        with self._calls[number]:
+            result = await handler.attempt(attempt, reached)
+            # Whatever stops Tarry may have stopped the handler too. The next start tries again.
+            if result.outcome == "done" or not self._deliveries.stopping:
+                self._deliveries.finished(number, result, self._now() - began)
+        del self._calls[number]
+        self._answered()

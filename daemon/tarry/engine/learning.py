@@ -1,0 +1,62 @@
+"""What a stream learns as it runs, and its record in the journal."""
+
+from hashlib import blake2b
+from typing import Any
+
+from tarry.config.settings import Stream
+from tarry.core.costs.learn import Learner
+from tarry.core.costs.model import CostModel, LinearModel
+from tarry.core.policies.base import Memory
+from tarry.engine.records import ChangeBuffer, Learned
+
+_COST = "cost."  # before the keys of the learner's memory
+_WORK = "cost"  # the key of a digest of the work that the learner timed
+
+
+class Learning:
+    """The memory of a stream's policy, and the costs that its handler's durations show."""
+
+    def __init__(self, stream: Stream, memory: Memory, changes: ChangeBuffer) -> None:
+        self.memory = dict(memory)
+        self.learner: Learner | None = None
+        self._changes = changes
+        self._record: int | None = None
+        self.follow(stream)
+
+    @property
+    def model(self) -> CostModel:
+        """The costs to batch by."""
+        return self.learner.model if self.learner and self._stream.learn else self._stream.cost
+
+    def follow(self, stream: Stream) -> None:
+        """Take up a config. What was measured of other work is forgotten."""
+        self._stream = stream
+        if not stream.limits.handler or not Learner.suits(stream.cost):
+            self.learner = None
+            return
+        work = repr([stream.meaning.get(key) for key in ("run", "post", "publish", "done")])
+        digest = blake2b(work.encode(errors="replace"), digest_size=8).hexdigest()
+        if self.memory.get(_WORK) != digest:
+            self.memory = {k: v for k, v in self.memory.items() if not k.startswith(_COST)}
+            self.memory[_WORK], self.learner = digest, None
+        if self.learner is None:
+            own = {k.removeprefix(_COST): v for k, v in self.memory.items() if k.startswith(_COST)}
+            self.learner = Learner(stream.cost, stream.worth, own)
+
+    def summary(self) -> dict[str, Any] | None:
+        """The keys of `cost`, in use and as measured over so many commands."""
+        if not self.learner or not isinstance(model := self.model, LinearModel):
+            return None
+        commands, measured = self.learner.commands, self.learner.measured()
+        return {"commands": commands, "in_use": model.written(), "measured": measured}
+
+    def save(self, of_policy: Memory) -> None:
+        of_costs = self.learner.memory() if self.learner else {}
+        memory = {**self.memory, **of_policy, **{_COST + k: v for k, v in of_costs.items()}}
+        if memory and (memory != self.memory or self._record is None):
+            self.memory = memory
+            self._record = self._changes.replace(self._record, Learned(self._stream.name, memory))
+
+    def close(self) -> Memory:
+        self._changes.drop(self._record)
+        return self.memory
