@@ -186,3 +186,28 @@ def test_a_trace_may_reach_each_limit_and_not_pass_it(monkeypatch, limit, size):
     assert rows(read(CLEAN)) == MEANT
     monkeypatch.setattr(limits, limit, size - 1)
     assert "over" in refusal(CLEAN)
+
+
+def test_when_and_a_list_of_filters_choose_the_requests():
+    config = stream("s", 'when = "payload.battery < `20`"').replace(
+        '"in/s/{site}/#"', '["in/s/{site}/#", "old/{site}/#"]'
+    )
+    sent = [(0, "in/s/eu/a", 10), (1, "in/s/eu/b", 90), (2, "old/eu/c", 5)]
+    content = "time\ttopic\tpayload\n" + "".join(
+        f'{at}\t{topic}\t{{"battery": {level}}}\n' for at, topic, level in sent
+    )
+    notes = []
+    assert rows(read(content, config, notes)) == [(0, "a"), (2, "c")]
+    assert "trace: left out 1 row that `when` does not take" in notes
+
+
+def test_retained_messages_count_only_where_the_stream_accepts_them():
+    content = "time,topic,retain\n0,in/s/eu/a,1\n1,in/s/eu/b,0\n"
+    assert rows(read(content)) == [(0, "b")]
+    assert len(read(content, stream("s", 'retained = "accept"'))) == 2
+
+
+def test_each_key_may_count_its_own_ids():
+    content = 'time\ttopic\tpayload\n0\tin/s/eu/a\t{"id": 1}\n1\tin/s/us/a\t{"id": 1}\n'
+    assert len(read(content, stream("s", 'fields.id = "id"'))) == 1
+    assert len(read(content, stream("s", 'fields.id = "id"', 'dedupe_by = "key"'))) == 2

@@ -13,7 +13,7 @@ from tarry.config.settings import Stream
 from tarry.core.costs.line import Line
 from tarry.core.costs.resources import Coverage, Fixed, Tree
 from tarry.core.values import short_repr
-from tarry.engine.inbound.router import Rejection, Request, Router, locate
+from tarry.engine.inbound.router import Filtered, Request, Router, locate
 from tarry.replay.read.numerals import is_number, number_reader
 from tarry.replay.read.recording import COLUMNS, unguarded
 from tarry.replay.read.remarks import Faults, Remarks
@@ -24,6 +24,7 @@ LOCATION_COLUMNS = {"node": Tree, "position": Line, "resources": Coverage, "loca
 
 Cells = list[str | None]
 
+_TRUE = frozenset(("1", "true", "True", "TRUE", "t", "yes"))
 _list = msgspec.json.Decoder(list[str | int]).decode
 
 
@@ -115,7 +116,7 @@ class LocationRows:
 class MessageRows:
     """Rows of topic and payload, which go through the daemon's router."""
 
-    columns = COLUMNS[1:]
+    columns = (*COLUMNS[1:], "retain", "retained")
 
     def __init__(
         self, table: Table, streams: Sequence[Stream], router: Router, remarks: Remarks
@@ -127,6 +128,8 @@ class MessageRows:
         recorded = "payload_base64" in table.columns
         self._text = str if table.delimiter is None else unguarded if recorded else str.strip
         self._counts: Counter[Stream | None] = Counter()
+        self._retained = self._filtered = 0
+        self._doubt: str | None = None
         self._rejected = Faults()
         self._requests: list[Request] = []
 
@@ -142,13 +145,19 @@ class MessageRows:
             raise ValueError("payload_base64 is not base64") from None
         routed = self._router.route(topic, payload)
         self._counts[routed.stream] += 1
-        if routed.stream not in self._streams:
+        if not routed.stream or routed.stream not in self._streams:
             return False
-        if isinstance(routed, Rejection):
+        if (cells[3] or cells[4] or "").strip() in _TRUE and not routed.stream.accept_retained:
+            self._retained += 1
+        elif isinstance(routed, Request):
+            self._requests.append(routed)
+            return True
+        elif isinstance(routed, Filtered):
+            self._filtered += 1
+            self._doubt = self._doubt or routed.doubt
+        else:
             self._rejected.add(line, routed.text)
-            return False
-        self._requests.append(routed)
-        return True
+        return False
 
     @property
     def stream(self) -> Stream:
@@ -164,6 +173,13 @@ class MessageRows:
             if stream is not chosen:
                 whose = f"of the stream {stream.name}" if stream else "that no stream subscribes to"
                 self._remarks.note(f"left out {counted(count, 'row')} {whose}")
+        if self._retained:
+            rows = counted(self._retained, "retained message")
+            self._remarks.note(f'left out {rows}, as the stream has retained = "ignore"')
+        if self._filtered:
+            doubt = f"; for some, {self._doubt}" if self._doubt else ""
+            rows = counted(self._filtered, "row")
+            self._remarks.note(f"left out {rows} that `when` does not take{doubt}")
         if count := self._rejected.count:
             rows = counted(count, "row")
             self._remarks.note(f"left out {rows} that the daemon would reject{self._rejected}")

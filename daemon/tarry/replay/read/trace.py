@@ -19,7 +19,7 @@ from tarry.replay.read.tables import Table, column_name, open_table
 from tarry.replay.read.times import time_reader
 from tarry.text import counted
 
-_TIME_COLUMNS = ("time", "timestamp", "@timestamp", "datetime", "received_at", "ts")
+_TIME_COLUMNS = ("time", "timestamp", "@timestamp", "datetime", "received_at", "ts", "tst")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,14 +152,16 @@ def _in_order(trace: Trace) -> Trace:
 
 
 def _without_duplicates(trace: Trace, remarks: Remarks) -> Trace:
-    accepted: dict[str, int] = {}
+    accepted: dict[tuple[Key, str], int] = {}
+    by_key = trace.stream.dedupe_by == "key"
     times, requests = array("q"), []
     for time, request in zip(trace.times, trace.requests, strict=True):
         if request.id is not None:
-            earlier = accepted.get(str(request.id))
+            name = request.key if by_key else (), str(request.id)
+            earlier = accepted.get(name)
             if earlier is not None and time - earlier <= trace.stream.dedupe_window:
                 continue
-            accepted[str(request.id)] = time
+            accepted[name] = time
         times.append(time)
         requests.append(request)
     if duplicates := len(trace) - len(times):
