@@ -18,9 +18,12 @@ from tarry.store.folder import claim_folder
 from tarry.store.journal import check_format
 
 _APPLICATION = int.from_bytes(b"Trry")
-_SPARE_PAGES = 1_024  # kept for reuse; more go back to the file system
+_SPARE_BYTES = 4 * 2**20  # of free pages, kept for reuse; more go back to the file system
+_LOG_BYTES = 4 * 2**20  # of write-ahead log, before it is copied into the journal
 
+# However little a commit holds, it rewrites some six pages. Small ones spare the disk.
 _SCHEMA = f"""
+PRAGMA page_size = 1024;
 PRAGMA auto_vacuum = INCREMENTAL;
 BEGIN;
 PRAGMA application_id = {_APPLICATION};
@@ -28,12 +31,12 @@ PRAGMA user_version = {FORMAT};
 CREATE TABLE records (number INTEGER PRIMARY KEY, body BLOB NOT NULL);
 COMMIT;
 """
-_SETTINGS = """
+_SETTINGS = f"""
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = FULL;
 PRAGMA fullfsync = ON;
 PRAGMA secure_delete = OFF;
-PRAGMA journal_size_limit = 4194304;
+PRAGMA journal_size_limit = {_LOG_BYTES + _LOG_BYTES // 8};
 """
 
 
@@ -44,6 +47,9 @@ class SqliteJournal:
         self._database = database
         self._file = file
         [self._format] = database.execute("PRAGMA user_version").fetchone()
+        [page_size] = database.execute("PRAGMA page_size").fetchone()  # as the file was made
+        database.execute(f"PRAGMA wal_autocheckpoint = {_LOG_BYTES // page_size}")
+        self._spare_pages = _SPARE_BYTES // page_size
 
     async def wall_time(self) -> int:
         return time.time_ns() // 1_000
@@ -78,8 +84,8 @@ class SqliteJournal:
     def _shrink(self) -> None:
         with suppress(sqlite3.Error):  # the next commit reports whatever is wrong
             [spare] = self._database.execute("PRAGMA freelist_count").fetchone()
-            if spare > 2 * _SPARE_PAGES:
-                self._database.executescript(f"PRAGMA incremental_vacuum({spare - _SPARE_PAGES})")
+            if (excess := spare - self._spare_pages) > self._spare_pages:
+                self._database.executescript(f"PRAGMA incremental_vacuum({excess})")
 
 
 @contextmanager
