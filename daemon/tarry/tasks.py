@@ -1,30 +1,65 @@
 """Helpers for tasks that run side by side."""
 
 import asyncio
+import math
 import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
 import anyio
+from anyio.lowlevel import checkpoint
 
 T = TypeVar("T")
 
+_SLACK = 0.000_1  # seconds: a wait may end this late, to keep the timer of the one before
+
 
 class Wakeup:
-    """A signal for one waiting task. It stays set until the task next waits, so none is missed."""
+    """A signal for one waiting task. It stays set until the task next waits, so none is missed.
+
+    A session waits once for each message of a slow stream. So this is a bare future, with a timer
+    that is left running from one wait to the next: at that rate, a cancel scope and a new timer
+    cost as much as the message does.
+    """
 
     def __init__(self) -> None:
-        self._event = anyio.Event()
+        self._is_set = False
+        self._waiter: asyncio.Future[None] | None = None
+        self._until = math.inf
+        self._timer: asyncio.TimerHandle | None = None
 
     def set(self) -> None:
-        self._event.set()
+        self._is_set = True
+        self._wake()
 
     async def wait(self, seconds: float | None = None) -> None:
-        with anyio.move_on_after(seconds):
-            await self._event.wait()
-        if self._event.is_set():
-            self._event = anyio.Event()
+        if self._is_set:
+            await checkpoint()
+        else:
+            loop = asyncio.get_running_loop()
+            self._until = math.inf if seconds is None else loop.time() + seconds
+            self._arm(loop)
+            self._waiter = loop.create_future()
+            await self._waiter
+        self._is_set = False
+
+    def _wake(self) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    def _arm(self, loop: asyncio.AbstractEventLoop) -> None:
+        if self._until < (self._timer.when() - _SLACK if self._timer else math.inf):
+            if self._timer:
+                self._timer.cancel()
+            self._timer = loop.call_at(self._until, self._ring, loop)
+
+    def _ring(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._timer = None
+        if self._until <= loop.time():
+            self._wake()
+        else:
+            self._arm(loop)
 
 
 async def race(*jobs: Callable[[], Awaitable[object]]) -> None:

@@ -19,6 +19,7 @@ from tarry.runtime.window import BrokerWindow
 from tarry.tasks import Wakeup, race
 
 GROUP = 1_000  # messages: enough to make a commit's own cost small
+TRICKLE = 4  # messages in a read, after which it is not worth a turn to look for more
 GROUP_BYTES = 2**20
 INBOX_MESSAGES = 2_000
 INBOX_BYTES = 4 * 2**20
@@ -59,7 +60,7 @@ class Intake(Link):
 
     async def gather(self) -> None:
         """While each turn of the loop reads more, let one commit take it all. This never sleeps."""
-        before = 0
+        before = TRICKLE
         while before < len(self._messages) < GROUP:
             before = len(self._messages)
             await checkpoint()

@@ -5,16 +5,20 @@ import select
 import selectors
 
 _SELECTABLE = 1024  # select() takes no higher descriptor
+_ROUNDING = 0.002  # seconds: the most that Python and epoll add to a timeout
 
 
 class _Selector(selectors.DefaultSelector):
     """A selector with a finer timeout.
 
-    epoll counts in milliseconds. select() counts in microseconds, and can wait for epoll.
+    epoll counts in milliseconds. select() counts in microseconds, and can wait for epoll. That
+    takes two system calls, so it is kept for the last moments of a wait.
     """
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-        if timeout and (own := self.fileno()) < _SELECTABLE:
+        if timeout and timeout > 2 * _ROUNDING:
+            timeout -= _ROUNDING  # the loop comes back for the rest
+        elif timeout and (own := self.fileno()) < _SELECTABLE:
             select.select([own], [], [], timeout)
             timeout = 0
         return super().select(timeout)
