@@ -4,14 +4,16 @@ Errors count in proportion to the cost, as a handler's noise does.
 """
 
 from collections.abc import Iterable, Sequence
-from math import sqrt
+from math import expm1, log, sqrt
 from operator import mul
 from typing import NamedTuple
 
-HALF_LIFE = 16  # samples after which one counts half
-_OUTLIER = 2.0  # deviations past which a sample pulls no harder (Huber's loss)
+HALF_LIFE = 24  # samples after which one counts half
+STREAK = 8  # so many unusual samples in a row are no accident
+_OUTLIER = 2.5  # deviations past which a sample pulls ever less
 _ASSUMED_NOISE, _ASSUMED_SAMPLES = 0.2, 4  # so that the first few samples never look exact
 _DOUBT = 0.3  # how far off the guess may be about one weight's share of the cost
+_SLIGHT = 0.05  # a change this small can be left to fade in
 _ROUNDS = 5
 
 Vector = Sequence[float]
@@ -29,7 +31,8 @@ class Fit(NamedTuple):
     """Weights, and how well the samples determine the cost that they give."""
 
     weights: list[float]
-    error: float  # the relative standard error of a usual sample's cost
+    error: float  # the standard error of a usual sample's cost, without the last weight
+    changed: bool  # whether the latest `STREAK` samples stand apart from the rest
 
 
 def fit(samples: Sequence[Sample], guess: Vector, evidence: float) -> Fit:
@@ -49,13 +52,13 @@ def fit(samples: Sequence[Sample], guess: Vector, evidence: float) -> Fit:
 
     for _ in range(_ROUNDS):
         costs = [max(s.known + dot(weights, s.counts), usual / 100) for s in samples]
-        errors = [abs(sample.cost / cost - 1) for sample, cost in zip(samples, costs, strict=True)]
-        seen = 1.48 * _median(errors, fades)  # a normal deviation, from the median one
+        errors = [log(sample.cost / cost) for sample, cost in zip(samples, costs, strict=True)]
+        seen = 1.48 * _median([*map(abs, errors)], fades)  # a normal deviation, from the median one
         variance = total * seen**2 + _ASSUMED_SAMPLES * _ASSUMED_NOISE**2
         variance /= total + _ASSUMED_SAMPLES
         far = _OUTLIER * sqrt(variance)
         trust = [
-            fade * far / max(error, far) / cost**2 / variance
+            fade * (_belief(error, far) / cost) ** 2 / variance
             for fade, error, cost in zip(fades, errors, costs, strict=True)
         ]
         gram, moments = [[0.0] * len(columns) for _ in columns], [0.0] * len(columns)
@@ -70,8 +73,10 @@ def fit(samples: Sequence[Sample], guess: Vector, evidence: float) -> Fit:
     plain = _least_squares(gram, moments, [j for j in used if j != len(columns) - 1])
     if dot(weights, moments) - dot(plain, moments) < evidence:
         weights = plain
+    counts = [*(dot(fades, column) / total for column in columns[:-1]), 0]
+    error = sqrt(abs(dot(counts, _solve(gram, counts, [j for j in used if weights[j]]))))
     weights = [weight if j in used else prior[j] for j, weight in enumerate(weights)]
-    return Fit(weights, sqrt(variance * dot(fades, fades)) / total)
+    return Fit(weights, error, _has_changed(errors))
 
 
 def fading(samples: int) -> list[float]:
@@ -90,6 +95,21 @@ def _scaled(guess: Vector, samples: Sequence[Sample], fades: Vector) -> list[flo
         guess = [max(guess[0], max(guess) / 10, 1), *guess[1:]]
     scale = _median([(s.cost - s.known) / dot(guess, s.counts) for s in samples], fades)
     return [max(scale, 0) * weight for weight in guess]
+
+
+def _belief(error: float, far: float) -> float:
+    """1 for a sample whose log-error is within `far`, and less the further its cost is beyond."""
+    if error > far:
+        return expm1(far) / expm1(error)
+    return far / max(-error, far)
+
+
+def _has_changed(errors: Vector) -> bool:
+    latest, earlier = errors[-STREAK:], sorted(errors[:-STREAK])
+    if len(earlier) < STREAK:
+        return False
+    fifth = len(earlier) // 5
+    return min(latest) > earlier[-1 - fifth] + _SLIGHT or max(latest) < earlier[fifth] - _SLIGHT
 
 
 def _median(values: Vector, weights: Vector) -> float:

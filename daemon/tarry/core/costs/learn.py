@@ -7,16 +7,16 @@ from contextlib import suppress
 from zlib import crc32
 
 from tarry.core.batch import Batch
-from tarry.core.costs.fit import HALF_LIFE, Sample, dot, fading, fit
+from tarry.core.costs.fit import HALF_LIFE, STREAK, Sample, dot, fading, fit
 from tarry.core.costs.model import CostModel, LinearModel
 from tarry.core.durations import LONGEST
 
-REMEMBERED = 5 * HALF_LIFE  # commands
+REMEMBERED = 4 * HALF_LIFE  # commands
 _REFIT_EVERY = 4  # commands, once there are `REMEMBERED`
 _WORTH_A_CHANGE = 0.1  # of a usual batch's cost
 _CERTAIN = 3  # standard errors; this is the higher bar only for an erratic handler
 # What it takes to believe in a cost for each request, and to go on believing in it.
-_EVIDENCE, _LASTING_EVIDENCE = 7.0, 1.5
+_EVIDENCE, _LASTING_EVIDENCE = 10.0, 2.0
 
 
 class Learner:
@@ -57,7 +57,7 @@ class Learner:
             return
         self._recent.append(row)
         self.commands += 1
-        if self.commands <= REMEMBERED or self.commands % _REFIT_EVERY == 0:
+        if len(self._recent) < REMEMBERED or self.commands % _REFIT_EVERY == 0:
             self._refit()
 
     def measured(self) -> dict[str, str | list[str]]:
@@ -98,17 +98,20 @@ class Learner:
         ]
         evidence = _LASTING_EVIDENCE if self._per_request else _EVIDENCE
         try:
-            (*weights, per_request), error = fit(samples, [*self._guess.weights, 0], evidence)
-            self._measured = _rounded(weights, samples)
+            found = fit(samples, [*self._guess.weights, 0], evidence)
+            self._measured = _rounded(found.weights[:-1], samples)
         except (ArithmeticError, ValueError):  # durations too far apart for a float
             return
-        self._per_request = per_request > 0
+        if found.changed:  # the older ones timed another handler
+            self._recent = deque([*self._recent][-STREAK:], REMEMBERED)
+            self._refit()
+            return
+        self._per_request = found.weights[-1] > 0
         fades = fading(len(samples))
         old = [s.known + dot(self.model.weights, s.counts) for s in samples]
         new = [s.known + dot(self._measured, s.counts) for s in samples]
         moved = dot(fades, (abs(a - b) for a, b in zip(old, new, strict=True)))
-        usual = min(dot(fades, old), dot(fades, new))
-        if moved > max(_WORTH_A_CHANGE, _CERTAIN * error) * usual:
+        if moved > max(_WORTH_A_CHANGE * dot(fades, old), _CERTAIN * found.error * sum(fades)):
             self.model = self._guess.reweighted(self._measured)
 
 
@@ -116,5 +119,5 @@ def _rounded(weights: Sequence[float], samples: Sequence[Sample]) -> list[int]:
     """Whole microseconds, to three digits. The setup takes up the fractions of the others."""
     fractions = [0, *(weight % 1 for weight in weights[1:])]
     lost = sum(dot(fractions, sample.counts) for sample in samples) / len(samples)
-    whole = [int(weight) for weight in (weights[0] + lost, *weights[1:])]
+    whole = [round(weights[0] + lost), *map(int, weights[1:])]
     return [min(round(weight, 3 - len(str(weight))), LONGEST) for weight in whole]
