@@ -1,3 +1,5 @@
+import decimal
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -46,3 +48,9 @@ def test_refusing(written, words):
 @given(st.integers(0, LONGEST) | st.integers(0, 10**5).map(lambda n: n * 10**6))
 def test_a_spelled_duration_reads_back(micros):
     assert duration(spell(micros)) == micros
+
+
+def test_the_programs_decimal_context_changes_nothing():
+    with decimal.localcontext(prec=6, rounding=decimal.ROUND_UP, traps=[decimal.Inexact]):
+        assert duration("1234.567891") == duration("20m34.567891s") == 1_234_567_891
+        assert spell(1_234_567_891) == "1234.567891s"

@@ -94,3 +94,25 @@ def test_batches_served_long_before_their_deadlines_leave_nothing_behind():
     batcher.add(0, key="waits")
     assert_flat(batcher, batcher.add)
     assert [(batch.key, batch.served) for batch in batcher.due(DEAR)] == [("waits", DEAR)]
+
+
+@pytest.mark.parametrize("level", [1, 30], ids=["short enough to cache", "2 kB"])
+def test_what_outlasts_a_batch_does_not_grow_with_the_length_of_names(level):
+    batcher = Batcher(Tree(setup=DEAR, levels=[1] * 64), max_requests=1)
+    for number in range(100):
+        batcher.add(number, f"{number}" + f"/{'x' * level}" * 63)
+    assert batcher.optimum == DEAR + 99 + 100 * 64
+    assert weight(batcher) < 150 * 100 * 64
+
+
+def test_long_names_that_differ_only_at_the_end_are_told_apart():
+    batcher = Batcher(Coverage(setup=50, default_weight=1_000))
+    for now, end in enumerate(["a", "b", "a", "\ud800"]):
+        batcher.add(now, "x" * 2_000 + end)
+    assert batcher.optimum == 50 + 3 + 3 * 1_000
+
+
+def test_a_python_model_counts_a_long_location_as_several():
+    batcher = Batcher(PythonCost(lambda counts: 1_000))
+    served = [batch for n in range(200) for batch in batcher.add(0, f"{n:02048}")]
+    assert [(batch.reason, batch.count) for batch in served] == [("footprint", 110)]

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from tarry.config.table import Table, text
+from tarry.config.time_limit import TimeLimited
 from tarry.core.costs.evaluate import describe_error
 from tarry.core.costs.python import PythonCost
 from tarry.core.values import short_repr
@@ -36,7 +37,7 @@ def read_python_cost(table: Table) -> PythonCost:
         raise table.error(
             "factory", f"{name} must return the cost function, not {short_repr(function)}"
         )
-    return PythonCost(function, samples)
+    return PythonCost(TimeLimited(function), samples)
 
 
 def _reference(value: object) -> tuple[str, str]:

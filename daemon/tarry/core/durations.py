@@ -1,7 +1,9 @@
 """Times and costs are integer microseconds, so that ties are exact."""
 
 import re
-from decimal import Decimal
+from decimal import Decimal, localcontext
+
+from tarry.core.values import EXACT, plain_text
 
 SECOND = 1_000_000
 LONGEST = 100 * 365 * 86_400 * SECOND
@@ -21,13 +23,14 @@ _SECONDS = re.compile(rf"(?:{_NUMBER})(?:e[+-]?[0-9]{{1,3}})?")
 
 def duration(value: str | float | Decimal) -> int:
     """Microseconds in "250ms", "1.5s", "1h30m" or a bare number of seconds, to the nearest."""
-    text = str(value).strip().lower().replace("µ", "u").replace("μ", "u")
+    text = plain_text(value).strip().lower().replace("µ", "u").replace("μ", "u")
     if len(text) > 64:
         raise ValueError("this is too long to be a duration")
     if _SECONDS.fullmatch(text):
-        exact = Decimal(text) * SECOND
+        exact = EXACT.multiply(Decimal(text), SECOND)
     elif text and not _PART.sub("", text):
-        exact = sum((Decimal(n) * _UNITS[unit] for n, unit in _PART.findall(text)), Decimal())
+        with localcontext(EXACT):
+            exact = sum((Decimal(n) * _UNITS[unit] for n, unit in _PART.findall(text)), Decimal())
     elif text.startswith("-"):
         raise ValueError(f"{text!r} is negative; a duration is zero or more")
     else:
@@ -47,7 +50,7 @@ def spell(micros: int) -> str:
         if micros and micros % _UNITS[unit] == 0:
             return f"{micros // _UNITS[unit]}{unit}"
     unit = "ms" if 0 < micros < SECOND else "s"
-    return f"{(Decimal(micros) / _UNITS[unit]).normalize():f}{unit}"
+    return f"{EXACT.divide(micros, _UNITS[unit]).normalize(EXACT):f}{unit}"
 
 
 def microseconds(name: str, value: int) -> int:

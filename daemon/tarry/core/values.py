@@ -1,6 +1,9 @@
-"""Users' values in error messages."""
+"""Users' values: their text, their arithmetic, and how error messages show them."""
 
-from decimal import Decimal
+from decimal import ROUND_HALF_EVEN, Context, Decimal
+
+# Enough digits never to round. The thread's own context belongs to the program that imports us.
+EXACT = Context(prec=200, rounding=ROUND_HALF_EVEN, Emin=-9_999, Emax=9_999, clamp=0, traps=[])
 
 
 class BadValueError(ValueError):
@@ -17,6 +20,15 @@ class BadValueError(ValueError):
 
 def spelled_out(reason: str, value: str | None) -> str:
     return reason if value is None else reason.replace("…", value, 1)
+
+
+def plain_text(value: object) -> str:
+    """`str`, but an enum of strings or of integers gives its value and not its name."""
+    if isinstance(value, str):
+        return str.__str__(value)
+    if isinstance(value, int) and not isinstance(value, bool):
+        return int.__repr__(value)
+    return str(value)
 
 
 def short_repr(value: object) -> str:

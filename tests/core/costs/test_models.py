@@ -1,7 +1,8 @@
 """What each built-in model makes of a location, and the service that it names."""
 
 import json
-from decimal import Decimal
+from decimal import Decimal, Inexact, localcontext
+from enum import Enum, IntEnum, StrEnum
 
 import pytest
 
@@ -80,3 +81,26 @@ def test_the_cache_of_locations_is_bounded():
     for number in range(CACHED_LOCATIONS + 10):
         model.footprint(str(number))
     assert 0 < len(model._known) <= CACHED_LOCATIONS
+
+
+def test_a_line_is_exact_whatever_the_programs_decimal_context():
+    with localcontext(prec=6, traps=[Inexact]):
+        [batch] = run(Line(per_unit=1_000_001), [(0, "1234.5678")])
+    assert (batch.service_cost, batch.service) == (1_234_569_035, {"reach": 1234.5678})
+
+
+@pytest.mark.parametrize(
+    "member",
+    [StrEnum("E", {"A": "7"}).A, Enum("E", {"A": "7"}, type=str).A, IntEnum("E", {"A": 7}).A],
+    ids=["StrEnum", "str-Enum", "IntEnum"],
+)
+def test_an_enum_is_the_location_that_its_value_is(member):
+    for kind, weights in [
+        (Fixed, {}),
+        (Tree, {"edges": {member: 3}}),
+        (Line, {"per_unit": 3}),
+        (Coverage, {"weights": {"7": 3}}),
+    ]:
+        footprint = kind(**weights).footprint(member)  # a new model has nothing cached
+        assert repr(footprint) == repr(kind(**weights).footprint("7"))
+    assert COVERAGE.footprint([member, "a"]).cost == 111

@@ -19,6 +19,10 @@ CostFunction = Callable[[Counter[str]], object]
 _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
 
 
+class NoAnswerError(BadLocationError):
+    """A cost function was stopped for taking too long."""
+
+
 class Evaluation(NamedTuple):
     """A cost function's answer, checked."""
 
@@ -69,7 +73,7 @@ def _ask(function: CostFunction, requests: Mapping[str, int]) -> tuple[int, obje
         if is_number and 0 <= float(seconds) <= LONGEST // SECOND:
             return round(float(seconds) * SECOND), service
         returned = short_repr(seconds)
-    except KeyboardInterrupt:  # Ctrl-C during a replay
+    except (NoAnswerError, KeyboardInterrupt):  # the second is Ctrl-C during a replay
         raise
     except BaseException as error:
         raise BadLocationError("the cost function raised …", describe_error(error)) from None

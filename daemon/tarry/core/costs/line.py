@@ -9,7 +9,7 @@ from tarry.core.costs.model import NO_GAIN, BadLocationError, Footprint, Gain, L
 from tarry.core.durations import microseconds, spell
 from tarry.core.limits import FARTHEST_POSITION
 from tarry.core.optimum.gaps import Gap, GapBlock
-from tarry.core.values import short_repr
+from tarry.core.values import EXACT, plain_text, short_repr
 
 _NUMBER = re.compile(
     r"[+-]?(?:[0-9]{1,64}(?:\.[0-9]{0,64})?|\.[0-9]{1,64})(?:[eE][+-]?[0-9]{1,3})?"
@@ -85,7 +85,7 @@ class Line(LinearModel):
         self.weights, self.named = (setup, per_unit), {}
 
     def _price(self, location: Location) -> Footprint:
-        text = str(location).strip()
+        text = plain_text(location).strip()
         if not _NUMBER.fullmatch(text):
             raise BadLocationError("a position must be a number, not …", short_repr(location))
         position = Decimal(text)
@@ -93,7 +93,7 @@ class Line(LinearModel):
             raise BadLocationError("the position … is negative", text)
         if position > FARTHEST_POSITION:
             raise BadLocationError(f"the position … is beyond {FARTHEST_POSITION:.0e}", text)
-        return Footprint(position, self._setup + round(position * self._per_unit))
+        return Footprint(position, self._setup + round(EXACT.multiply(position, self._per_unit)))
 
     def block(self, now: int) -> _LineBlock:
         return _LineBlock(now, self._setup)

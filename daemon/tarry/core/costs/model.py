@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, NamedTuple, Protocol
 
-from tarry.core.limits import CACHED_LOCATIONS, CACHED_TEXT, KEY_PIECES, NAME_LENGTH
-from tarry.core.values import BadValueError, short_repr
+from tarry.core.limits import CACHED_LOCATIONS, CACHED_PIECES, CACHED_TEXT, KEY_PIECES, NAME_LENGTH
+from tarry.core.values import BadValueError, plain_text, short_repr
 
 Location = str | float | Decimal | Collection[str] | None
 
@@ -79,9 +79,11 @@ class CostModel(ABC):
             return self._price(location)
         known = self._known.get(location)
         if known is None:
-            if len(self._known) >= CACHED_LOCATIONS:
-                self._known.clear()
-            known = self._known[location] = self._price(location)
+            known = self._price(location)
+            if len(known.pieces) <= CACHED_PIECES:
+                if len(self._known) >= CACHED_LOCATIONS:
+                    self._known.clear()
+                self._known[location] = known
         return known
 
     @abstractmethod
@@ -120,9 +122,9 @@ def names(location: Location, what: str) -> list[str]:
     several = isinstance(location, list | tuple | set | frozenset)
     found: list[Any] = list(location) if several else [location]  # type: ignore[arg-type]
     for name in found:
-        if type(name) is not str and type(name) is not int:
+        if not isinstance(name, str | int) or isinstance(name, bool):
             raise BadLocationError(f"{what} must be text, not …", short_repr(name))
-    found = [str(name) for name in found]
+    found = [name if type(name) is str else plain_text(name) for name in found]
     if any(len(name) > NAME_LENGTH for name in found):
         raise BadLocationError(f"{what} is longer than {NAME_LENGTH} characters")
     return found

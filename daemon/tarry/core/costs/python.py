@@ -11,10 +11,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from tarry.core.costs.evaluate import CostFunction, Evaluation, evaluate_cost, value
+from tarry.core.costs.evaluate import CostFunction, Evaluation, NoAnswerError, evaluate_cost, value
 from tarry.core.costs.model import NO_GAIN, BadLocationError, CostModel, Footprint, Gain, Location
-from tarry.core.limits import NAME_LENGTH
-from tarry.core.values import short_repr
+from tarry.core.limits import NAME_LENGTH, PIECE_TEXT
+from tarry.core.values import plain_text, short_repr
 
 PYTHON_PIECES = 1_000  # what one key remembers: a piece a location, and its live starts
 START_PIECES = 10  # a live start counts for more, as each is one more call for every request
@@ -66,12 +66,16 @@ class _PythonBlock:
 
     def _reprice(self, alone: int) -> None:
         requests: Counter[str] = Counter()
+        hung = False  # then it is not asked about the larger batches, which could hang it again
         for start in reversed(self._starts):
             requests.update(start.requests)
-            try:
-                start.service = value(self._function, requests) if start.service else alone
-            except BadLocationError:
-                start.service += alone
+            service = start.service + alone
+            if start.service and not hung:
+                try:
+                    service = value(self._function, requests)
+                except BadLocationError as error:
+                    hung = isinstance(error, NoAnswerError)
+            start.service = service
 
     def _prune(self) -> None:
         """A later start never gains less than an earlier one, so once behind it is out."""
@@ -83,6 +87,7 @@ class _PythonBlock:
                 live[-1].requests.update(start.requests)
         self._starts = live
         self.pieces = sum(START_PIECES + len(start.requests) for start in live)
+        self.pieces += sum(len(name) // PIECE_TEXT for start in live for name in start.requests)
 
 
 class _PythonCover:
@@ -106,8 +111,9 @@ class _PythonCover:
         except BadLocationError:
             # No service is better than one that leaves a request out.
             self.cost, self._service = self.cost + footprint.cost, None
+        if location not in self._requests:
+            self.pieces += 1 + len(location) // PIECE_TEXT
         self._requests[location] += 1
-        self.pieces = len(self._requests)
         self._offer = None
 
     def gain(self, footprint: Footprint) -> Gain:
@@ -154,7 +160,7 @@ def _as_text(location: Location) -> str:
     if isinstance(location, list | tuple) and all(isinstance(part, str) for part in location):
         return "/".join(location)
     if not isinstance(location, list | tuple | dict | bool):
-        return str(location)
+        return plain_text(location)
     try:
         return json.dumps(
             location, default=float, ensure_ascii=False, separators=(",", ":"), sort_keys=True

@@ -1,6 +1,7 @@
 """The fixed, tree and coverage models: a setup cost, plus each needed resource once."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from hashlib import blake2b
 from typing import Any
 
 from tarry.core.costs.model import (
@@ -13,9 +14,9 @@ from tarry.core.costs.model import (
     names,
 )
 from tarry.core.durations import microseconds, spell
-from tarry.core.limits import NAME_LENGTH, REQUEST_RESOURCES, TREE_DEPTH
+from tarry.core.limits import DIGESTED_TEXT, NAME_LENGTH, PIECE_TEXT, REQUEST_RESOURCES, TREE_DEPTH
 from tarry.core.optimum.gaps import Gap, GapBlock
-from tarry.core.values import short_repr
+from tarry.core.values import plain_text, short_repr
 
 _UNWRITTEN_LEVELS = 8  # how many levels can be learned of a tree that gives none
 
@@ -27,12 +28,13 @@ class _ResourceBlock(GapBlock):
 
     def __init__(self, now: int, setup: int) -> None:
         super().__init__(now, setup)
-        self._after: dict[str, Gap] = {}
+        self._after: dict[str | bytes, Gap] = {}
 
     def add(self, now: int, footprint: Footprint) -> None:
         newest = self._arrive(now)
         after = self._after
-        for name, weight in footprint.pieces:
+        for text, weight in footprint.pieces:
+            name = text if len(text) <= DIGESTED_TEXT else _digest(text)
             since = after.get(name)
             if since is newest or not weight:
                 continue
@@ -63,7 +65,7 @@ class _ResourceCover:
             if name not in self._needed:
                 self._needed[name] = False
                 self.cost += weight
-                self.pieces += 1
+                self.pieces += 1 + len(name) // PIECE_TEXT
 
     def gain(self, footprint: Footprint) -> Gain:
         new = [name for name, _ in footprint.pieces if name not in self._needed]
@@ -126,7 +128,7 @@ class Fixed(_ResourceModel):
         super().__init__(setup)
 
     def _price(self, location: Location) -> Footprint:
-        return Footprint(None if location is None else str(location), self._setup)
+        return Footprint(None if location is None else plain_text(location), self._setup)
 
     def cover(self) -> _ResourceCover:
         return _FixedCover(self._setup)
@@ -243,6 +245,11 @@ class Coverage(_ResourceModel):
 
     def written(self) -> dict[str, str | list[str]]:
         return dict(zip(("setup", "default_weight"), map(spell, self.weights), strict=False))
+
+
+def _digest(name: str) -> bytes:
+    """A long name's stand-in. An account outlasts its batch, and so any limit on the batch."""
+    return blake2b(name.encode(errors="surrogatepass"), digest_size=16).digest()
 
 
 def _levels(location: Location) -> list[str]:
