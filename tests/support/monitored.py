@@ -34,7 +34,9 @@ class Process:
         """Start a session on `journal`, a dict that outlives it."""
         recovered = Recovered(sorted(journal.items()))
         engine = Engine(self.settings, recovered, now, Random(now), shard)
-        session = SimpleNamespace(engine=engine, outbox=Outbox(), journal=journal, started=now)
+        session = SimpleNamespace(
+            engine=engine, outbox=Outbox(), journal=journal, started=now, clock_skew=0
+        )
         self.sessions.append(session)
         self.step(now)
         return session

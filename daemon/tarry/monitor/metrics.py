@@ -18,7 +18,7 @@ from tarry.core.durations import SECOND
 from tarry.engine.effects import OUTCOMES, Outcome
 from tarry.monitor.cost_bound import factor
 from tarry.monitor.totals import DELIVERIES, Histogram
-from tarry.monitor.view import View, backlog_of, states_of, stream_names
+from tarry.monitor.view import View, backlog_of, clock_skew, states_of, stream_names
 
 _STREAMLESS: tuple[Outcome, ...] = ("rejected", "retained")  # of a message that no stream takes
 _COSTS = {
@@ -189,6 +189,11 @@ class _Collector(Collector):
         yield GaugeMetricFamily("tarry_ready", "Whether /readyz succeeds.", ready)
         yield GaugeMetricFamily(
             "tarry_reload_failed", "Whether the last reload was refused.", totals.reload_failed
+        )
+        yield GaugeMetricFamily(
+            "tarry_clock_skew_seconds",
+            "The sum of the wall clock's steps in this run.",
+            clock_skew(self._view),
         )
         yield CounterMetricFamily(
             "tarry_journal_failures", "Commits that failed.", totals.journal_failures

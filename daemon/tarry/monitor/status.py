@@ -9,7 +9,7 @@ from tarry.config.settings import Stream
 from tarry.core.durations import SECOND
 from tarry.engine.stream_state import StreamState
 from tarry.monitor.totals import DELIVERIES
-from tarry.monitor.view import View, backlog_of, states_of, stream_names
+from tarry.monitor.view import View, backlog_of, clock_skew, states_of, stream_names
 
 _VERSION = version("tarry")
 
@@ -32,6 +32,7 @@ def health(view: View) -> dict[str, Any]:
         "problem": work.problem,
         "mqtt": {"url": settings.mqtt.url, "connected": work.connected},
         "reload_failed": view.totals.reload_failed,
+        "clock_skew": clock_skew(view),
         "outbox": sum(it.outbox for it in backlogs),
         "failed": sum(it.failed for it in backlogs),
     }

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from tarry.config.settings import Settings
+from tarry.core.durations import SECOND
 from tarry.engine.engine import Engine
 from tarry.engine.outbound.outbox import Outbox
 from tarry.engine.stream_state import StreamState
@@ -19,6 +20,8 @@ class SessionView(Protocol):
     def outbox(self) -> Outbox: ...
     @property
     def now(self) -> Callable[[], int]: ...
+    @property
+    def clock_skew(self) -> int: ...
 
 
 class Work(Protocol):
@@ -79,6 +82,11 @@ def _backlog(session: SessionView, stream: str) -> Backlog:
         retrying=len(queue.retrying) if queue else 0,
         failed=len(deliveries.failed.by_stream.get(stream, ())),
     )
+
+
+def clock_skew(view: View) -> float:
+    """The sum of the wall clock's steps, in seconds. Of a worker's shards, the largest."""
+    return max((it.clock_skew for it in view.work.sessions), key=abs, default=0) / SECOND
 
 
 def stream_names(view: View) -> list[str]:

@@ -21,7 +21,7 @@ from tarry.errors import JournalError
 from tarry.monitor.totals import Totals
 from tarry.mqtt import LinkError
 from tarry.mqtt.embedded import MAX_PAYLOAD
-from tarry.runtime.clock import Clock
+from tarry.runtime.clock import TOLERANCE, Clock
 from tarry.runtime.effect_log import EffectLog
 from tarry.runtime.intake import Intake
 from tarry.runtime.pipeline import Pipeline
@@ -42,12 +42,14 @@ class Session:
         self, settings: Settings, engine: Engine, journal: Journal, clock: Clock, totals: Totals
     ) -> None:
         self.engine = engine
+        self.clock = clock
         self.now = clock.now
         shard, mqtt = engine.shard, settings.mqtt
         log = structlog.get_logger(**({"shard": str(shard)} if shard else {}))
         client_id = shard.client_id(mqtt.client_id) if shard else mqtt.client_id
         self._log = log
         self._totals = totals
+        self._wall_time = journal.wall_time
         self._wakeup = Wakeup()
         self._intake = Intake(mqtt, client_id, engine, self.now, self._wakeup.set, log)
         self._pipeline = Pipeline(
@@ -82,12 +84,18 @@ class Session:
         cls, settings: Settings, journal: Journal, totals: Totals, shard: Shard | None = None
     ) -> Self:
         recovered = await journal.load()
-        clock = Clock(max(await journal.wall_time(), recovered.last_stamp + 1))
+        clock = Clock(await journal.wall_time(), recovered.last_stamp, recovered.skew)
         pending, waiting = recovered.requests, len(recovered.outbox) + len(recovered.commands)
-        engine = Engine(settings, recovered, clock.now(), SystemRandom(), shard)
+        engine = Engine(settings, recovered, clock.now(), SystemRandom(), shard, clock.skew)
         session = cls(settings, engine, journal, clock, totals)
         session._log.info("recovered", pending=pending, outbox=waiting)
+        if clock.stepped < -TOLERANCE:
+            session._note_step("the wall clock is behind the journal's last commit", clock.stepped)
         return session
+
+    @property
+    def clock_skew(self) -> int:
+        return self.clock.stepped
 
     @property
     def connected(self) -> bool:
@@ -130,6 +138,9 @@ class Session:
 
     async def _step(self) -> None:
         try:
+            if step := await self.clock.follow(self._wall_time):
+                self.engine.set_skew(self.clock.skew)
+                self._note_step("the wall clock has stepped", step)
             effects = await self._pipeline.step()
         except FencedError:
             raise
@@ -160,6 +171,9 @@ class Session:
         if self._pipeline.full and self.now() >= self._next_reminder:
             self._next_reminder = self.now() + REMINDER
             self._log.warning("the outbox is full; requests wait with the broker")
+
+    def _note_step(self, event: str, step: int) -> None:
+        self._log.warning(f"{event}; running deadlines hold", seconds=round(step / SECOND, 3))
 
     def _time_to_sleep(self) -> float:
         now, deadline = self.now(), self.engine.next_deadline()

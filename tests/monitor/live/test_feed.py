@@ -81,7 +81,7 @@ def test_ten_times_the_keys_take_no_more_effort():
     assert only_stream(watched)["open_batches"] == 10_000
     assert all(after < 1.2 * before for before, after in zip(few, effort(watched), strict=True))
     assert len(watched.body()) < 4_000
-    assert len(watched.body("/api/status")) < 500
+    assert len(watched.body("/api/status")) < 1_000
 
 
 def test_a_wide_footprint_is_counted_while_open_and_kept_only_in_part():
@@ -201,6 +201,7 @@ def test_the_status_has_its_public_fields_and_no_password():
         "problem": None,
         "mqtt": {"url": "mqtt://127.0.0.1:1", "connected": True},
         "reload_failed": False,
+        "clock_skew": 0,
         "outbox": 1,
         "failed": 0,
         "shards": None,

@@ -9,10 +9,11 @@ import pytest
 from tarry.config.settings import Secret
 from tarry.engine.records import ChangeBuffer, Outgoing
 from tarry.errors import ConfigError, JournalError
+from tarry.runtime.clock import Clock
 from tarry.store.journal import FencedError
 from tarry.store.postgres.database import Database, DatabaseError
 from tarry.store.postgres.roster import Roster
-from tests.support.postgres import new_database, open_postgres, server, sql
+from tests.support.postgres import new_database, open_postgres, server, shift_clock, sql
 from tests.support.programs import free_port
 from tests.support.proxy import Proxy
 
@@ -160,3 +161,14 @@ async def test_a_dead_host_in_the_list_is_passed_over_and_not_tried_for_each_con
             async with first.beside() as second:
                 assert await second.ask("SELECT 2") == [(2,)]
         assert len(dead.seen) == tried > 0
+
+
+async def test_the_clock_follows_a_step_of_the_database_s(url, monkeypatch):
+    async with open_postgres(url) as journal:
+        clock = Clock(await journal.wall_time())
+    shift_clock(url, "3 days")
+    async with open_postgres(url) as journal:
+        assert await clock.follow(journal.wall_time) == 0  # it does not ask at every step
+        monkeypatch.setattr("tarry.runtime.clock.RECHECK", 0)
+        assert await clock.follow(journal.wall_time) == pytest.approx(3 * 86_400e6, abs=5e6)
+        assert await clock.follow(journal.wall_time) == 0
