@@ -1,3 +1,4 @@
+import json
 import re
 import shlex
 import subprocess
@@ -9,6 +10,15 @@ from tarry.config.load import load
 from tests.support.daemon import TARRY, stream, tarry
 
 ROOT = Path(__file__).parents[2]
+
+
+def facts(done):
+    return dict(line.split(None, 1) for line in done.stdout.splitlines() if line)
+
+
+def check(folder, config, *arguments):
+    (folder / "t.toml").write_text(config)
+    return tarry("check", "-c", "t.toml", *arguments, cwd=folder)
 
 
 def test_init_writes_the_default_config_and_never_overwrites(tmp_path):
@@ -38,7 +48,9 @@ def test_init_writes_the_default_config_and_never_overwrites(tmp_path):
 def test_check_shows_what_a_message_gets():
     topic = "sites/eu/changed/shop/cart"
     done = tarry("check", "-c", ROOT / "config/cache-purge.toml", "--topic", topic)
-    assert dict(line.split(None, 1) for line in done.stdout.splitlines()) == {
+    shown = facts(done)
+    assert json.loads(shown.pop("command"))["requests"][0]["topic"] == topic
+    assert shown == {
         "stream": "purge",
         "key": '{"site": "eu"}',
         "footprint": '{"nodes": ["shop", "shop/cart"], "targets": ["shop/cart"]}',
@@ -72,6 +84,70 @@ def test_check_says_why_a_message_gets_nothing(tmp_path, arguments, status, caus
     assert cause in done.stderr
 
 
+LOW = """
+[streams.low]
+subscribe = "in/{room}"
+when = "payload.battery < `20`"
+body = "{low: requests[].payload.battery, name: join('', [requests[0].payload.name])}"
+cost = { model = "fixed", setup = "1s" }
+max_wait = "5s"
+"""
+MESSAGE = ("--topic", "in/hall", "--payload", '{"battery": 1.50, "name": "door"}')
+
+
+@pytest.mark.parametrize(
+    ("lines", "where"),
+    [
+        ('publish = "out/{room}"\nretain_commands = true', {"publish": "out/hall (retained)"}),
+        ('publish = "out"\ndone = "done/{room}"', {"publish": "out", "done": "done/hall"}),
+        ('run = ["touch", "ran", "hush"]', {"variables": "TARRY_KEY_ROOM=hall"}),
+        (
+            'post = "http://me:hush@127.0.0.1:1/hush/{room}?key=hush"\nheaders_file = "headers"',
+            {"post": "http://127.0.0.1:1/…", "headers": "X-Key"},
+        ),
+    ],
+    ids=["publish", "done", "run", "post"],
+)
+def test_check_shows_where_and_what_would_be_sent_and_no_secret(tmp_path, lines, where):
+    (tmp_path / "headers").write_text("X-Key: hush")
+    tried, summary = (check(tmp_path, LOW + lines, *it) for it in (MESSAGE, ()))
+    wanted = {"when": "true", "body": '{"low":[1.50],"name":"door"}', **where}
+    assert facts(tried).items() >= wanted.items()
+    for done in (tried, summary):
+        assert (done.returncode, done.stderr, "hush" in done.stdout) == (0, "", False)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("payload", "when", "said"),
+    [
+        ('{"battery": 20}', "false", ""),
+        ('{"battery": "5"}', "false", "compares text with a number"),
+        ('{"battery": 5}', "true", "the command would fail: body: join() takes array of string"),
+    ],
+)
+def test_check_fails_where_when_or_body_would_send_nothing(tmp_path, payload, when, said):
+    done = check(tmp_path, LOW + 'publish = "out"', "--topic", "in/hall", "--payload", payload)
+    assert (done.returncode, bool(done.stderr)) == (1, bool(said))
+    assert facts(done)["when"].startswith(when)
+    assert said in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "warning"),
+    [
+        ('publish = "HTTP://host/hook"', "publish: this is taken as an MQTT topic; to call a URL"),
+        ('run = ["echo", "{room}"]', "run: {room} is passed as it is written"),
+        ('run = ["./absent"]', "run: cannot run ./absent"),
+        ('publish = "out"\nkeep = "none"', "body: it reads requests"),
+    ],
+)
+def test_check_warns_of_what_is_valid_and_hardly_meant(tmp_path, line, warning):
+    done = check(tmp_path, LOW + line)
+    assert done.returncode == 0
+    assert done.stderr.startswith(f"tarry: warning: t.toml: streams.low.{warning}")
+
+
 def test_check_finds_a_function_that_is_not_submodular(tmp_path):
     (tmp_path / "square.py").write_text("def make():\n    return lambda r: r.total() ** 2\n")
     (tmp_path / "t.toml").write_text(
@@ -83,7 +159,7 @@ def test_check_finds_a_function_that_is_not_submodular(tmp_path):
     assert "streams.s.cost.factory: not submodular: one more" in done.stderr
 
 
-@pytest.mark.parametrize("subcommand", ["check", "run", "status", "flush", "watch"])
+@pytest.mark.parametrize("subcommand", ["check", "run", "watch"])
 def test_a_bad_config_exits_with_78_and_one_line(tmp_path, subcommand):
     (tmp_path / "t.toml").write_text(stream("s", "max_wiat = 1"))
     done = tarry(subcommand, "-c", "t.toml", cwd=tmp_path)

@@ -67,6 +67,22 @@ def test_flush_passes_on_the_daemons_refusal(daemon):
     assert "stream must be one of ['quick', 'slow'], not 'slwo'" in done.stderr
 
 
+@pytest.mark.parametrize("typo", ["max_wiat = 1", "max_wait = 5s"])
+def test_a_typo_and_a_reload_leave_the_daemon_within_reach(daemon, typo):
+    with Client(daemon.port) as client:
+        before = daemon.metric("tarry_requests_total", outcome="accepted")
+        client.publish("in/slow/eu", {"id": typo})
+        daemon.accepted(before + 1)
+    daemon.reload(CONFIG + typo)
+    try:
+        assert "reload  FAILED" in daemon.cli("status").stdout
+        assert daemon.cli("flush").stdout == "Served 1 request in 1 batch.\n"
+        assert daemon.cli("failed").stdout == "No command has failed.\n"
+    finally:
+        daemon.reload(CONFIG)
+    assert not daemon.status()["reload_failed"]
+
+
 @pytest.mark.parametrize("arguments", [["send", "in/s/eu"], ["flush"], ["status"]])
 def test_with_no_daemon_each_says_how_to_start_one(tmp_path, arguments):
     done = Daemon(tmp_path, stream()).cli(*arguments)

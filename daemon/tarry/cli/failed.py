@@ -8,8 +8,8 @@ import click
 
 from tarry.cli.options import config_option
 from tarry.cli.orders import ask
-from tarry.config.load import load
-from tarry.config.settings import Settings
+from tarry.config.access import load_broker_access
+from tarry.config.settings import BrokerAccess
 from tarry.errors import TarryError
 from tarry.text import counted, printable, printable_json
 
@@ -34,7 +34,7 @@ def failed(file: Path | None, show: str | None, retry: str | None, drop: str | N
     chosen = [(action, written) for action, written in given.items() if written is not None]
     if len(chosen) > 1:
         raise click.UsageError("give only one of --show, --retry and --drop")
-    settings = load(file)
+    settings = load_broker_access(file)
     if not chosen:
         return _list(settings)
     [(action, written)] = chosen
@@ -51,7 +51,7 @@ def failed(file: Path | None, show: str | None, retry: str | None, drop: str | N
     return click.echo(f"{verb} {counted(count, 'command')}.")
 
 
-def _list(settings: Settings) -> None:
+def _list(settings: BrokerAccess) -> None:
     found: dict[str, dict[str, Any]] = {}
     cursor: dict[str, str] = {}
     while True:

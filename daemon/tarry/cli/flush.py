@@ -6,7 +6,7 @@ import click
 
 from tarry.cli.options import config_option
 from tarry.cli.orders import ask
-from tarry.config.load import load
+from tarry.config.access import load_broker_access
 from tarry.text import counted
 
 
@@ -29,7 +29,7 @@ def flush(file: Path | None, stream: str | None, keys: tuple[str, ...]) -> None:
     \b
       tarry flush -c tarry.toml --stream purge --key site=eu
     """
-    replies = ask(load(file), {"op": "flush", "stream": stream, "key": _key(keys)})
+    replies = ask(load_broker_access(file), {"op": "flush", "stream": stream, "key": _key(keys)})
     batches, requests = (sum(it.get(name, 0) for it in replies) for name in ("batches", "requests"))
     click.echo(f"Served {counted(requests, 'request')} in {counted(batches, 'batch', 'batches')}.")
 

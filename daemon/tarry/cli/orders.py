@@ -8,7 +8,7 @@ from typing import Any
 import anyio
 
 from tarry.cli.connect import connect_once
-from tarry.config.settings import Settings
+from tarry.config.settings import BrokerAccess
 from tarry.errors import TarryError
 from tarry.tasks import race
 from tarry.text import printable
@@ -16,7 +16,7 @@ from tarry.text import printable
 PATIENCE = 10.0  # seconds; long enough for a shard to find a new owner
 
 
-def ask(settings: Settings, order: dict[str, Any]) -> list[dict[str, Any]]:
+def ask(settings: BrokerAccess, order: dict[str, Any]) -> list[dict[str, Any]]:
     """Raises TarryError if the daemon is silent, or refuses the order."""
     replies = anyio.run(_ask, settings, {"transaction": secrets.token_hex(8), **order})
     for reply in replies:
@@ -25,7 +25,7 @@ def ask(settings: Settings, order: dict[str, Any]) -> list[dict[str, Any]]:
     return replies
 
 
-async def _ask(settings: Settings, order: dict[str, Any]) -> list[dict[str, Any]]:
+async def _ask(settings: BrokerAccess, order: dict[str, Any]) -> list[dict[str, Any]]:
     replies: dict[str | None, dict[str, Any]] = {}  # by shard, as one may come twice
     complete = anyio.Event()
 

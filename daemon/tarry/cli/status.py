@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from tarry.cli.options import config_option
-from tarry.config.load import load
+from tarry.config.access import load_http
 from tarry.config.settings import Address
 from tarry.errors import TarryError
 from tarry.text import counted, printable
@@ -34,7 +34,7 @@ def status(file: Path | None, as_json: bool) -> None:
     It asks the daemon at the config's http.listen. Counts and costs are since that process
     started. The exit status is 1 unless it is ready.
     """
-    address = load(file).http
+    address = load_http(file)
     if address is None:
         raise TarryError('http.listen is "off", so there is nowhere to ask')
     try:
