@@ -18,6 +18,8 @@ from tarry.store.journal import FencedError, Journal
 from tarry.store.postgres.database import DatabaseError
 
 RECOVERY_RETRY = 5.0  # seconds
+# A worker that is cut off ends its programs just before its lease does, and they have 1 s to obey.
+PROGRAM_GRACE = 1.5
 
 
 class OwnedShard:
@@ -56,6 +58,9 @@ class OwnedShard:
         try:
             with self._recovery:
                 self.session = await self._recover(totals)
+                queues = self.session.engine.deliveries.queues.values()
+                if any(queue.stream.run and queue.flights for queue in queues):
+                    await anyio.sleep(PROGRAM_GRACE)
             if self.session and not self.stopping:
                 with heartbeat.watching() as beat:
                     await self.session.run(beat)
