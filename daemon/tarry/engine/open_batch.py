@@ -11,7 +11,8 @@ from tarry.core.batch import Batch
 from tarry.core.costs.model import NO_GAIN, Footprint, Gain
 from tarry.core.limits import CACHED_TEXT
 from tarry.core.tuning import Tuning
-from tarry.engine.inbound.router import Key
+from tarry.engine.inbound.router import Key, Request
+from tarry.engine.outbound import command
 from tarry.engine.outbound.command import SHORT_SERVICE, LastListing, Listing
 from tarry.engine.records import Arrival, Cancelled, ChangeBuffer, Pending
 
@@ -167,6 +168,18 @@ def _id_bytes(request_id: str, footprint: Footprint) -> int:
     if isinstance(location, str) and len(location) <= CACHED_TEXT:
         return _ID_BYTES + len(request_id)
     return _ID_BYTES + len(request_id) + sum(_PIECE_BYTES + len(it[0]) for it in footprint.pieces)
+
+
+def lone_size(request: Request, topic: str, payload: bytes) -> int:
+    """The most bytes that the command of this request alone would take."""
+    stream, footprint = request.stream, request.footprint
+    frame = command.frame_size(stream.name, stream.key_names, bool(stream.limits))
+    entry = b""
+    if stream.keep != "none":
+        entry = command.entry(0, topic, payload, request.id, stream.payloads)
+    gain = stream.cost.cover().gain(footprint)
+    names = len(encode(request.key)) + len(encode(gain.names)) + gain.other_bytes
+    return frame + names + _listing(stream).growth(footprint.location, entry)
 
 
 def named_key(stream: Stream, key: Key) -> Mapping[str, str]:

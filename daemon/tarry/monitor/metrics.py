@@ -185,7 +185,7 @@ class _Collector(Collector):
         yield GaugeMetricFamily(
             "tarry_mqtt_connected", "Whether the connections to the broker are up.", work.connected
         )
-        ready = self._view.healthy and not work.problem
+        ready = self._view.healthy and not self._view.problem
         yield GaugeMetricFamily("tarry_ready", "Whether /readyz succeeds.", ready)
         yield GaugeMetricFamily(
             "tarry_reload_failed", "Whether the last reload was refused.", totals.reload_failed

@@ -36,7 +36,7 @@ def routes(view: View) -> Routes:
 
     return {
         "/healthz": lambda _: verdict(None if view.healthy else _STUCK),
-        "/readyz": lambda _: verdict(view.work.problem if view.healthy else _STUCK),
+        "/readyz": lambda _: verdict(view.problem if view.healthy else _STUCK),
         "/metrics": lambda _: Response(
             generate_latest(metrics), "text/plain; version=0.0.4; charset=utf-8"
         ),

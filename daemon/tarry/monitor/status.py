@@ -28,8 +28,8 @@ def health(view: View) -> dict[str, Any]:
     backlogs = [backlog_of(view, name) for name in stream_names(view)]
     return {
         "version": _VERSION,
-        "ready": not work.problem,
-        "problem": work.problem,
+        "ready": not view.problem,
+        "problem": view.problem,
         "mqtt": {"url": settings.mqtt.url, "connected": work.connected},
         "reload_failed": view.totals.reload_failed,
         "clock_skew": clock_skew(view),

@@ -53,6 +53,10 @@ class View(Protocol):
     @property
     def work(self) -> Work: ...
 
+    @property
+    def problem(self) -> str | None:
+        """Why it is not ready: the work's problem, or else the webhook's."""
+
 
 class Backlog(NamedTuple):
     """Where a stream's unfinished work is."""

@@ -2,12 +2,12 @@
 
 import gc
 import signal
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import anyio
 import structlog
@@ -25,6 +25,9 @@ from tarry.runtime.heartbeat import Heartbeat
 from tarry.runtime.loop import punctual_loop
 from tarry.runtime.standalone import open_standalone
 from tarry.tasks import race
+
+if TYPE_CHECKING:
+    from tarry.runtime.webhook.endpoint import Endpoint
 
 log = structlog.get_logger()
 
@@ -50,10 +53,15 @@ class Daemon:
         self.totals = Totals()
         self.started = anyio.Event()
         self._heartbeat = Heartbeat()
+        self._webhook: Endpoint | None = None
 
     @property
     def healthy(self) -> bool:
         return self._heartbeat.healthy
+
+    @property
+    def problem(self) -> str | None:
+        return self.work.problem or (self._webhook.problem if self._webhook else None)
 
     async def run(self) -> None:
         """Returns after SIGTERM, SIGINT or `stop`."""
@@ -67,17 +75,25 @@ class Daemon:
             )
             settings = self.settings
             work = self.work = await stack.enter_async_context(self._open())
+            jobs: list[Callable[[], Awaitable[object]]] = [work.run]
+            if settings.webhook:
+                from tarry.runtime.webhook.endpoint import open_webhook  # aiohttp is slow to load
+
+                webhook = await stack.enter_async_context(open_webhook(settings.webhook, self))
+                self._webhook = webhook
+                jobs.append(webhook.relay.run)
             if settings.http:
                 await stack.enter_async_context(serve_http(settings.http, routes(self)))
             log.info(
                 "started",
                 broker=settings.mqtt.url + (" (embedded)" if settings.broker else ""),
                 page=f"http://{settings.http.local}/" if settings.http else None,
+                **({"webhook": f"http://{settings.webhook.listen}/"} if settings.webhook else {}),
                 streams={name: it.subscribe.text for name, it in settings.streams.items()},
             )
             systemd.notify("READY=1")
             self.started.set()
-            await race(work.run, partial(self._follow, signals, work))
+            await race(*jobs, partial(self._follow, signals, work))
         log.info("stopped")
 
     def stop(self) -> None:
@@ -111,10 +127,14 @@ class Daemon:
             return
         self.totals.reload_failed = False
         self.settings = replace(old, streams=new.streams)
+        if self._webhook:
+            self._webhook.reload(new)
         log.info("reloaded", streams=list(new.streams))
         for section in ("mqtt", "broker", "http", "state"):
             if getattr(new, section) != getattr(old, section):
                 log.warning("this section changes only with a restart", section=section)
+        if (new.webhook and new.webhook.listen) != (old.webhook and old.webhook.listen):
+            log.warning("the webhook's address changes only with a restart")
 
 
 def serve(file: Path | None, log_level: int) -> None:
