@@ -8,6 +8,7 @@ import pytest
 
 from tarry.config.load import load
 from tests.support.daemon import TARRY, stream, tarry
+from tests.support.recipes import EXAMPLES, copied
 
 ROOT = Path(__file__).parents[2]
 
@@ -60,11 +61,11 @@ def test_check_shows_what_a_message_gets():
     }
 
 
-@pytest.mark.parametrize("file", sorted(ROOT.glob("config/*.toml")), ids=lambda file: file.stem)
-def test_each_example_accepts_the_request_that_it_suggests(file):
+@pytest.mark.parametrize("file", EXAMPLES, ids=lambda file: file.stem)
+def test_each_example_accepts_the_request_that_it_suggests(file, tmp_path):
     [suggested] = re.findall(r"tarry send -c \S+ (.*)", file.read_text())
     topic, payload, *_ = [*shlex.split(suggested), ""]
-    done = tarry("check", "-c", file, "--topic", topic, "--payload", payload)
+    done = tarry("check", "-c", copied(file, tmp_path), "--topic", topic, "--payload", payload)
     assert (done.returncode, done.stderr) == (0, "")
 
 

@@ -10,8 +10,8 @@ from tarry.config.settings import Address, Fields
 from tarry.core.batch import Caps
 from tarry.errors import ConfigError
 from tests.support.daemon import stream
+from tests.support.recipes import EXAMPLES, copied
 
-EXAMPLES = sorted((Path(__file__).parents[2] / "config").glob("*.toml"))
 EXTERNAL = '[mqtt]\nurl = "mqtt://broker"\n'
 
 
@@ -177,8 +177,8 @@ def test_a_code_page_is_refused_where_it_would_be_a_guess(loaded):
 
 
 @pytest.mark.parametrize("file", EXAMPLES, ids=lambda file: file.stem)
-def test_each_example_loads(file):
-    assert len(load(file, {}).streams) == 1
+def test_each_example_loads(file, tmp_path):
+    assert len(load(copied(file, tmp_path), {}).streams) == 1
 
 
 _WORDS = st.sampled_from(["1s", "off", "a/#", "{x}", "tree", "line", "coverage", "mqtt://h", ":1"])

@@ -1,0 +1,210 @@
+"""A real daemon and broker, with real programs and HTTP servers as its handlers."""
+
+import json
+import random
+import re
+import time
+
+import pytest
+
+from tests.support.brokers import Mosquitto
+from tests.support.clients import Client
+from tests.support.daemon import Daemon
+from tests.support.programs import free_port, wait_for
+from tests.support.recipes import Builds, Cloudflare, add_secrets, recipe
+from tests.support.web import WebServer
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Mosquitto(tmp_path) as broker:
+        yield broker
+
+
+@pytest.fixture
+def client(broker):
+    with Client(broker.port) as client:
+        yield client
+
+
+def handled(name="s", **keys):
+    """The config of a stream on <name>/{site} that serves each request at once."""
+    keys = {"subscribe": name + "/{site}", "policy": "immediate", "max_wait": "1m"} | keys
+    return f"[streams.{name}]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in keys.items())
+
+
+def counted(daemon, outcome, count):
+    wait_for(lambda: daemon.metric("tarry_deliveries_total", outcome=outcome) >= count)
+
+
+def payloads(command):
+    return [it["payload"] for it in command["requests"]]
+
+
+@pytest.mark.parametrize("interruption", [None, "kill", "stop"])
+def test_five_changes_during_a_build_give_one_more(tmp_path, broker, client, interruption):
+    config = '[streams.site]\nsubscribe = "site/#"\nrun = ["sh", "build.sh"]\nmax_wait = "100ms"'
+    daemon = Daemon(tmp_path, config, broker)
+    builds, runs = Builds(daemon.folder), 1
+    with daemon:
+        client.publish("site/changed", "0")
+        [first] = builds.wait(1)
+        for change in range(1, 6):
+            client.publish("site/changed", str(change))
+            time.sleep(0.15)  # each would have been a batch of its own
+            if interruption and change == 3:
+                wait_for(lambda: daemon.metric("tarry_requests_total", outcome="accepted") == 4)
+                time.sleep(1.2 * (interruption == "kill"))  # past the commit, or one may repeat
+                getattr(daemon, interruption)()
+                daemon.start()
+                runs = 2
+                assert builds.wait(runs) == [first, first]
+        wait_for(lambda: daemon.status()["streams"]["site"]["pending"] == 5)
+        builds.finish()
+        more = builds.wait(runs + 1)[runs]
+        builds.finish()
+        counted(daemon, "done", 2)
+        status = daemon.status()["streams"]["site"]
+        assert (status["pending"], status["in_flight"], status["outbox"]) == (0, 0, 0)
+    assert (payloads(more), more["reason"]) == ([1, 2, 3, 4, 5], "busy")
+    assert (len(builds.started), builds.overlapped) == (runs + 1, False)
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_every_url_is_purged_and_the_quota_is_never_passed(tmp_path, broker, client, killed):
+    chance = random.Random(1)
+    urls = [f"https://example.com/{number}/" for number in range(163)]
+    requests = chance.sample(urls + chance.choices(urls, k=87), 250)
+    period = 4 if killed else 1.5  # the restart is to fall within one
+    with Cloudflare(urls=30, calls=5, period=period, mishaps={6: 429, 8: 500}) as api:
+        changes = [("https://api.cloudflare.com", api.url), ("= 100 ", "= 30 ")]
+        config = recipe("cloudflare-purge", *changes, ("2/1s", f"5/{period}s"))
+        daemon = Daemon(tmp_path, config, broker)
+        add_secrets(daemon.folder)
+        with daemon:
+            client.publish_many(("purge", {"url": url}) for url in requests)
+            if killed:
+                wait_for(lambda: len(api.calls) >= 5)
+                daemon.kill()
+                daemon.start()
+            wait_for(lambda: {*api.purged} == {*urls}, 60)
+    assert api.broken == []
+    for failed, again in (api.calls[5:7], api.calls[7:9]):
+        assert (failed.body, failed.headers.items()) == (again.body, again.headers.items())
+    assert api.calls[6].time - api.calls[5].time >= 1  # as Retry-After asked
+
+
+def test_failed_commands_are_listed_shown_retried_and_dropped(tmp_path, broker, client):
+    script = 'test -e mended && exec cat >> built; echo "no rule for $TARRY_KEY_SITE" >&2; exit 2'
+    with Daemon(tmp_path, handled(run=["sh", "-c", script]), broker) as daemon:
+        assert daemon.cli("failed").stdout == "No command has failed.\n"
+        for number, site in enumerate(["eu", "us", "eu"], 1):  # a failure holds no key up
+            client.publish(f"s/{site}", str(number))
+            counted(daemon, "failed", number)
+        assert "no rule for us" in daemon.log
+        daemon.stop()
+        daemon.start()
+        assert daemon.metric("tarry_failed_commands") == 3
+
+        _, *rows = daemon.cli("failed").stdout.splitlines()
+        assert [re.findall(r"\b(?:eu|us|exit 2)\b", row) for row in rows] == [
+            [site, "exit 2"] for site in ("eu", "us", "eu")
+        ]
+        one, two, three = (row.split()[0] for row in rows)
+        shown = daemon.cli("failed", "--show", two).stdout
+        assert "no rule for us" in shown
+        assert payloads(json.loads(shown.splitlines()[-1])) == [2]
+
+        assert daemon.cli("failed", "--drop", one).stdout == "Dropped 1 command.\n"
+        missing = daemon.cli("failed", "--retry", one)
+        assert (missing.returncode, "no failed command" in missing.stderr) == (1, True)
+        assert daemon.cli("failed", "--retry", two).stdout == "Retrying 1 command.\n"
+        counted(daemon, "failed", 1)
+        (daemon.folder / "mended").touch()
+        assert daemon.cli("failed", "--retry", "all").stdout == "Retrying 2 commands.\n"
+        counted(daemon, "done", 2)
+        assert daemon.metric("tarry_failed_commands") == 0
+    built = (daemon.folder / "built").read_text()
+    assert sorted(re.findall(r'"id":"(\w+)"', built)) == sorted([two, three])
+
+
+def test_a_reload_sends_what_waits_to_the_new_destination(tmp_path, broker, client):
+    down = WebServer(lambda call: (503, {"Retry-After": 3_600}, b""))
+    with down, WebServer() as up, Daemon(tmp_path, handled(post=down.url), broker) as daemon:
+        client.publish("s/eu", "1")
+        counted(daemon, "retried", 1)
+        client.publish_many([("s/eu", "2"), ("s/eu", "3")])
+        daemon.accepted(3)
+        daemon.reload(handled(post=up.url + "/{site}", body="requests[].payload"))
+        counted(daemon, "done", 2)
+        assert [(call.target, call.json) for call in up.calls] == [("/eu", [1]), ("/eu", [2, 3])]
+        [tried] = down.calls
+        assert up.calls[0].headers["Idempotency-Key"] == tried.json["id"]
+
+        # From a URL to a topic.
+        daemon.reload(handled(post=down.url))
+        client.subscribe("out/#").publish("s/eu", "4")
+        counted(daemon, "retried", 2)
+        daemon.reload(handled(publish="out/{site}", **{"cost.model": "fixed"}))
+        assert client.wait(1)[0].json() == down.calls[1].json
+
+
+def test_only_a_program_of_the_present_config_is_run(tmp_path, broker, client):
+    def noting(name, status):
+        return handled(run=["sh", "-c", f"echo {name} $TARRY_COMMAND_ID >> ran; exit {status}"])
+
+    daemon = Daemon(tmp_path, handled(run=["sh", "build.sh"]), broker)
+    builds, ran = Builds(daemon.folder), daemon.folder / "ran"
+    with daemon:
+        client.publish_many([("s/eu", "1")])
+        [first] = builds.wait(1)
+        daemon.reload(noting("new", 75))
+        client.publish("s/eu", "2")
+        daemon.accepted(2)
+        assert not ran.exists()  # the old program is left to finish, and holds the key
+        builds.finish()
+        counted(daemon, "retried", 1)
+        daemon.stop()
+        second = ran.read_text().split()[1]
+        ran.unlink()
+
+        daemon.file.write_text(noting("newer", 75))
+        daemon.start()
+        counted(daemon, "retried", 1)
+        daemon.reload(handled("other", run=["true"]))
+        assert "no longer in the config" in daemon.cli("failed").stdout
+    assert {*ran.read_text().splitlines()} == {f"newer {second}"}
+    assert builds.started == [first]
+
+
+def test_secrets_stay_out_of_sight_and_headers_are_read_again(tmp_path, broker, client):
+    with WebServer(lambda call: 200 if call.headers["X-Key"] == "new" else 401) as api:
+        closed = f"http://user:hunter2@127.0.0.1:{free_port()}/hunter2"
+        config = handled(post=api.url + "/hunter2?k=hunter2", headers_file="headers")
+        daemon = Daemon(tmp_path, config := config + handled("t", post=closed, retry_for=0), broker)
+        (daemon.folder / "headers").write_text("X-Key: swordfish\n")
+        with daemon:
+            client.publish_many([("s/eu", ""), ("t/eu", "")])
+            counted(daemon, "retried", 1)
+            counted(daemon, "failed", 1)
+            seen = [daemon.get(it)[1] for it in ("/metrics", "/api/status", "/page/live.json")]
+            seen += [daemon.cli(it).stdout for it in ("check", "status", "failed")]
+            (daemon.folder / "headers").write_text("X-Key: new\n")
+            daemon.reload(config)
+            counted(daemon, "done", 1)
+    assert "HTTP 401" in daemon.log
+    assert not re.search("hunter2|swordfish", "".join([*seen, daemon.log]))
+    journal = b"".join(it.read_bytes() for it in daemon.state.glob("journal.db*"))
+    assert (b"headers_file" in journal, b"swordfish" in journal) == (True, False)
+
+
+def test_handlers_that_hang_delay_no_other_stream_nor_the_stop(tmp_path, broker, client):
+    with WebServer(lambda call: hung.closing.wait() and 200) as hung, WebServer() as quick:
+        config = handled("a", run=["sleep", "600"]) + handled("b", post=hung.url, timeout="1h")
+        with Daemon(tmp_path, config + handled("c", post=quick.url), broker) as daemon:
+            client.publish_many((f"{name}/{site}", "") for name in "ab" for site in range(20))
+            wait_for(lambda: len(hung.calls) == 8)
+            client.publish_many((f"c/{site}", "") for site in range(20))
+            counted(daemon, "done", 20)
+            assert (daemon.metric("tarry_commands_in_flight"), len(hung.calls)) == (16, 8)
+            assert daemon.stop() == 0
