@@ -6,10 +6,15 @@ a cancelled request, remembered ids, a drawn Θ, and a command and a reply that 
 
 import json
 import shutil
+import signal
+import sqlite3
+import sys
+from contextlib import closing
 from pathlib import Path
 from random import Random
 
 import anyio
+import pytest
 
 from tarry.core.durations import SECOND
 from tarry.engine.engine import Engine
@@ -30,6 +35,21 @@ WAITING = (
     b'"requests":[{"id":"a","topic":"sites/us/changed/home",'
     b'"received_at":"2026-11-01T09:00:00.000000Z","payload":{"id": "a"}}]}'
 )
+
+# Tarry, killed as it is about to run a given statement.
+DOOMED = """
+import os, sqlite3
+
+def connect(*arguments, connect=sqlite3.connect, **options):
+    database = connect(*arguments, **options)
+    fatal = os.environ["FATAL"]
+    database.set_trace_callback(lambda it: it.startswith(fatal) and os.kill(os.getpid(), 9))
+    return database
+
+sqlite3.connect = connect
+from tarry.cli import main
+main()
+"""
 
 
 def test_its_batches_are_served_at_their_deadlines_and_its_ids_are_remembered(tmp_path):
@@ -67,3 +87,20 @@ def test_the_daemon_sends_it_all_even_under_another_config(tmp_path):
     assert waiting.payload == WAITING
     counts = {message.topic: message.json()["count"] for message in served}
     assert counts == {"out/purge/eu": 2, "out/robot": 2, "out/digest": 1}
+
+
+@pytest.mark.parametrize("statement", ["INSERT", "COMMIT"])
+def test_a_kill_in_the_middle_of_the_migration_leaves_it_as_it_was(tmp_path, statement):
+    def content():
+        with closing(sqlite3.connect(daemon.state / "journal.db")) as database:
+            queries = "PRAGMA user_version", "SELECT * FROM records"
+            return [database.execute(it).fetchall() for it in queries]
+
+    with Mosquitto(tmp_path) as broker:
+        command = (sys.executable, "-c", DOOMED)
+        daemon = Daemon(tmp_path, CONFIG, broker, command=command, FATAL=statement)
+        daemon.state.mkdir()
+        shutil.copy(FIXTURE / "journal.db", daemon.state)
+        before = content()
+        assert daemon.spawn().wait(60) == -signal.SIGKILL
+    assert content() == before and before[0] == [(1,)]

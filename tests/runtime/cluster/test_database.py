@@ -13,6 +13,8 @@ from tarry.runtime.clock import Clock
 from tarry.store.journal import FencedError
 from tarry.store.postgres.database import Database, DatabaseError
 from tarry.store.postgres.roster import Roster
+from tests.support.daemon import stream
+from tests.support.engine import Script, ids
 from tests.support.postgres import new_database, open_postgres, server, shift_clock, sql
 from tests.support.programs import free_port
 from tests.support.proxy import Proxy
@@ -129,6 +131,17 @@ async def test_a_database_of_schema_1_opens_and_becomes_what_a_new_one_is(url):
         "SELECT * FROM tarry_version",
     ):
         assert sql(url, shape) == sql(fresh, shape)
+
+
+async def test_the_records_that_a_killed_worker_of_1_0_left_are_served(url):
+    sql(url, SCHEMA_1.read_text() + SCHEMA_1.with_name("records-1.sql").read_text())
+    served = []
+    async with open_postgres(url):  # which upgrades it
+        pass
+    for shard in (2, 3):
+        rows = sql(url, "SELECT number, body FROM tarry_records WHERE shard = %s", shard)
+        served += Script(stream(), rows=rows, at=10**8).commands
+    assert [ids(it) for it in served] == [["a1", "a3"], ["b1"], ["b2"]]
 
 
 @pytest.mark.parametrize("part", ["schema", "format"])
