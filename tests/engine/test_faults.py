@@ -76,14 +76,14 @@ def test_a_duplicate_is_acknowledged_only_after_a_commit():
     assert (effects.outcomes, bool(effects.changes)) == ({("s", "duplicate"): 1}, True)
 
 
-def test_a_command_leaves_room_for_its_packets_header():
-    topic = "out/" + "t" * 900
+@pytest.mark.parametrize("topic", ["out/" + "t" * 900, "out" + "/{site}" * 4], ids=["text", "key"])
+def test_a_command_leaves_room_for_its_packets_header(topic):
     script = Script(stream("s", f'publish = "{topic}"', setup="100s"))
     script.engine.limit_packets(3_000)
     for at in range(60):
-        script.send(at / 100, "in/s/eu", b"x" * 20)
-    sizes = [7 + len(topic) + len(it.payload) for it in script.finish().sent]
-    assert 2_600 < max(sizes) <= 3_000
+        script.send(at / 100, "in/s/" + "e" * 200, b"x" * 20)
+    sizes = [7 + len(it.topic) + len(it.payload) for it in script.finish().sent]
+    assert 2_400 < max(sizes) <= 3_000
 
 
 def test_where_each_key_counts_its_own_ids_they_are_told_apart_and_can_be_cancelled():

@@ -1,0 +1,100 @@
+"""Messages taken as they come and sent as they are wanted, by a daemon and by a worker."""
+
+import pytest
+
+from tests.support.brokers import Mosquitto
+from tests.support.clients import Client
+from tests.support.cluster import Cluster, eventually
+from tests.support.daemon import Daemon, stream
+
+ALERTS = """
+[streams.alerts]
+subscribe = ["zigbee/{room}/+", "shelly/+/{room}"]
+when = "payload.battery < `20`"
+fields.id = ["seq.no"]
+dedupe_by = "key"
+body = "{room: key.room, levels: requests[].payload.battery, serials: requests[].id}"
+publish = "out/alerts/{room}"
+max_wait = "1h"
+cost = { model = "fixed", setup = "1h" }
+"""
+SHARDED = 'shard_by = "room"\nshards = ["hall", "attic"]\n'
+RELAY = stream(
+    "relay", 'payloads = "text"', 'body = "requests[-1].payload"', "retain_commands = true"
+)
+FRAGILE = stream("fragile", 'body = "requests[0].payload.name"', setup="1ms")
+
+
+def flush(client):
+    client.publish("tarry/tarry/control", {"op": "flush"})
+
+
+@pytest.fixture(scope="module", params=["embedded", "cluster"])
+def running(request, tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("messages")) as parts:
+        if request.param == "embedded":
+            daemon = parts.enter_context(Daemon(parts.folder, ALERTS + RELAY + FRAGILE))
+        else:
+            broker = parts.enter_context(Mosquitto(parts.folder))
+            [daemon] = parts.start(ALERTS + SHARDED + RELAY + FRAGILE, broker)
+        yield daemon, parts.client(daemon, "out/#")
+
+
+def test_when_picks_from_several_filters_and_body_keeps_the_numbers(running):
+    daemon, client = running
+    exact = b'{"seq.no": 123456789012345678901234567890, "battery": 0.12345678901234567890}'
+    client.publish_many(
+        [
+            ("zigbee/hall/door", {"seq.no": 1, "battery": 19}),
+            ("zigbee/hall/door", {"seq.no": 1, "battery": 19}),
+            ("zigbee/hall/lamp", {"battery": 90}),
+            *[("zigbee/hall/availability", "online")] * 100,
+            ("shelly/plug/attic", {"seq.no": 1, "battery": 5}),
+            ("shelly/plug/hall", exact),
+        ]
+    )
+
+    def outcomes():
+        names = ("accepted", "duplicate", "filtered", "rejected")
+        return [daemon.metric("tarry_requests_total", stream="alerts", outcome=it) for it in names]
+
+    eventually(lambda: outcomes() == [3, 1, 101, 0])
+    flush(client)
+    assert sorted(it.payload for it in client.wait(2, "out/alerts/+")) == [
+        b'{"room":"attic","levels":[5],"serials":[1]}',
+        b'{"room":"hall","levels":[19,0.12345678901234567890],'
+        b'"serials":[1,123456789012345678901234567890]}',
+    ]
+    assert 1 <= daemon.log.count("when counts as false, since the payload is not JSON") < 20
+
+
+def test_a_body_that_cannot_be_made_is_kept_until_the_config_is_mended(running):
+    daemon, client = running
+    client.publish("in/fragile/eu", {"nmae": "first"})
+    eventually(lambda: daemon.metric("tarry_failed_commands") == 1)
+    client.publish("in/fragile/eu", {"name": "second"})
+    client.wait(1, "out/fragile/eu")
+    assert "body: it gives nothing" in daemon.cli("failed").stdout
+    daemon.reload(daemon.file.read_text().replace("payload.name", "payload.nmae"))
+    assert daemon.cli("failed", "--retry", "all").stdout == "Retrying 1 command.\n"
+    assert [it.payload for it in client.wait(2, "out/fragile/eu")] == [b"second", b"first"]
+
+
+def test_all_requests_come_out_of_a_chain_of_streams_on_default_limits(tmp_path):
+    first = stream("a", 'publish = "in/b/{site}"', setup="1h")
+    with (
+        Daemon(tmp_path, first + stream("b", setup="1ms")) as daemon,
+        Client(daemon.port) as client,
+    ):
+        client.subscribe("out/#")
+        client.publish_many(("in/a/eu", {"n": n, "text": "x" * 250}) for n in range(8_000))
+        daemon.accepted(8_000)
+
+        def numbers():
+            flush(client)
+            listed = (it["payload"] for m in client.messages for it in m.json()["requests"])
+            return [it["payload"]["n"] for command in listed for it in command["requests"]]
+
+        eventually(lambda: len(numbers()) >= 8_000)
+        assert sorted(numbers()) == [*range(8_000)]
+        assert max(len(it.payload) for it in client.messages) > 900_000
