@@ -13,6 +13,17 @@ from tests.support.programs import wait_for
 MANUAL = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
 CONFIG = "/etc/tarry/tarry.toml"
 DROP_IN = "/etc/systemd/system/tarry.service.d/override.conf"
+BUILDS = """
+[webhook]
+listen = "127.0.0.1:9884"
+token_file = "/etc/credstore/tarry.webhook-token"
+
+[streams.site]
+subscribe = "site/#"
+run = ["sh", "-c", "env >>/srv/site/log && exec sleep 600"]
+policy = "immediate"
+max_wait = "1m"
+"""
 
 
 @pytest.fixture
@@ -26,12 +37,15 @@ def example(heading, language):
     return re.search(rf"^#+ {heading}\n.*?```{language}\n(.*?)```", MANUAL, re.M | re.S)[1]
 
 
+def http(machine, port, request, header="Accept: */*"):
+    """The whole answer. It is empty while nothing listens."""
+    write = rf'printf "{request} HTTP/1.0\r\n{header}\r\n\r\n"'
+    ask = f"exec 3<>/dev/tcp/127.0.0.1/{port}; {write} >&3; cat <&3"
+    return machine.run(f"bash -ec '{ask}'", check=False)
+
+
 def status(machine):
-    """Empty while nothing answers."""
-    get = 'printf "GET /api/status HTTP/1.0\\r\\n\\r\\n"'
-    ask = f"exec 3<>/dev/tcp/127.0.0.1/9883; {get} >&3; cat <&3"
-    answer = machine.run(f"bash -ec '{ask}'", check=False)
-    return json.loads(answer.partition("\n\n")[2] or "{}")
+    return json.loads(http(machine, 9883, "GET /api/status").partition("\n\n")[2] or "{}")
 
 
 def ready(machine):
@@ -94,6 +108,33 @@ def test_the_manual_s_first_start_and_the_watchdog_s_restart_of_a_frozen_daemon(
     wait_for(lambda: machine.show("NRestarts") == "1")
     assert "Failed with result 'watchdog'" in machine.log
     ready(machine)
+
+
+def test_a_webhook_starts_a_program_which_is_confined_and_ends_with_the_daemon(machine):
+    def attempts():
+        return re.findall("TARRY_COMMAND_ID=(.*)", machine.run("cat /srv/site/log", check=False))
+
+    machine.write("/etc/credstore/tarry.webhook-token", "sesame\n", 0o600)
+    machine.write(CONFIG, BUILDS)
+    machine.run("install -d -o www-data /srv/site; systemctl start tarry")
+    ready(machine)
+    assert " 401 " in http(machine, 9884, "POST /site/a", "Authorization: Bearer wrong")
+    assert " 202 " in http(machine, 9884, "POST /site/a", "Authorization: Bearer sesame")
+    wait_for(lambda: "Read-only file system" in machine.log)
+
+    machine.write(DROP_IN, example("Programs", "ini"))
+    machine.run("systemctl daemon-reload; systemctl restart tarry")
+    ready(machine)
+    machine.run(f"tarry failed -c {CONFIG} --retry all")
+    [command] = wait_for(attempts)
+    assert machine.run("stat -c '%U %a' /srv/site/log") == "www-data 644"
+    assert not re.search("(?i)sesame|credentials", machine.run("cat /srv/site/log"))
+
+    machine.run(f"kill -9 {machine.show('MainPID')}")
+    wait_for(lambda: attempts() == [command, command] and "sleep" in processes(machine), 60)
+    assert processes(machine).count("sleep") == 1
+    machine.run("systemctl stop tarry")
+    assert (machine.show("Result"), processes(machine)) == ("success", [])
 
 
 def test_it_waits_for_the_clock_to_be_set_and_is_not_restarted_on_a_bad_config(machine):

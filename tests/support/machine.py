@@ -23,8 +23,9 @@ _PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
 _PACKAGES = Path(sysconfig.get_path("purelib")).relative_to(sys.prefix)
 _LIBRARIES = "LD_LIBRARY_PATH=/opt/python/lib"
 _FILES = {
-    "etc/passwd": "root:x:0:0::/root:/bin/sh\nnobody:x:65534:65534::/:/bin/false\n",
-    "etc/group": "root:x:0:\nnogroup:x:65534:\n",
+    "etc/passwd": "root:x:0:0::/root:/bin/sh\nnobody:x:65534:65534::/:/bin/false\n"
+    "www-data:x:33:33::/var/www:/bin/false\n",
+    "etc/group": "root:x:0:\nwww-data:x:33:\nnogroup:x:65534:\n",
     "etc/nsswitch.conf": "passwd: files systemd\ngroup: files systemd\nhosts: files\n",
     "etc/hosts": "127.0.0.1 localhost\n",
     "etc/machine-id": "",
