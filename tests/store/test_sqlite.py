@@ -43,7 +43,7 @@ def test_a_commit_that_fails_half_way_changes_nothing(tmp_path):
     assert stored(tmp_path) == [b"a"]
 
 
-def test_the_file_shrinks_when_a_backlog_is_gone(tmp_path):
+def test_the_file_shrinks_a_step_at_a_time_when_a_backlog_is_gone(tmp_path):
     def size():
         return sum(file.stat().st_size for file in tmp_path.glob("journal.db*"))
 
@@ -51,7 +51,8 @@ def test_the_file_shrinks_when_a_backlog_is_gone(tmp_path):
         commit(journal, changes := ChangeBuffer(0), [bytes(10**6)] * 30)
         assert size() > 30 * 10**6
         commit(journal, changes, drop=range(1, 31))
-        for _ in range(3):
+        assert size() > 20 * 10**6
+        for _ in range(10):
             commit(journal, changes, [b""])
         assert size() < 14 * 10**6
 

@@ -50,6 +50,7 @@ class SqliteJournal:
         [page_size] = database.execute("PRAGMA page_size").fetchone()  # as the file was made
         database.execute(f"PRAGMA wal_autocheckpoint = {_LOG_BYTES // page_size}")
         self._spare_pages = _SPARE_BYTES // page_size
+        self._shrinking = False
 
     async def wall_time(self) -> int:
         return time.time_ns() // 1_000
@@ -78,14 +79,16 @@ class SqliteJournal:
         except sqlite3.Error as error:
             raise JournalError(f"cannot write to the journal {self._file}: {error}") from None
         self._format = FORMAT
-        if len(changes.drop) > 1:  # one is only the stamp of the commit before
+        if self._shrinking or len(changes.drop) > 1:  # one is only the stamp of the commit before
             self._shrink()
 
     def _shrink(self) -> None:
+        """Give back a few megabytes. A gigabyte at once would hold up the loop for seconds."""
         with suppress(sqlite3.Error):  # the next commit reports whatever is wrong
             [spare] = self._database.execute("PRAGMA freelist_count").fetchone()
-            if (excess := spare - self._spare_pages) > self._spare_pages:
-                self._database.executescript(f"PRAGMA incremental_vacuum({excess})")
+            self._shrinking = spare > 2 * self._spare_pages
+            if self._shrinking:
+                self._database.executescript(f"PRAGMA incremental_vacuum({self._spare_pages})")
 
 
 @contextmanager
