@@ -1,5 +1,6 @@
 """What a stream learns as it runs, and its record in the journal."""
 
+from collections.abc import Mapping
 from hashlib import blake2b
 from typing import Any
 
@@ -44,11 +45,20 @@ class Learning:
             self.learner = Learner(stream.cost, stream.worth, own)
 
     def summary(self) -> dict[str, Any] | None:
-        """The keys of `cost`, in use and as measured over so many commands."""
+        """The keys of `cost`, in use and as measured over so many commands.
+
+        Each is a whole table but for `edges` and `weights`, so it can take the written one's place.
+        """
         if not self.learner or not isinstance(model := self.model, LinearModel):
             return None
-        commands, measured = self.learner.commands, self.learner.measured()
-        return {"commands": commands, "in_use": model.written(), "measured": measured}
+        stream, commands, measured = self._stream, self.learner.commands, self.learner.measured()
+
+        def table(weights: Mapping[str, object]) -> dict[str, object]:
+            learn = {"learn": True} if stream.learn else {}
+            worth = {"worth": stream.worth} if stream.worth != 1 else {}
+            return {"model": stream.model_name, **weights, **learn, **worth} if weights else {}
+
+        return {"commands": commands, "in_use": table(model.written()), "measured": table(measured)}
 
     def save(self, of_policy: Memory) -> None:
         of_costs = self.learner.memory() if self.learner else {}
