@@ -135,7 +135,7 @@ def test_the_meter_is_told_of_every_request():
         ((90, 200, 100), "envelope wins here: it costs 10.0% less than the best timer", "envelope"),
         ((100, 200, 80), "A simple timer wins here: window:2s costs 20.0% less", "window:2s"),
         ((100, 200, 99), "A simple timer wins here: window:2s costs 1.0% less", "envelope"),
-        ((100, 99, 99), "No batching wins here: it costs 1.0% less than envelope", "immediate"),
+        ((100, 99, 99), "Serving at once wins here: immediate costs 1.0% less than", "immediate"),
         ((100, 200, 100), "envelope costs the same as the best timer", "envelope"),
     ],
 )
@@ -152,6 +152,12 @@ def test_the_verdict_is_plain_about_who_wins(costs, said, choice):
     assert verdict.sentences[0].startswith(said)
     assert verdict.line == f'policy = "{choice}"'
     assert parse_policy(choice) == verdict.choice.policy
+
+
+def test_one_policy_alone_is_no_recommendation():
+    runs = Replay(at(0, 60))
+    assert judge(runs.compare([Window(duration("1h"))])).line is None
+    assert judge(runs.compare([Window(duration("1h")), Immediate()])).line == 'policy = "immediate"'
 
 
 def test_the_verdict_says_when_caps_decide():

@@ -47,8 +47,9 @@ def report_page(comparison: Comparison, curve: Mapping[Fraction, Score], source:
 
 
 def _verdict(verdict: Verdict) -> Child:
-    said = tag("p", " ".join(verdict.sentences) or "The config line for this policy:")
-    return tag("div.verdict", said, tag("code", verdict.line)) if verdict.line else None
+    line = tag("code", verdict.line) if verdict.line else None
+    said = " ".join(verdict.sentences)
+    return tag("div.verdict", tag("p", said), line) if said else None
 
 
 def _costs(comparison: Comparison, verdict: Verdict) -> Iterator[Element]:

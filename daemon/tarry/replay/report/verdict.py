@@ -9,7 +9,7 @@ from tarry.core.policies.timers import Debounce, Immediate, Window
 from tarry.replay.simulate.compare import Comparison, Result
 from tarry.text import counted
 
-_LUCK = 0.02  # a lead so small, for a timer fitted to this trace, may not outlast the trace
+_LUCK = 0.02  # a lead so small may be luck, for a timer fitted to this trace or for an estimate
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Verdict:
     """What a comparison comes to."""
 
     sentences: list[str]
-    choice: Result | None  # None where only baselines ran, since no config can name them
+    choice: Result | None  # None for one policy alone, or for baselines, which no config can name
 
     @property
     def line(self) -> str | None:
@@ -55,7 +55,7 @@ def immediate_name(comparison: Comparison) -> str:
 def judge(comparison: Comparison) -> Verdict:
     def cheapest(*kinds: type) -> Result | None:
         found = (it for it in comparison.results if isinstance(it.policy, kinds))
-        return min(found, key=lambda it: it.score.cost, default=None)
+        return min(found, key=lambda it: it.score.cost * (1 + _LUCK * it.estimated), default=None)
 
     ours, timer = cheapest(Envelope, GlobalShift, Adaptive), cheapest(Immediate, Window, Debounce)
     choice, sentences = ours or timer, []
@@ -72,21 +72,22 @@ def judge(comparison: Comparison) -> Verdict:
             f"Caps or urgent requests force most batches of {choice.policy}, so they decide more "
             "than it does. The optimum obeys none of them."
         )
-    return Verdict(sentences, choice)
+    return Verdict(sentences, choice if len(comparison.results) > 1 else None)
 
 
 def _duel(ours: Result, timer: Result, comparison: Comparison) -> tuple[Result, list[str]]:
     mine, theirs, span = ours.score.cost, timer.score.cost, comparison.trace.times[-1]
     rival = "the best timer in hindsight" if timer.hindsight else str(timer.policy)
     if isinstance(timer.policy, Immediate):
-        rival = immediate_name(comparison)
+        held = comparison.trace.stream.limits
+        rival = f"serving {immediate_name(comparison)}" if held else "serving at once"
     if mine == theirs:
         return ours, [f"{ours.policy} costs the same as {rival}."]
     if mine < theirs:
         return ours, [f"{ours.policy} wins here: it costs {_less(mine, theirs)} than {rival}."]
     lead = f"{_less(theirs, mine)} than {ours.policy}"
     if isinstance(timer.policy, Immediate):
-        return timer, [f"{rival.capitalize()} wins here: it costs {lead}."]
+        return timer, [f"{rival.capitalize()} wins here: immediate costs {lead}."]
     sentences = [f"A simple timer wins here: {timer.policy} costs {lead}."]
     if not timer.hindsight:
         return timer, sentences
