@@ -58,6 +58,8 @@ def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:
             "request_wait": _spread(score.waits),
             "hindsight": result.hindsight,
         }
+        if result.estimated:
+            found["estimated"] = True
         if trace.stream.limits:
             found["held"] = _seconds(score.held)
         if trace.stream.limits.handler:

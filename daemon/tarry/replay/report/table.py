@@ -38,7 +38,7 @@ def remark(result: Result, comparison: Comparison) -> str:
     in_use = str(result.policy) == str(comparison.trace.stream.policy) and not result.hindsight
     remarks = {
         "in use": in_use,
-        "expected": isinstance(result.policy, GlobalShift),
+        "estimated" if result.estimated else "expected": isinstance(result.policy, GlobalShift),
         immediate_name(comparison): isinstance(result.policy, Immediate),
         "best in hindsight": result.hindsight,
         "no caps": isinstance(result.policy, Baseline),

@@ -12,7 +12,7 @@ from tarry.core.policies.envelope import Envelope, GlobalShift
 from tarry.core.policies.timers import Debounce, Immediate, Window
 from tarry.errors import InputError
 from tarry.replay.read.trace import Trace
-from tarry.replay.simulate import hindsight, shift
+from tarry.replay.simulate import hindsight, sample, shift
 from tarry.replay.simulate.play import Baseline, Contender, best, play
 from tarry.replay.simulate.score import Score, nearest_first, oldest_first, score
 
@@ -29,6 +29,7 @@ class Result:
     policy: Contender
     score: Score
     hindsight: bool = False  # its wait was chosen for this very trace
+    estimated: bool = False  # its score comes from a sample, or from few points
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Replay:
         self._sum = partial(score, handled_as=trace.stream if trace.stream.limits.handler else None)
         self._meter = meter or (lambda name, size: lambda done: None)
         self._tick: Callable[[int], None]
+        self._scores: dict[Contender, Score] = {}
+        self._is_long = len(trace) > sample.LONG
 
     def compare(self, chosen: Sequence[Contender] = ()) -> Comparison:
         """With none `chosen`: the stream's policy, Tarry's others, no batching and both timers."""
@@ -62,53 +65,98 @@ class Replay:
         for it in chosen:
             if isinstance(it, Baseline) and not isinstance(stream.cost, Line):
                 raise InputError(f'{it} needs model = "line", which {stream.name} does not have')
-        self._begin("the optimum")
+        self._begin("the optimum", len(self.trace))
         optimum = self._sum(self._metered(best(self.trace)), oldest_first(self.trace))
         usual = (stream.policy, Envelope(), GlobalShift(), Adaptive(), Immediate())
         distinct = {str(it): it for it in chosen or usual}
-        results = [Result(it, self._score(it)) for it in distinct.values()]
+        results = [self._result(it, named=bool(chosen)) for it in distinct.values()]
         if not chosen:
-            for timer in (self._tuned(Window), self._tuned(Debounce)):
-                results.append(Result(timer, self._score(timer), hindsight=True))
+            results += [self._tuned(Window), self._tuned(Debounce)]
         return Comparison(self.trace, optimum, results)
 
     def curve(self) -> dict[Fraction, Score]:
         """DP-Envelope at each θ that global-shift is integrated over."""
-        return {shift.theta_at(u): it for u, it in self._curve.items()}
+        curve = self._rough_curve if self._is_long else self._exact_curve
+        return {shift.theta_at(u): it for u, it in curve.items()}
 
-    @cached_property
-    def _curve(self) -> shift.Curve:
-        def run(theta: Fraction) -> Score:
-            return self._sum(self._play(Envelope(theta)), oldest_first(self.trace))
-
-        points = shift.points_for(len(self.trace))
-        self._begin("θ from 0 to 1", points)
-        return shift.trace_curve(run, points)
+    def _result(self, contender: Contender, *, named: bool) -> Result:
+        if not isinstance(contender, GlobalShift):
+            return Result(contender, self._score(contender))
+        if self._is_long and not named:
+            return Result(contender, shift.expected(self._rough_curve), estimated=True)
+        return Result(contender, shift.expected(self._exact_curve))
 
     def _score(self, contender: Contender) -> Score:
-        if isinstance(contender, GlobalShift):
-            return shift.expected(self._curve)
-        self._begin(str(contender))
-        members = nearest_first if isinstance(contender, Baseline) else oldest_first
-        return self._sum(self._play(contender), members(self.trace), scheduled=self._scheduled)
+        if contender not in self._scores:
+            self._begin(str(contender), len(self.trace))
+            self._scores[contender] = self._run(self.trace, contender, scheduled=self._scheduled)
+        return self._scores[contender]
 
-    def _tuned(self, timer: type[Window | Debounce]) -> Window | Debounce:
+    @cached_property
+    def _sample(self) -> Trace:
+        """The sample that batches most like the whole trace."""
+        whole = self._score(Envelope())
+
+        def distance(part: Trace) -> float:
+            found, scale = self._run(part, Envelope()), len(self.trace) / len(part)
+            return abs(found.service * scale - whole.service) + abs(found.wait * scale - whole.wait)
+
+        parts = sample.samples(self.trace)
+        self._begin("a sample", sum(map(len, parts)))
+        return min(parts, key=distance)
+
+    def _trace_curve(self, trace: Trace, points: int) -> shift.Curve:
+        known = self._scores if trace is self.trace else {}
+
+        def run(theta: Fraction) -> Score:
+            if score := known.get(Envelope(theta) if theta else Immediate()):
+                self._tick(len(trace))
+            return score or self._run(trace, Envelope(theta))
+
+        self._begin("θ from 0 to 1", points * len(trace))
+        return shift.trace_curve(run, points)
+
+    @cached_property
+    def _exact_curve(self) -> shift.Curve:
+        return self._trace_curve(self.trace, shift.points_for(len(self.trace)))
+
+    @cached_property
+    def _rough_curve(self) -> shift.Curve:
+        """A long trace's: from its sample, or else from a few points."""
+        first, last = self._score(Immediate()), self._score(Envelope())
+        if not sample.speaks_for(self._sample, self.trace, last.batches):
+            return self._trace_curve(self.trace, shift.ROUGH)
+        sampled = self._trace_curve(self._sample, shift.points_for(len(self._sample)))
+        return shift.scaled(sampled, first, last)
+
+    def _tuned(self, timer: type[Window | Debounce]) -> Result:
+        """On a long trace the wait is searched for on a sample, but its score is exact."""
+
         def costs(wait: int) -> tuple[int, int]:
             service = waiting = 0
-            for batch in self._play(timer(wait)):
+            for batch in self._metered(play(searched, timer(wait))):
                 service += batch.service_cost
                 waiting += batch.served - batch.opened
             return service, waiting
 
-        self._begin(f"the best {timer.__name__.lower()}", hindsight.TRIES)
+        def on_whole(wait: int) -> Score:
+            return self._score(timer(wait) if wait else Immediate())
+
+        searched = self._sample if self._is_long else self.trace
+        self._begin(f"the best {timer.__name__.lower()}", hindsight.TRIES * len(searched))
         longest, cap = hindsight.rounded_up(self.trace.times[-1]), self.trace.stream.caps.max_wait
-        return timer(hindsight.best_wait(costs, longest if cap is None else min(longest, cap)))
+        longest = longest if cap is None else min(longest, cap)
+        wait = hindsight.best_wait(costs, longest)
+        if self._is_long and not sample.speaks_for(searched, self.trace, on_whole(wait).batches):
+            wait = hindsight.best_near(lambda it: on_whole(it).cost, wait, longest)
+        return Result(timer(wait), on_whole(wait), hindsight=True)
 
-    def _begin(self, name: str, runs: int = 1) -> None:
-        self._tick = self._meter(name, runs * len(self.trace))
+    def _run(self, trace: Trace, contender: Contender, *, scheduled: bool = False) -> Score:
+        members = nearest_first if isinstance(contender, Baseline) else oldest_first
+        return self._sum(self._metered(play(trace, contender)), members(trace), scheduled=scheduled)
 
-    def _play(self, contender: Contender) -> Iterator[Batch]:
-        return self._metered(play(self.trace, contender))
+    def _begin(self, name: str, requests: int) -> None:
+        self._tick = self._meter(name, requests)
 
     def _metered(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         done = 0

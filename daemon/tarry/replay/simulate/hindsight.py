@@ -11,6 +11,7 @@ from collections.abc import Callable
 from tarry.core.durations import duration
 
 TRIES = 24
+_STEPS = 6  # tries of `best_near`
 
 _DECADE = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
 _SIXTY = (*_DECADE, 10, 12, 15, 20, 25, 30, 40, 50)
@@ -24,7 +25,7 @@ _ROUND = [
 
 def best_wait(costs: Callable[[int], tuple[int, int]], longest: int) -> int:
     """A round wait up to `longest`. `costs` gives the service and the waiting under a wait."""
-    waits = sorted({0, *(wait for wait in _ROUND if wait < longest), longest})
+    waits = _waits(longest)
     last = len(waits) - 1
     tried = {at: costs(waits[at]) for at in {0, last}}
     ranges = [(0, 0, last)]
@@ -40,5 +41,26 @@ def best_wait(costs: Callable[[int], tuple[int, int]], longest: int) -> int:
     return waits[min(tried, key=lambda at: (sum(tried[at]), at))]
 
 
+def best_near(cost: Callable[[int], float], guess: int, longest: int) -> int:
+    """The cheapest round wait that a few steps downhill from `guess` can reach."""
+    waits = _waits(longest)
+    at, step = waits.index(guess), 2
+    tried = {at: cost(guess)}
+    while step:
+        for to in (min(at + step, len(waits) - 1), max(at - step, 0)):
+            if to not in tried and len(tried) < _STEPS:
+                tried[to] = cost(waits[to])
+                if (tried[to], to) < (tried[at], at):
+                    at, step = to, 2 * step
+                    break
+        else:
+            step //= 2
+    return waits[at]
+
+
 def rounded_up(wait: int) -> int:
     return next((it for it in _ROUND if it >= wait), _ROUND[-1])
+
+
+def _waits(longest: int) -> list[int]:
+    return sorted({0, *(wait for wait in _ROUND if wait < longest), longest})

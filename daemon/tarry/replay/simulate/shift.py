@@ -7,6 +7,7 @@ one place. So the trapezoid rule is used, and each new point halves the step tha
 import heapq
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
 
@@ -15,6 +16,7 @@ from tarry.replay.simulate.score import Score, expectation
 Curve = dict[float, Score]  # DP-Envelope(Θ) at each u, rising
 
 _FIRST_STEPS = 8
+ROUGH = 9  # points, so few that nearly all must go where the cost changes
 _FEWEST, _MOST = 20, 256  # points
 _WORK = 60_000  # requests, over all the points
 
@@ -32,7 +34,8 @@ def trace_curve(run: Callable[[Fraction], Score], points: int) -> Curve:
     def step(low: float, high: float) -> tuple[float, float, float, float]:
         return -abs(curve[high].cost - curve[low].cost) * (high - low), low - high, low, high
 
-    curve = {at / _FIRST_STEPS: run(theta_at(at / _FIRST_STEPS)) for at in range(_FIRST_STEPS + 1)}
+    first = _FIRST_STEPS if points > ROUGH else 2
+    curve = {at / first: run(theta_at(at / first)) for at in range(first + 1)}
     steps = sorted(step(*ends) for ends in pairwise(curve))
     for _ in range(points - len(curve)):
         low, high = heapq.heappop(steps)[2:]
@@ -41,6 +44,29 @@ def trace_curve(run: Callable[[Fraction], Score], points: int) -> Curve:
         heapq.heappush(steps, step(low, middle))
         heapq.heappush(steps, step(middle, high))
     return dict(sorted(curve.items()))
+
+
+def scaled(sampled: Curve, first: Score, last: Score) -> Curve:
+    """A sample's curve, stretched to meet the whole trace's scores at θ = 0 and θ = 1."""
+
+    pairs = (first, sampled[0]), (last, sampled[1])
+
+    def at(u: float, part: Score) -> Score:
+        def total(of: Callable[[Score], float]) -> float:
+            # At each end the whole is so many times its sample, and in between it is a blend.
+            ends = [of(whole) / of(sample) for whole, sample in pairs if of(sample)] or [1]
+            return of(part) * (ends[0] + u * (ends[-1] - ends[0]))
+
+        return replace(
+            part,
+            service=total(lambda it: it.service),
+            wait=total(lambda it: it.wait),
+            batches=total(lambda it: it.batches),
+            forced=total(lambda it: it.forced),
+            held=total(lambda it: it.held),
+        )
+
+    return {u: at(u, part) for u, part in sampled.items()} | {0.0: first, 1.0: last}
 
 
 def expected(curve: Curve) -> Score:
