@@ -94,7 +94,11 @@ def test_a_schedule_names_keys_and_keeps_them_text(small):
 def test_standard_input_may_be_gzipped_and_a_pipe_gets_no_bar(small):
     content = gzip.compress(b"time,key\n2026-03-01T10:00:00Z,eu\n")
     done = tarry("replay", "-", *small[1:], "--json", input=content, text=False)
-    assert (json.loads(done.stdout)["optimum"], done.stderr) == (4, b"")
+    assert json.loads(done.stdout)["optimum"] == 4
+    assert done.stderr == (
+        b"standard input: times are read as ISO 8601 from 'time': "
+        b"2026-03-01T10:00:00Z to 2026-03-01T10:00:00Z\n"
+    )
 
 
 def test_a_terminal_gets_a_bar_and_the_answer_stays_clean(small):

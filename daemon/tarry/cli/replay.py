@@ -15,7 +15,7 @@ from tarry.cli.progress import Bar, progress_bar
 from tarry.config.load import load
 from tarry.config.settings import Stream
 from tarry.errors import InputError, TarryError
-from tarry.replay.read.times import UNITS
+from tarry.replay.read.times.numbers import UNITS
 from tarry.replay.read.trace import Hints, Trace, read_trace
 from tarry.replay.report.output import as_json, as_text
 from tarry.replay.report.page import report_page
@@ -56,7 +56,8 @@ def _policies(_context: object, _option: object, written: tuple[str, ...]) -> li
     "time_columns",
     metavar="NAME",
     multiple=True,
-    help="The column of times. Repeat it to join a date and a time of day.",
+    help="The column of times: a name, a path such as meta.time, or a number. "
+    "Repeat it to join a date and a time of day.",
 )
 @click.option(
     "--location-column",
@@ -67,6 +68,9 @@ def _policies(_context: object, _option: object, written: tuple[str, ...]) -> li
 )
 @click.option("--time-unit", type=click.Choice(list(UNITS)), help="For times that are numbers.")
 @click.option("--time-format", metavar="FORMAT", help='For dates, such as "%d/%m/%Y %H:%M".')
+@click.option(
+    "--time-zone", metavar="NAME", help="For times with no offset, such as Europe/Berlin."
+)
 @click.option("--encoding", metavar="NAME", help="For a code page, such as cp1251.")
 @click.option("--skip-bad-rows", is_flag=True, help="Report bad rows, and go on without them.")
 def replay(
@@ -80,8 +84,9 @@ def replay(
 ) -> None:
     """Compare policies on a trace, beside the exact optimum.
 
-    TRACE is CSV, TSV or JSON Lines, gzipped or not, or - for standard input. It has a column
-    `time`, and either `location` and perhaps `key`, or `topic` and `payload`.
+    TRACE is CSV, TSV, JSON, a mosquitto_sub capture, an access log, syslog or a database's export,
+    gzipped or not, or - for standard input. Each row has a time, and either a location and perhaps
+    a key, or a topic and a payload.
 
     With no --policy it runs the stream's policy, Tarry's others, no batching, and the best window
     and debounce in hindsight.

@@ -75,7 +75,10 @@ def test_times_are_exact_in_every_form(first, second, seconds):
 def test_the_guessed_unit_is_told_and_can_be_overruled():
     content, notes = "time,node\n1800000000000,a\n1800000001000,a\n", []
     read(content, notes=notes)
-    assert "read as epoch milliseconds; --time-unit" in notes[0]
+    assert notes[-1] == (
+        "trace: times are read as epoch milliseconds from 'time': 2027-01-15T08:00:00Z to "
+        "2027-01-15T08:00:01Z; --time-unit names another unit"
+    )
     assert read(content, time_unit="us").times[1] == 1_000
 
 
@@ -146,7 +149,7 @@ def test_what_the_daemon_would_not_serve_is_left_out_aloud():
     assert "--stream: s (4 rows), other (1 row)" in refusal(content, config)
     notes = []
     assert rows(read(content, config, notes, stream="s", time_unit="s")) == [(0, "a"), (20, "e")]
-    assert [note.removeprefix("trace: left out ") for note in notes] == [
+    assert [note.removeprefix("trace: left out ") for note in notes if "left out" in note] == [
         "1 row of the stream other",
         "1 row that no stream subscribes to",
         "1 row that the daemon would reject\n  line 3: the payload has no field id",
@@ -169,7 +172,7 @@ def test_what_the_daemon_would_not_serve_is_left_out_aloud():
         ("time,node\n1.8E+12,a\n", "lost their last digits"),
         ("time,node\n1800000000,a\n1800000001,a\n1800000002000,a\n", "line 4: the time"),
         ("time,node\n2026-02-30T00:00:00Z,a\n", "line 2: '2026-02-30T00:00:00Z' is not a date"),
-        ('[{"time": 0}]', "one object on each line"),
+        ('[{"time": 0, "node": "a"}, {"ti', "the JSON is broken"),
         (b"PK\x03\x04", "save the sheet as CSV"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-6], "cut short"),
     ],

@@ -14,7 +14,7 @@ import msgspec
 from tarry.engine.limits import PARSED_BYTES
 from tarry.errors import InputError
 from tarry.replay.read import limits
-from tarry.replay.read.dates import EPOCH
+from tarry.replay.read.times.zones import EPOCH
 
 COLUMNS = ("time", "topic", "payload", "payload_base64")
 KEPT_BYTES = PARSED_BYTES + 1  # no stream tells a longer payload from one cut to this

@@ -16,7 +16,8 @@ class Faults:
 
     def add(self, line: int, reason: str) -> None:
         self.count += 1
-        self._first = sorted([*self._first, (line, reason)])[:SHOWN_ROWS]
+        if len(self._first) < SHOWN_ROWS or line < self._first[-1][0]:
+            self._first = sorted([*self._first, (line, reason)])[:SHOWN_ROWS]
 
     def __str__(self) -> str:
         listed = [f"line {line}: {printable(reason)}" for line, reason in self._first]
@@ -28,7 +29,8 @@ class Faults:
 class Remarks:
     """The notes and faults of one reading."""
 
-    def __init__(self, name: str, say: Callable[[str], None]) -> None:
+    def __init__(self, name: str, say: Callable[[str], None], *, skip: bool) -> None:
+        self._skip = skip
         self.bad = Faults()
         self._name = printable(name)
         self._say = say
@@ -42,10 +44,16 @@ class Remarks:
     def error(self, text: str) -> InputError:
         return InputError(f"{self._name}: {text}")
 
-    def settle(self, *, skip: bool) -> None:
+    def past_limit(self, line: int, reason: str) -> None:
+        """A bad row that stops the reading at once, since more like it would take long to read."""
+        if not self._skip:
+            raise self.error(f"line {line}: {reason}; mend it, or pass --skip-bad-rows")
+        self.bad.add(line, reason)
+
+    def settle(self) -> None:
         """Refuse a trace with bad rows, unless the user chose to go on without them."""
         rows = counted(self.bad.count, "bad row")
-        if self.bad.count and not skip:
+        if self.bad.count and not self._skip:
             raise self.error(f"{rows}; mend them, or pass --skip-bad-rows{self.bad}")
         if self.bad.count:
             self.note(f"skipped {rows}{self.bad}")

@@ -14,17 +14,19 @@ from tarry.core.costs.line import Line
 from tarry.core.costs.resources import Coverage, Fixed, Tree
 from tarry.core.values import short_repr
 from tarry.engine.inbound.router import Filtered, Request, Router, locate
+from tarry.replay.read import limits
+from tarry.replay.read.columns import missing_column
+from tarry.replay.read.formats.table import Table, column_name
 from tarry.replay.read.numerals import is_number, number_reader
-from tarry.replay.read.recording import COLUMNS, unguarded
+from tarry.replay.read.recording import unguarded
 from tarry.replay.read.remarks import Faults, Remarks
-from tarry.replay.read.tables import Table, column_name
 from tarry.text import counted
 
 LOCATION_COLUMNS = {"node": Tree, "position": Line, "resources": Coverage, "location": object}
 
-Cells = list[str | None]
+Cells = Sequence[str | None]
 
-_TRUE = frozenset(("1", "true", "True", "TRUE", "t", "yes"))
+_TRUE = frozenset(("1", "true", "t", "yes"))
 _list = msgspec.json.Decoder(list[str | int]).decode
 
 
@@ -35,7 +37,11 @@ class LocationRows:
     """
 
     def __init__(
-        self, table: Table, streams: Sequence[Stream], named: Sequence[str], remarks: Remarks
+        self,
+        table: Table,
+        streams: Sequence[Stream],
+        named: Sequence[str],
+        remarks: Remarks,
     ) -> None:
         self.stream = stream = _fitting(table, streams, remarks)
         self._places = list(named) or _location_column(table, stream, remarks)
@@ -45,12 +51,27 @@ class LocationRows:
         self.columns = [*self._places, *keys]
         self._delimiter = table.delimiter
         self._remarks = remarks
+        self._length = 0
         self._seen: dict[tuple[str | None, ...], tuple[str | None, ...]] = {}
         self._rows: list[tuple[str | None, ...]] = []
 
     def add(self, line: int, cells: Cells) -> bool:
         row = tuple(cells)
-        self._rows.append(self._seen.setdefault(row, row))
+        known = self._seen.get(row)
+        if known is None:
+            length = sum(map(len, filter(None, row)))
+            if length > limits.CELL_LENGTH:
+                problem = f"the location or key is over {limits.CELL_LENGTH:,} characters long"
+                self._remarks.past_limit(line, problem)
+                return False
+            self._length += length
+            if self._length > limits.LOCATION_TEXT:
+                raise self._remarks.error(
+                    f"its distinct locations and keys are over {limits.LOCATION_TEXT:,} "
+                    "characters in all; replay a part of it"
+                )
+            known = self._seen[row] = row
+        self._rows.append(known)
         return True
 
     def requests(self) -> Iterator[Request | ValueError]:
@@ -116,11 +137,15 @@ class LocationRows:
 class MessageRows:
     """Rows of topic and payload, which go through the daemon's router."""
 
-    columns = (*COLUMNS[1:], "retain", "retained")
-
     def __init__(
-        self, table: Table, streams: Sequence[Stream], router: Router, remarks: Remarks
+        self,
+        table: Table,
+        columns: Sequence[str],
+        streams: Sequence[Stream],
+        router: Router,
+        remarks: Remarks,
     ) -> None:
+        self.columns = columns
         self._streams = streams
         self._router = router
         self._remarks = remarks
@@ -139,6 +164,10 @@ class MessageRows:
         topic, text, encoded = clean(cells[0] or ""), clean(cells[1] or ""), clean(cells[2] or "")
         if not topic:
             raise ValueError("the topic is missing")
+        if len(topic) > limits.TOPIC_LENGTH:
+            problem = f"the topic is over {limits.TOPIC_LENGTH:,} characters long"
+            self._remarks.past_limit(line, problem)
+            return False
         try:
             payload = b64decode(encoded, validate=True) if encoded else text.encode()
         except ValueError:
@@ -147,7 +176,7 @@ class MessageRows:
         self._counts[routed.stream] += 1
         if not routed.stream or routed.stream not in self._streams:
             return False
-        if (cells[3] or cells[4] or "").strip() in _TRUE and not routed.stream.accept_retained:
+        if cells[3] and cells[3].strip().lower() in _TRUE and not routed.stream.accept_retained:
             self._retained += 1
         elif isinstance(routed, Request):
             self._requests.append(routed)
@@ -200,15 +229,13 @@ def _location_column(table: Table, stream: Stream, remarks: Remarks) -> list[str
     suited = [name for name in present if isinstance(stream.cost, LOCATION_COLUMNS[name])]
     if isinstance(stream.cost, Fixed):
         return []
+    if not present and table.locations:
+        named = " and ".join(map(short_repr, table.locations))
+        remarks.note(f"locations are read from {named}; --location-column names another column")
+        return list(table.locations)
     if not present:
         raise missing_column("location", "--location-column", table, remarks)
     chosen = (suited or present)[0]
     if len(present) > 1 or (not suited and isinstance(stream.cost, Tree | Line | Coverage)):
         remarks.note(f"locations are read from {chosen}; --location-column names another column")
     return [chosen]
-
-
-def missing_column(name: str, flag: str, table: Table, remarks: Remarks) -> Exception:
-    columns = ", ".join(short_repr(column) for column in table.columns[:30] if column)
-    among = f" among {columns}" if columns else ""
-    return remarks.error(f"there is no column {short_repr(name)}{among}; name one with {flag}")

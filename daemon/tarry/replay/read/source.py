@@ -6,9 +6,12 @@ import io
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterator
-from typing import IO, Any
+from collections.abc import Generator
+from contextlib import ExitStack, suppress
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any, cast
 
+from tarry.errors import InputError
 from tarry.replay.read import limits
 from tarry.replay.read.remarks import Remarks
 
@@ -27,6 +30,9 @@ _NOT_TEXT = {
     b"\xfd7zX": "compressed with xz; pipe it through xzcat",
     b"BZh9": "compressed with bzip2; pipe it through bzcat",
 }
+_JSON_LIST = re.compile(r"\s*(?:\[\s*[{\[]|\{.{0,65536}?:\s*\[\s*\{)")
+_UNSURVEYED = 2**23  # characters that are read before the whole is measured
+_BLOCK = 2**20
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # Windows-1252 leaves five bytes undefined. Keeping them apart keeps all names apart.
 _WESTERN = {
@@ -51,21 +57,57 @@ class _Peeked(io.RawIOBase):
         return len(data)
 
 
-def read_lines(stream: IO[bytes], encoding: str | None, remarks: Remarks) -> Iterator[str]:
-    """Every line, with its ending."""
+class _Spooled(io.RawIOBase):
+    """A pipe that can be read again, since a copy is kept of what has passed."""
+
+    def __init__(self, pipe: IO[bytes], copy: IO[bytes]) -> None:
+        self._read = getattr(pipe, "read1", pipe.read)
+        self._copy = copy
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._copy.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._copy.read(len(buffer))
+        if not data:
+            self._copy.write(data := self._read(len(buffer)))
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def read_lines(
+    stream: IO[bytes], encoding: str | None, remarks: Remarks
+) -> Generator[str, None, None]:
+    """Every line, with its ending. A JSON list on one long line comes in pieces."""
     number = length = 0
+    surveyed = in_pieces = False
+    stack = ExitStack()
     try:
+        if not stream.seekable():
+            copy = stack.enter_context(SpooledTemporaryFile(64 * _BLOCK))  # noqa: SIM115
+            stream = cast(IO[bytes], io.BufferedReader(_Spooled(stream, copy)))
+        start = stream.tell()
         text = _as_text(stream, encoding, remarks)
         while line := text.readline(limits.LINE_LENGTH + 1):
             number += 1
             length += len(line)
             if len(line) > limits.LINE_LENGTH:
-                raise remarks.error(f"line {number} is over {limits.LINE_LENGTH:,} characters long")
+                in_pieces = in_pieces or (number <= 2 and bool(_JSON_LIST.match(line)))
+                if not in_pieces:
+                    raise remarks.error(
+                        f"line {number} is over {limits.LINE_LENGTH:,} characters long"
+                    )
+            if length > _UNSURVEYED and not surveyed:
+                surveyed = True
+                _survey(stream, start, text.encoding, in_pieces, remarks)
             if number > limits.LINES or length > limits.TEXT_LENGTH:
-                raise remarks.error(
-                    f"over the limit of {limits.LINES:,} lines or {limits.TEXT_LENGTH >> 30} GiB "
-                    "of text; replay a part of it"
-                )
+                raise _too_long(remarks)
             if not line.isascii():
                 line = _mended(line, encoding, number, remarks)
             if line != "\x1a":  # how DOS ends a file
@@ -78,12 +120,45 @@ def read_lines(stream: IO[bytes], encoding: str | None, remarks: Remarks) -> Ite
         raise remarks.error(f"cannot be decoded after line {number}: {error}") from None
     except OSError as error:
         raise remarks.error(f"cannot be read: {error.strerror}") from None
+    finally:
+        stack.close()
+
+
+def _survey(stream: IO[bytes], start: int, encoding: str, listed: bool, remarks: Remarks) -> None:
+    """Measure the whole in bytes, which takes seconds where reading its rows would take minutes."""
+    resume = stream.tell()
+    stream.seek(start)
+    raw = _unpacked(stream)
+    wide = encoding.startswith(("utf-16", "utf-32"))  # any character may hold a newline's byte
+    lines = length = 0
+    with suppress(EOFError, gzip.BadGzipFile, zlib.error):  # the reading says where
+        while block := raw.read(_BLOCK):
+            length += len(block)
+            if listed:  # a row may hold a list too, so only a flat one can be counted
+                lines += 0 if b"[" in block[1:] else block.count(b"},{")
+            elif not wide:
+                lines += block.count(b"\n") if b"\n" in block else block.count(b"\r")
+            if lines > limits.LINES or length > limits.TEXT_LENGTH:
+                raise _too_long(remarks)
+    stream.seek(resume)
+
+
+def _too_long(remarks: Remarks) -> InputError:
+    return remarks.error(
+        f"over the limit of {limits.LINES:,} lines or {limits.TEXT_LENGTH >> 30} GiB of text; "
+        "replay a part of it"
+    )
+
+
+def _unpacked(stream: IO[bytes]) -> _Peeked:
+    raw = _Peeked(stream)
+    if raw.head.startswith(b"\x1f\x8b"):
+        return _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(raw, _BLOCK)))
+    return raw
 
 
 def _as_text(stream: IO[bytes], encoding: str | None, remarks: Remarks) -> io.TextIOWrapper:
-    raw = _Peeked(stream)
-    if raw.head.startswith(b"\x1f\x8b"):
-        raw = _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(raw)))
+    raw = _unpacked(stream)
     if raw.head in _NOT_TEXT:
         raise remarks.error(f"this is {_NOT_TEXT[raw.head]}")
     marked = next((name for mark, name in _MARKS.items() if raw.head.startswith(mark)), None)

@@ -2,7 +2,9 @@
 
 from array import array
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from datetime import tzinfo
 from functools import cached_property
 from itertools import pairwise
 from typing import IO, cast
@@ -12,14 +14,20 @@ from tarry.core.costs.model import Footprint
 from tarry.core.values import short_repr
 from tarry.engine.inbound.router import Key, Request, Router
 from tarry.errors import InputError
+from tarry.replay.read import limits
+from tarry.replay.read.columns import TIME_COLUMNS, message_columns, missing_column, time_columns
+from tarry.replay.read.formats.detect import open_table
+from tarry.replay.read.formats.table import Table, column_name
+from tarry.replay.read.recording import COLUMNS
 from tarry.replay.read.remarks import Remarks
-from tarry.replay.read.rows import LOCATION_COLUMNS, LocationRows, MessageRows, missing_column
+from tarry.replay.read.rows import LOCATION_COLUMNS, LocationRows, MessageRows
 from tarry.replay.read.source import read_lines
-from tarry.replay.read.tables import Table, column_name, open_table
-from tarry.replay.read.times import time_reader
+from tarry.replay.read.times.column import Fault, Times
+from tarry.replay.read.times.dates import read_dates
+from tarry.replay.read.times.numbers import are_numbers, read_numbers
+from tarry.replay.read.times.stamp import kind_of
+from tarry.replay.read.times.zones import time_zone
 from tarry.text import counted
-
-_TIME_COLUMNS = ("time", "timestamp", "@timestamp", "datetime", "received_at", "ts", "tst")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +39,7 @@ class Hints:
     location_columns: Sequence[str] = ()
     time_unit: str | None = None
     time_format: str | None = None
+    time_zone: str | None = None
     encoding: str | None = None
     skip_bad_rows: bool = False
 
@@ -72,49 +81,40 @@ def read_trace(
     say: Callable[[str], None],
 ) -> Trace:
     """Raises InputError, and nothing else, for whatever the file holds. `say` gets each guess."""
-    remarks = Remarks(name, say)
-    table, clocks, rows = _open(file, streams, hints, remarks)
-    lines, stamps = array("I"), []
-    width = len(clocks)
-    for line, cells in table.rows([*clocks, *rows.columns]):
-        try:
-            if rows.add(line, cells[width:]):
-                lines.append(line)
-                stamp = cells[0] if width == 1 else " ".join(filter(None, cells[:width]))
-                stamps.append(stamp.strip() if stamp else "")
-        except ValueError as error:
-            remarks.bad.add(line, str(error))
+    remarks = Remarks(name, say, skip=hints.skip_bad_rows)
+    zone = None if hints.time_zone is None else time_zone(hints.time_zone)
+    with closing(read_lines(file, hints.encoding, remarks)) as text:
+        table, clocks, rows = _open(text, streams, hints, remarks)
+        lines, stamps = _gather(table, clocks, rows, remarks)
 
-    read_time = time_reader(
-        stamps,
-        unit=hints.time_unit,
-        pattern=hints.time_format,
-        delimiter=table.delimiter,
-        remarks=remarks,
-    )
+    def fault(row: int, reason: str) -> None:
+        remarks.bad.add(lines[row], reason)
+
+    found = _read_times(stamps, hints, zone, table, fault, remarks)
+    del stamps
+    priced = list(rows.requests())
     times, requests = array("q"), []
-    for line, stamp, request in zip(lines, stamps, rows.requests(), strict=True):
-        try:
-            if not stamp:
-                raise ValueError("the time is missing")
-            time = read_time(stamp)
-        except ValueError as error:
-            request = error
-        if isinstance(request, ValueError):
-            remarks.bad.add(line, str(request))
+    for row, time in zip(found.rows, found.values, strict=True):
+        if isinstance(request := priced[row], ValueError):
+            fault(row, str(request))
         else:
             times.append(time)
             requests.append(request)
-    remarks.settle(skip=hints.skip_bad_rows)
     if not requests:
+        remarks.settle()
         raise remarks.error(f"holds no requests for the stream {rows.stream.name}")
-    del stamps
+    first, last = (found.shown(end(times), zone) for end in (min, max))
+    remarks.note(
+        f"times are read as {found.format} from {' and '.join(map(short_repr, clocks))}: "
+        f"{first} to {last}" + "; --time-unit names another unit" * found.guessed_unit
+    )
+    remarks.settle()
     trace = _in_order(Trace(rows.stream, times, requests))
     return _without_duplicates(trace, remarks) if trace.stream.fields.id else trace
 
 
 def _open(
-    file: IO[bytes], streams: Mapping[str, Stream], hints: Hints, remarks: Remarks
+    text: Iterator[str], streams: Mapping[str, Stream], hints: Hints, remarks: Remarks
 ) -> tuple[Table, list[str], LocationRows | MessageRows]:
     """The table, its time columns, and what reads the others."""
     if hints.stream is not None and hints.stream not in streams:
@@ -122,24 +122,75 @@ def _open(
             f"the config has no stream {short_repr(hints.stream)}: {', '.join(streams)}"
         )
     candidates = [streams[hints.stream]] if hints.stream else list(streams.values())
+    router = Router(streams.values())
+
+    def is_topic(text: str) -> bool:
+        """A filter such as `#` takes any word, so one of a single level must be spelled out."""
+        spelled = "/" in text or any(text in stream.filters() for stream in streams.values())
+        return spelled and not kind_of(text) and router.route(text, b"").stream is not None
+
     clocks = [column_name(name) for name in hints.time_columns]
     places = [column_name(name) for name in hints.location_columns]
-    table = open_table(
-        read_lines(file, hints.encoding, remarks),
-        clocks or _TIME_COLUMNS,
-        [*places, *LOCATION_COLUMNS, *MessageRows.columns, "key"],
-        remarks,
-    )
-    clocks = clocks or [next((name for name in _TIME_COLUMNS if name in table.columns), "time")]
+    others = [*places, *LOCATION_COLUMNS, *COLUMNS[1:], "key"]
+    named = [name for name in clocks if not name.isdigit()]
+    table = open_table(text, named or TIME_COLUMNS, others, is_topic, remarks)
     for flag, names in (("--time-column", clocks), ("--location-column", places)):
         for name in names:
             if not name or name not in table.columns:
                 raise missing_column(name, flag, table, remarks)
-    if places or "topic" not in table.columns:
+    clocks = clocks or time_columns(table, remarks)
+    unused = [name for name in (*LOCATION_COLUMNS, "key") if name in table.columns]
+    by_location = places or (unused and "topic" not in table.columns)
+    columns = None if by_location else message_columns(table, clocks, is_topic, remarks)
+    if not columns:
+        rest = [name for name in table.columns if name not in clocks]
+        if len(rest) == 1 and rest[0].isdigit():
+            table.locations = rest
         return table, clocks, LocationRows(table, candidates, places, remarks)
-    if unused := [name for name in (*LOCATION_COLUMNS, "key") if name in table.columns]:
+    if unused:
         remarks.note(f"rows are read by topic, so {unused[0]} is not used; see --location-column")
-    return table, clocks, MessageRows(table, candidates, Router(streams.values()), remarks)
+    return table, clocks, MessageRows(table, columns, candidates, router, remarks)
+
+
+def _gather(
+    table: Table, clocks: list[str], rows: LocationRows | MessageRows, remarks: Remarks
+) -> tuple[Sequence[int], list[str]]:
+    """Hand each row to `rows`. Returns the line and the time, as written, of those that it took."""
+    lines, stamps, last = array("I"), [], ""
+    width = len(clocks)
+    for line, cells in table.rows([*clocks, *rows.columns]):
+        stamp = cells[0] if width == 1 else " ".join(filter(None, cells[:width]))
+        stamp = stamp.strip() if stamp else ""
+        if len(stamp) > limits.TIME_LENGTH:
+            remarks.past_limit(line, f"the time is over {limits.TIME_LENGTH} characters long")
+        elif not stamp:
+            remarks.bad.add(line, "the time is missing")
+        else:
+            try:
+                if rows.add(line, cells[width:]):
+                    last = last if stamp == last else stamp  # equal times share their memory
+                    lines.append(line)
+                    stamps.append(last)
+            except ValueError as error:
+                remarks.bad.add(line, str(error))
+    return lines, stamps
+
+
+def _read_times(
+    stamps: list[str],
+    hints: Hints,
+    zone: tzinfo | None,
+    table: Table,
+    fault: Fault,
+    remarks: Remarks,
+) -> Times:
+    if not hints.time_format and (hints.time_unit or are_numbers(stamps)):
+        times = read_numbers(stamps, hints.time_unit, zone, table.delimiter, fault, remarks)
+        times.guessed_unit = not hints.time_unit
+    else:
+        times = read_dates(stamps, hints.time_format, zone, fault, remarks)
+    times.drop_unset(stamps, fault, remarks)
+    return times
 
 
 def _in_order(trace: Trace) -> Trace:

@@ -1,0 +1,146 @@
+"""Which columns of a table hold the time, the topic and the payload."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+
+from tarry.core.values import short_repr
+from tarry.errors import InputError
+from tarry.replay.read.formats.captures import NO_TIMES, IsTopic
+from tarry.replay.read.formats.table import Table
+from tarry.replay.read.remarks import Remarks
+from tarry.replay.read.times.stamp import Kind, kind_of
+
+TIME_COLUMNS = ("time", "timestamp", "@timestamp", "datetime", "received_at", "ts", "tst", "_time")
+
+_LESSER_NAMES = ("date", "created_at", "event_time", "__realtime_timestamp")
+_TIMELY = re.compile(r"time|stamp|date|epoch|created|received|(?:\b|_)(?:at|ts|t|when)$|^\d+$")
+_PAYLOAD_NAMES = ("payload", "message", "msg", "value", "data", "body")
+
+
+def time_columns(table: Table, remarks: Remarks) -> list[str]:
+    """By name first, but the cells have a say: `time` is often a latency, or half of the time."""
+    kinds = {name: _kind(cells) for name, cells in list(table.sample.items())[:500] if name}
+    known = [name for name in TIME_COLUMNS if name in table.columns]
+    whole = [
+        name
+        for name, kind in kinds.items()
+        if kind == "instant" or (kind == "epoch" and (name in known or _TIMELY.search(name)))
+    ]
+    preferred = [name for name in (*known, *_LESSER_NAMES) if name in whole]
+    dates, clocks = ([n for n, kind in kinds.items() if kind == it] for it in ("date", "clock"))
+    if known and known[0] in whole:
+        return known[:1]
+    if known:
+        return _beside(known[0], table, kinds, preferred, whole, remarks)
+    if preferred or len(whole) == 1:
+        chosen = (preferred or whole)[0]
+        _point_out([name for name in whole if name != chosen], remarks)
+        return [chosen]
+    if len(whole) > 1:
+        raise _choice([[name] for name in whole], remarks)
+    if clocks and len(dates) <= 1:
+        _point_out(clocks[1:], remarks)
+        return [*dates, clocks[0]]
+    if clocks:
+        raise _choice([[date, clocks[0]] for date in dates], remarks)
+    if len(dates) == 1:
+        return dates
+    if kinds.get("1") == "number":
+        return ["1"]
+    if "topic" in table.columns and "number" not in kinds.values():
+        raise remarks.error(f"{NO_TIMES}; or name their column with --time-column")
+    raise missing_column("time", "--time-column", table, remarks)
+
+
+def _beside(
+    name: str,
+    table: Table,
+    kinds: dict[str, Kind | None],
+    preferred: list[str],
+    whole: list[str],
+    remarks: Remarks,
+) -> list[str]:
+    """The time columns, where the one with the usual name does not hold whole times."""
+    kind = kinds.get(name)
+    dates, clocks = ([n for n, kind in kinds.items() if kind == it] for it in ("date", "clock"))
+    if kind == "clock" and dates:
+        if len(dates) > 1 and "date" not in dates:
+            raise _choice([[date, name] for date in dates], remarks)
+        return ["date" if "date" in dates else dates[0], name]
+    if kind == "date" and clocks:
+        return [name, clocks[0]]
+    nested = [other for other in whole if other.startswith(f"{name}.")]
+    if nested:
+        return nested[:1]
+    if preferred and not _counts_up(table.sample[name]):
+        remarks.note(
+            f"{short_repr(name)} does not hold whole times, so {short_repr(preferred[0])} is "
+            "taken; --time-column names another column"
+        )
+        return preferred[:1]
+    _point_out([other for other in (*whole, *dates) if other != name], remarks)
+    return [name]
+
+
+def _kind(cells: Sequence[str]) -> Kind | None:
+    kinds = Counter(map(kind_of, cells[:20]))
+    return kinds.most_common(1)[0][0] if kinds else None
+
+
+def _counts_up(cells: Sequence[str]) -> bool:
+    """Whether these are seconds since some start. No latency grows so steadily."""
+    with suppress(ValueError):
+        values = [float(cell.replace(",", ".")) for cell in cells]
+        return len(set(values)) >= 10 and values == sorted(values)
+    return False
+
+
+def _point_out(others: Sequence[str], remarks: Remarks) -> None:
+    if others:
+        remarks.note(f"{short_repr(others[0])} is not used as the time; see --time-column")
+
+
+def _choice(choices: Sequence[Sequence[str]], remarks: Remarks) -> InputError:
+    cures = (" ".join(f"--time-column {short_repr(name)}" for name in it) for it in choices[:5])
+    return remarks.error(f"several columns hold times; pass {' or '.join(cures)}")
+
+
+def message_columns(
+    table: Table, times: Sequence[str], is_topic: IsTopic, remarks: Remarks
+) -> list[str] | None:
+    """The topic, the payload, the payload in base64 and the retain flag, if rows are messages."""
+    others = [name for name in table.columns if name and name not in times]
+    topic = "topic" if "topic" in others else None
+    for name in others:
+        cells = table.sample.get(name, [])[:20]
+        if not topic and (name.isdigit() or "topic" in name) and any(map(is_topic, cells)):
+            topic = name
+    if not topic:
+        return None
+    prefix = topic.rpartition(".")[0] + "." * ("." in topic)
+    named = [prefix + name for name in _PAYLOAD_NAMES if prefix + name in others]
+    following = others[others.index(topic) + 1 :] if topic.isdigit() else []
+    payload = [*named, *following, "payload"][0]
+    if "payload_base64" in others:
+        payload = "payload"
+    flags = [prefix + name for name in ("retain", "retained") if prefix + name in others]
+    if len(others) == 5 and topic == "1" and {*table.sample["4"]} <= {"True", "False"}:
+        flags = ["4"]  # as mqtt-recorder writes
+    if (topic, payload) != ("topic", "payload"):
+        remarks.note(
+            f"topics are read from the column {short_repr(topic)}"
+            + f", and payloads from {short_repr(payload)}" * (payload in others)
+        )
+    return [topic, payload, "payload_base64", [*flags, "retain"][0]]
+
+
+def missing_column(name: str, flag: str, table: Table, remarks: Remarks) -> InputError:
+    def shown(column: str) -> str:
+        example = table.sample.get(column) if column.isdigit() else None
+        return f"{column} ({short_repr(example[0])})" if example else short_repr(column)
+
+    columns = ", ".join(shown(column) for column in table.columns[:30] if column)
+    among = f" among {columns}" if columns else ""
+    return remarks.error(f"there is no column {short_repr(name)}{among}; name one with {flag}")

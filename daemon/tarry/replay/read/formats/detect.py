@@ -1,0 +1,104 @@
+"""Which layout a file has, judged by its first lines."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from itertools import dropwhile, islice
+
+from tarry.replay.read.formats.captures import (
+    NO_TIMES,
+    IsTopic,
+    begins_with_topic,
+    find_capture,
+    read_capture,
+)
+from tarry.replay.read.formats.delimited import (
+    DELIMITERS,
+    Layout,
+    cells_of,
+    layout_by_content,
+    named_header,
+    read_delimited,
+)
+from tarry.replay.read.formats.logs import Lines, read_known_log, read_timed_lines
+from tarry.replay.read.formats.objects import read_json
+from tarry.replay.read.formats.printed import read_printed
+from tarry.replay.read.formats.table import Table, column_name, grid, peek
+from tarry.replay.read.remarks import Remarks
+from tarry.text import counted
+
+_COMMA_FRACTION = re.compile(r"[^,]*:\d\d,\d{3}[ \]]")  # as Python's and Java's logs have it
+
+
+def open_table(
+    text: Iterator[str],
+    times: Collection[str],
+    others: Collection[str],
+    is_topic: IsTopic,
+    remarks: Remarks,
+) -> Table:
+    """`times` and `others` are the names that mark a header."""
+    numbered, lines = peek(
+        dropwhile(lambda it: not it[1].strip(), enumerate(text, 1)), lambda it: len(it[1])
+    )
+    head = [line for _, line in numbered]
+    if not head:
+        raise remarks.error(f"the trace is empty{remarks.bad}")
+
+    def delimited(layout: Layout) -> Table:
+        above = head[: layout.start - layout.headed]
+        first = numbered[0][0] + layout.start
+        if title := sum(bool(line.strip(DELIMITERS + ' "\r\n')) for line in above):
+            begins = f"the header is on line {first - 1}" if layout.headed else "the rows begin"
+            remarks.note(f"{begins}, below {counted(title, 'line')} of title")
+        if not layout.headed:
+            remarks.note("there is no header, so the columns go by their numbers")
+        rest = (line for _, line in islice(lines, layout.start, None))
+        return read_delimited(layout, rest, first, remarks)
+
+    if table := read_json(head, lines, remarks) or read_known_log(head, lines, remarks):
+        return table
+    layout = named_header(head, times, others)
+    # What follows a header is data, though it may look like a printed table's rule.
+    if table := read_printed(head[: layout.start + 1] if layout else head, lines, remarks):
+        return table
+    if layout:
+        return delimited(layout)
+
+    layout = None if _COMMA_FRACTION.match(head[0]) else layout_by_content(head)
+    tidy = layout if layout and _is_tidy(layout, head) else None
+    capture = find_capture(head, is_topic)
+    if capture and not (tidy and (tidy.headed or tidy.delimiter == capture.separator)):
+        return read_capture(capture, head, lines, remarks)
+    word = head[0].split()[0]
+    if begins_with_topic(word, is_topic) and not (tidy and tidy.delimiter in head[0].split(" ")[0]):
+        raise remarks.error(NO_TIMES)
+    if layout and (tidy or layout.headed):
+        return delimited(layout)
+    if table := _spaced(head, lines, times, remarks) or read_timed_lines(head, lines, remarks):
+        return table
+    if layout:
+        return delimited(layout)
+    delimiter = max(DELIMITERS, key=head[0].count)
+    names = [column_name(cell) for cell in cells_of(head[0], delimiter)]
+    return delimited(Layout(1, delimiter, names))
+
+
+def _is_tidy(layout: Layout, head: Sequence[str]) -> bool:
+    """Whether the rows are alike, and no JSON was cut at its commas."""
+    rows = [cells_of(line, layout.delimiter) for line in head[layout.start :] if line.strip()]
+    cut = any(cell[:1] == "{" and cell.rstrip()[-1] != "}" for cells in rows for cell in cells)
+    alike = sum(len(cells) == len(layout.columns) for cells in rows)
+    return not cut and alike >= 0.9 * len(rows)
+
+
+def _spaced(
+    head: Sequence[str], lines: Lines, times: Collection[str], remarks: Remarks
+) -> Table | None:
+    """A header and rows whose cells are parted by spaces alone."""
+    header = head[0].lstrip("# ").strip()
+    gap = re.compile(r"\s{2,}" if "  " in header else r"\s+")
+    names = [column_name(name) for name in gap.split(header)]
+    if not any(name in times for name in names) or re.search(r"\d\d", header):
+        return None
+    split = ((n, gap.split(line.strip(), len(names) - 1)) for n, line in islice(lines, 1, None))
+    return grid(names, split, " ", remarks)

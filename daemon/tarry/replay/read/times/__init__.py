@@ -1,0 +1,1 @@
+"""The time column: from cells as programs print them to microseconds."""
