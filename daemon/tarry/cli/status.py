@@ -117,7 +117,8 @@ def _costs(streams: dict[str, Any]) -> Iterator[str]:
             yield f"# {name}, as measured over {counted(costs['commands'], 'command')}"
             for key, measured in costs["measured"].items():
                 line = f"cost.{key} = {json.dumps(measured)}"
-                yield f"{line:<40}  # in use: {json.dumps(costs['in_use'][key])}"
+                used = costs["in_use"][key]
+                yield line if used == measured else f"{line:<40}  # in use: {json.dumps(used)}"
 
 
 def _table(rows: list[list[str]], names: int = 2) -> list[str]:
