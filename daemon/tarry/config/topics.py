@@ -6,7 +6,6 @@ from itertools import zip_longest
 from typing import Generic, TypeVar
 
 TOPIC_LENGTH = 1_024  # of a filter or a template
-FILTERS = 100  # of one stream
 
 T = TypeVar("T")
 
@@ -101,8 +100,8 @@ class Subscription:
     """A stream's filters. They have the same `{name}` levels, and no topic is under two."""
 
     def __init__(self, filters: Sequence[Filter]) -> None:
-        if not 0 < len(filters) <= FILTERS:
-            raise ValueError(f"list from 1 to {FILTERS} filters")
+        if not filters:
+            raise ValueError("the list is empty; put a filter in it")
         self.filters = tuple(filters)
         self.names = filters[0].names
         self.text = ", ".join(it.text for it in filters)

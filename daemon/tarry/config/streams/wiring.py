@@ -10,6 +10,7 @@ from tarry.config.streams.chain import downstream_of
 from tarry.config.table import Table
 from tarry.config.topics import Filter, Template, TopicIndex
 
+FILTERS = 2_000  # of all streams. With wildcards, each may have to be compared with every other
 EMBEDDED_FILTERS = 62  # 65,535 packet ids over its window of 1,024, less the control topic
 
 
@@ -30,7 +31,12 @@ def wire(
 ) -> dict[str, Stream]:
     """Check the streams against each other, and give each one its `downstream`."""
     inputs: TopicIndex[_Input] = TopicIndex()
+    filters = 0
     for stream in streams.values():
+        filters += len(stream.subscribe.filters)
+        if filters > FILTERS:
+            problem = f"the streams have more than {FILTERS} filters; join some with + or #"
+            raise table.table(stream.name).error("subscribe", problem)
         for new in _inputs(stream):
             for old in inputs.find(new.filter.levels):
                 if old.filter.meets(new.filter.levels):
