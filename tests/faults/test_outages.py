@@ -104,38 +104,3 @@ def test_a_refused_notice_is_dropped(rig):
     daemon.start()
     peer.flush()
     assert daemon.log.count("notice refused and dropped") == 1
-
-
-def test_commands_keep_below_the_size_that_the_broker_announces(rig):
-    broker = rig.mosquitto("max_packet_size 2000")
-    _, peer = rig.daemon(stream(setup="1h"), broker), rig.peer(broker)
-    peer.publish_many([("in/s/eu", "x" * 400)] * 9)
-    assert [(it["reason"], it["count"]) for it in peer.flush()] == [
-        ("max_bytes", 3),
-        ("max_bytes", 3),
-        ("flush", 3),
-    ]
-
-
-@pytest.mark.parametrize(
-    ("protocol", "limit"), [("5", "message_size_limit"), ("3.1.1", "max_packet_size")]
-)
-def test_a_command_too_large_for_the_broker_is_set_aside_until_the_next_start(rig, protocol, limit):
-    broker = rig.mosquitto(f"{limit} 2000")
-    proxy, peer = rig.proxy(broker), rig.peer(broker)
-    config = stream("s", "max_requests = 2", setup="1h")
-    daemon = rig.daemon(config, proxy, TARRY_MQTT_PROTOCOL=protocol)
-    peer.publish_many([("in/s/eu", "x" * 1_500)] * 2 + [("in/s/eu", "small")] * 2)
-    assert peer.payloads(2) == ["small"] * 2
-    wait_for(lambda: daemon.metric("tarry_outbox_commands") == 1)
-    assert daemon.log.count("command set aside") == 1
-    assert proxy.seen.count("tarry-out") == (1 if protocol == "5" else 5)
-    assert daemon.get("/readyz")[0] == 200
-
-    daemon.stop()
-    broker.config.write_text(
-        broker.config.read_text().replace(f"{limit} 2000\n", f"{limit} 9000\n")
-    )
-    broker.restart()
-    daemon.start()
-    assert peer.payloads(4)[2:] == ["x" * 1_500] * 2

@@ -102,12 +102,14 @@ def test_commands_of_a_stream_that_is_gone_still_show_after_a_restart(busy):
     assert after.samples("s")["tarry_outbox_commands"] == 3
 
     again = Process(stream("other"))  # now the stream has nothing but its commands
-    outbox = again.take(session.journal, 22 * S).outbox
-    [(number, _)] = outbox.take(22 * S, window=1)
-    outbox.give_up(number)
+    session = again.take(session.journal, 22 * S)
+    [(number, message)] = session.outbox.take(22 * S, window=1)
+    session.outbox.delivered(number)
+    session.engine.set_aside(number, message, "too large")
     assert nonzero(again.samples("s")) == {
         "tarry_outbox_commands": 3,
         "tarry_set_aside_commands": 1,
+        "tarry_failed_commands": 1,
     }
 
 

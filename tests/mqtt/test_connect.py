@@ -73,21 +73,6 @@ async def test_auto_takes_5_where_it_can(tmp_path, mosquitto):
         assert "mqtt.protocol" in await failure(reach(nats, protocol="5"))
 
 
-@pytest.mark.parametrize(("hang_ups", "protocol"), [(1, "5"), (2, "3.1.1")])
-async def test_one_hang_up_does_not_cost_mqtt_5(hang_ups, protocol):
-    tries = []
-
-    def answer(version):
-        tries.append(version)
-        if len(tries) > hang_ups:
-            return b"\x20\3\0\0\0" if version == 5 else b"\x20\2\0\0"
-        return None
-
-    server, address = await impostor(answer)
-    async with server, connect(Mqtt(address=address), client_id="a") as link:
-        assert link.protocol == protocol
-
-
 async def test_the_login_asks_for_the_widest_window_and_a_session_that_never_expires():
     with socket.create_server(("127.0.0.1", port := free_port())) as server:
 
@@ -224,13 +209,14 @@ async def test_leaving_closes_everything_and_passes_the_error_on(proxy, hung):
 @pytest.mark.parametrize("scheme", ["mqtt", "mqtts", "ws"])
 async def test_cancelling_a_connect_leaves_no_socket_or_thread(scheme):
     with socket.create_server(("127.0.0.1", port := free_port())):
+        threads = set(threading.enumerate())
         async with anyio.create_task_group() as group:
             group.start_soon(failure, Mqtt(address=Address("127.0.0.1", port), scheme=scheme))
             await until(lambda: sockets_to(port))
             await anyio.sleep(0.05)
             group.cancel_scope.cancel()
         await until(lambda: not sockets_to(port))
-        await until(lambda: all(each.name != "tarry-dial" for each in threading.enumerate()))
+        await until(lambda: threads.issuperset(threading.enumerate()))
 
 
 async def test_cancelling_the_body_says_goodbye(mosquitto):

@@ -243,7 +243,7 @@ async def test_an_inherited_qos_2_subscription_is_still_read(tmp_path):
 
 async def test_a_subscription_at_qos_0_is_an_error(tmp_path):
     with Mosquitto(tmp_path, "max_qos 0") as broker:
-        async with session(reach(broker)) as link:
+        async with session(reach(broker, protocol="3.1.1")) as link:
             with pytest.raises(LinkError, match="in/# granted only QoS 0"):
                 await link.subscribe(["in/#"])
 

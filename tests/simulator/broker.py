@@ -57,7 +57,7 @@ class Outbound:
         self._publishes = deque()
         self._answers = deque()
 
-    def send(self, topic, payload, done):
+    def send(self, topic, payload, done, **_):
         self._publishes.append((topic, payload, done))
         self._world.may_crash("while publishing")
 

@@ -12,6 +12,7 @@ from structlog.testing import capture_logs
 from tarry.core.durations import SECOND
 from tarry.engine.records import Cancelled, Command, Failed, Outgoing, Pending
 from tarry.monitor.totals import Totals
+from tarry.mqtt.failures import HungUpError
 from tarry.runtime.session import Session
 from tests.simulator.broker import Broker, Inbound, Outbound
 from tests.simulator.disk import Disk
@@ -68,6 +69,11 @@ class World:
                 error.add_note(f"replay it with: python -m tests.simulator {self._seed}")
                 raise
 
+    @property
+    def _set_aside(self):
+        """Whether any command is. An attempt that was set aside is a failure like another."""
+        return self.session and self.session.engine.deliveries.failed.set_aside.total()
+
     def chance(self, probability):
         return self.random.random() < probability
 
@@ -108,6 +114,7 @@ class World:
         fakes = {
             "runtime.clock.monotonic_ns": lambda: 1_000 * self.now,
             "runtime.session.anyio": SimpleNamespace(sleep=sleep),
+            "delivery.size_limit.SMALL": 2**20,  # the promises follow whole commands
             "runtime.session.Wakeup": lambda: SimpleNamespace(set=self.wake),
             "runtime.session.SystemRandom": lambda: self.random,
             "core.policies.envelope.random": SimpleNamespace(Random=lambda _: self.random),
@@ -207,9 +214,9 @@ class World:
             connection.die()
         if self.session:
             ours = getattr(self.session, f"_{link}")
-            ours.connection, ours.problem = None, "cut"
+            ours.connection, ours.problem, ours.cause = None, "cut", HungUpError()
             ours._lost()
-            self.promises.in_order &= not self.session.outbox.set_aside.total()
+            self.promises.in_order &= not self._set_aside
 
     def _die(self, when):
         self.note("killed", when)
@@ -236,10 +243,8 @@ class World:
                 Pending | Cancelled | Command | Outgoing
             ):
                 return
-            if second % 10 == 0 and self.disk.holds(Failed):
+            if second % 10 == 0 and (self.disk.holds(Failed) or self._set_aside):
                 self.broker.take(CONTROL, _RETRY_FAILED)
-            if self.session and self.session.outbox.set_aside.total():
-                self._die("to try again what was set aside")
         raise AssertionError("the faults are over, but requests or commands still wait")
 
 

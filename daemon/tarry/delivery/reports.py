@@ -46,7 +46,7 @@ class Reports(Link):
     @property
     def fault(self) -> str | None:
         """Why reports cannot be heard, if any are awaited."""
-        return self.problem if self._engine.reports.wanted else None
+        return super().fault if self._engine.reports.wanted else None
 
     def follow(self) -> None:
         """Take up the engine's filters. Call it once they are journalled."""

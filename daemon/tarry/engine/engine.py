@@ -191,10 +191,11 @@ class Engine:
         for state in self.states.values():
             state.refit()
 
-    def prefer_packets(self, safe_packet: int) -> None:
+    def prefer_packets(self, safe_packet: int | None) -> None:
         """Seal batches at this size, though a request that is larger by itself is still taken."""
-        self._context.safe_packet = safe_packet
-        self.limit_packets(self._context.max_packet)
+        if safe_packet != self._context.safe_packet:
+            self._context.safe_packet = safe_packet
+            self.limit_packets(self._context.max_packet)
 
     def set_skew(self, skew: int) -> None:
         """The wall clock now reads `skew` more than the stamps do."""
@@ -209,22 +210,23 @@ class Engine:
         self.deliveries.listen(filters)
         self._touch(self.deliveries.done_filters)
 
-    def delivered(self, number: int) -> None:
-        """The broker has taken this message of the outbox."""
-        self.deliveries.delivered(number)
+    def is_attempt(self, number: int) -> bool:
+        """Whether this message of the outbox came through a gate, and so has no record itself."""
+        return number in self._context.published
+
+    def delivered(self, number: int, heard: bool = True) -> None:
+        """The broker has taken this message of the outbox, perhaps with nobody to give it to."""
+        self.deliveries.delivered(number, heard)
 
     def set_aside(self, number: int, message: Outgoing, cause: str) -> None:
         """The broker will never take this command, so it goes to `tarry failed`."""
         self.deliveries.set_aside(number, message, cause)
 
-    def replace(self, number: int, messages: list[Outgoing]) -> bool:
-        """Swap a message of the outbox for others, unless it is an attempt that a gate counts."""
-        if number in self._context.published:
-            return False
+    def replace(self, number: int, messages: list[Outgoing]) -> None:
+        """Swap a message of the outbox, which is no attempt, for others at the outbox's end."""
         self._changes.drop(number)
         for message in messages:
             self._context.send(message)
-        return True
 
     def save_memories(self) -> None:
         self._memory_saved = self._context.now

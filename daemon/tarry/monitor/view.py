@@ -81,7 +81,7 @@ def _backlog(session: SessionView, stream: str) -> Backlog:
     return Backlog(
         held=state.scheduler.held if state else 0,
         outbox=session.outbox.commands[stream] + set_aside + (queue.waiting if queue else 0),
-        set_aside=set_aside + session.outbox.set_aside[stream],
+        set_aside=set_aside,
         in_flight=len(queue.flights) if queue else 0,
         retrying=len(queue.retrying) if queue else 0,
         failed=len(deliveries.failed.by_stream.get(stream, ())),

@@ -1,8 +1,8 @@
 """aiomqtt and paho, put on a `Wire`. Only here do we reach into their internals.
 
 paho frames and decodes the input, logs in, subscribes and encodes what we send. Replaced are its
-socket calls, and its handlers for the two packets that come by the thousand: for each of those it
-would build a table of every MQTT 5 property, a lock and a log record.
+socket calls, its readers of the broker's `verdicts`, and its handlers for the two packets that come
+by the thousand: for each it would build a table of every MQTT 5 property, a lock and a log record.
 """
 
 import logging
@@ -10,7 +10,7 @@ import math
 import struct
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import aiomqtt
 from paho.mqtt import client as paho
@@ -24,8 +24,9 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from tarry.config.settings import Mqtt
 from tarry.mqtt.dial import Socket
-from tarry.mqtt.failures import LinkError, Refusal, VersionError, from_connack
-from tarry.mqtt.repeats import Repeats
+from tarry.mqtt.failures import NotMqttError, Refusal
+from tarry.mqtt.repeats import Backlog, Repeats
+from tarry.mqtt.verdicts import NO_SUBSCRIBER, Welcome, read_connack, read_disconnect, read_refusal
 from tarry.mqtt.wire import Wire
 
 OnMessage = Callable[[str, bytes, bool, int], None]
@@ -34,31 +35,22 @@ SESSION_EXPIRY = 0xFFFFFFFF  # never, as on 3.1.1: the broker's own policy decid
 RECEIVE_MAXIMUM = 65535
 
 _OK = MQTTErrorCode.MQTT_ERR_SUCCESS
-_TOO_LARGE = 0x95
 _ACK = struct.Struct("!BBH")
 _UNHEARD = logging.Logger(__name__, logging.CRITICAL)  # failures are raised, not logged
-
-
-class Welcome(NamedTuple):
-    """What the broker said on accepting the connection."""
-
-    session_present: bool
-    max_packet: int | None
-    receive_maximum: int | None
-    keepalive: int
 
 
 class Client(aiomqtt.Client):
     """An aiomqtt client for one connection, from `start` until its wire closes."""
 
     wire: Wire
-    on_answer: Callable[[int, Refusal | None], None]
+    on_answer: Callable[[int, Refusal | None, bool], None]  # the last: whether anyone subscribes
 
     def __init__(
         self,
         settings: Mqtt,
         *,
         v5: bool,
+        retain: bool,
         client_id: str,
         persistent: bool,
         will: tuple[str, bytes] | None,
@@ -69,16 +61,19 @@ class Client(aiomqtt.Client):
             identifier=client_id,
             username=settings.username,
             password=settings.password.text if settings.password else None,
-            will=aiomqtt.Will(*will, qos=1, retain=True) if will else None,
+            will=aiomqtt.Will(*will, qos=1, retain=retain) if will else None,
             keepalive=min(max(math.ceil(settings.keepalive / 1e6), 1), 65535),
             timeout=math.inf,
             logger=_UNHEARD,
             **_session_options(v5, persistent),
         )
-        self.v5 = v5
+        self.v5, self.keepalive = v5, self._keepalive
+        self.retains = retain
         self.welcome: Welcome | None = None
+        self.answered_in_5 = False
+        self.listens = persistent and on_message is not None  # so its session matters
         self._persistent = persistent
-        self._repeats = Repeats()
+        self._repeats, self._backlog = Repeats(), Backlog()
         self._deliver: OnMessage = (lambda *_: None) if on_message is None else on_message
         self._client.disable_logger()
         self._client.on_socket_open = self._client.on_socket_close = None
@@ -91,6 +86,9 @@ class Client(aiomqtt.Client):
             "_sock_close": lambda: None,
             "_sock_recv": self.wire.recv,
             "_packet_queue": self._write_packet,
+            "_handle_connack": self._handle_connack,
+            "_handle_disconnect": self._handle_disconnect,
+            "_handle_pingresp": self._handle_pingresp,
             "_handle_publish": self._handle_publish,
             "_handle_pubackcomp": self._handle_puback,
         }
@@ -103,6 +101,7 @@ class Client(aiomqtt.Client):
 
     async def request(self, filters: Sequence[str]) -> list[ReasonCode]:
         """Ask for subscriptions at QoS 1, and return the broker's answer to each."""
+        self._backlog.asked = [*filters]
         if self.v5:
             how = SubscribeOptions(1, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB)
             grants = await self.subscribe([(each, how) for each in filters])
@@ -120,15 +119,23 @@ class Client(aiomqtt.Client):
     def ack(self, tickets: Iterable[int]) -> None:
         # paho keeps no state for an incoming QoS 1 message, so there is none to update.
         if self._persistent:
-            kind = int(paho.PUBACK)
-            self.wire.write(b"".join([_ACK.pack(kind, 2, it) for it in tickets if it]))
+            self._acknowledge([it for it in tickets if it])
             self.wire.flush()
 
     def ping(self) -> None:
+        self._repeats.pings += 1
         self._client._send_pingreq()
 
     def say_goodbye(self) -> None:
         self._client.disconnect()
+
+    def _acknowledge(self, tickets: list[int]) -> None:
+        kind = int(paho.PUBACK)
+        self.wire.write(b"".join([_ACK.pack(kind, 2, it) for it in tickets]))
+        if not self.v5:
+            self._repeats.acknowledged(tickets)
+            if self._repeats.seen_any:
+                self.ping()
 
     def _write_packet(self, command: int, packet: bytes, *_: object) -> MQTTErrorCode:
         self.wire.write(packet)
@@ -138,8 +145,29 @@ class Client(aiomqtt.Client):
         failed = self._client._packet_read() > 0
         # Text from another kind of server would pass for a packet whose end never comes.
         if failed or not (self.welcome or self._client._in_packet["command"] in (0, paho.CONNACK)):
-            kind = LinkError if self.welcome else VersionError
-            raise kind("the broker's answer is not valid MQTT: check the URL's scheme and port")
+            hint = "check the URL's scheme and port"
+            raise NotMqttError(f"the broker's answer is not valid MQTT: {hint}")
+
+    def _handle_connack(self) -> MQTTErrorCode:
+        if self.welcome:
+            raise MalformedPacket
+        body = bytes(self._client._in_packet["packet"])
+        self.answered_in_5 = self.v5 and len(body) > 2 and body[1] not in (1, 2, 3, 4, 5, 0x84)
+        self.welcome = read_connack(body, self.v5)
+        self.retains &= self.welcome.retains
+        self._backlog.open = self.welcome.session_present and not self.v5
+        # A session's backlog follows at once, and nobody holds the connection yet to pause it.
+        self.wire.pause()
+        if not self._connected.done():  # cancelled, if our patience has just run out
+            self._connected.set_result(None)
+        return _OK
+
+    def _handle_disconnect(self) -> None:
+        raise read_disconnect(bytes(self._client._in_packet["packet"]))
+
+    def _handle_pingresp(self) -> MQTTErrorCode:
+        self._repeats.pongs += 1
+        return _OK
 
     def _handle_publish(self) -> MQTTErrorCode:
         incoming = self._client._in_packet
@@ -153,49 +181,26 @@ class Client(aiomqtt.Client):
         if self.v5:
             payload = payload[1 if payload[:1] == b"\0" else _length_of_properties(payload) :]
         elif ticket and self._repeats.is_repeat(ticket, dup, topic, payload):
+            if self._repeats.pings == self._repeats.pongs:
+                self.ping()  # if it is a new message, its next copy will be known for one
             return _OK
-        self._deliver(topic, payload, retain, ticket)
+        self._deliver(topic, payload, retain and not self._backlog.holds(topic, qos, dup), ticket)
         if ticket and not self._persistent:
-            self._client._send_puback(ticket)
+            self._acknowledge([ticket])
         return _OK
 
     def _handle_puback(self, _: str) -> MQTTErrorCode:
         body = self._client._in_packet["packet"]
         code = body[2] if len(body) > 2 else 0
-        self.on_answer(int.from_bytes(body[:2]), _refusal(code) if code >= 0x80 else None)
+        refusal = read_refusal(bytes(body[2:])) if code >= 0x80 else None
+        self.on_answer(int.from_bytes(body[:2]), refusal, code != NO_SUBSCRIBER)
         return _OK
 
     # The rest are aiomqtt's own handlers for paho's callbacks.
 
-    def _on_connect(
-        self,
-        client: paho.Client,
-        userdata: object,
-        flags: paho.ConnectFlags,
-        reason_code: ReasonCode,
-        properties: Properties | None = None,
-    ) -> None:
-        if reason_code.is_failure:
-            raise from_connack(reason_code.value, str(reason_code))
-        self.welcome = Welcome(
-            flags.session_present,
-            getattr(properties, "MaximumPacketSize", None),
-            getattr(properties, "ReceiveMaximum", None),
-            getattr(properties, "ServerKeepAlive", None) or self._keepalive,
-        )
-        # A session's backlog follows at once, and nobody holds the connection yet to pause it.
-        self.wire.pause()
-        super()._on_connect(client, userdata, flags, reason_code, properties)
-
-    def _on_disconnect(
-        self,
-        client: paho.Client,
-        userdata: object,
-        flags: paho.DisconnectFlags,
-        reason_code: ReasonCode,
-        properties: Properties | None = None,
-    ) -> None:
-        raise LinkError(f"the broker ended the connection: {str(reason_code).lower()}")
+    def _on_subscribe(self, *arguments: Any) -> None:
+        self._backlog.open = False  # now, since the replay may be in the same read
+        super()._on_subscribe(*arguments)
 
     def _on_message(self, client: paho.Client, userdata: object, message: paho.MQTTMessage) -> None:
         self._deliver(message.topic, bytes(message.payload), message.retain, 0)
@@ -221,10 +226,3 @@ def _length_of_properties(data: bytes) -> int:
         if length <= len(data):
             return length
     raise MalformedPacket
-
-
-def _refusal(code: int) -> Refusal:
-    # Mosquitto answers an oversized payload with a code that belongs to DISCONNECT, which paho
-    # would take for a malformed packet.
-    name = next(iter(ReasonCode.names.get(code, ())), f"reason code {code}")
-    return Refusal(name.lower(), too_large=code == _TOO_LARGE)

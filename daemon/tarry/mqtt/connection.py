@@ -3,18 +3,17 @@
 import asyncio
 import re
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager, suppress
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import NamedTuple, NoReturn
 
 import anyio
 
 from tarry.config.settings import Mqtt
 from tarry.config.topics import UNSAFE
-from tarry.mqtt.client import Client, OnMessage
+from tarry.mqtt.client import Client
 from tarry.mqtt.dial import dial
-from tarry.mqtt.failures import HungUpError, LinkError, Refusal, VersionError
+from tarry.mqtt.failures import BadPacketError, HungUpError, LinkError, Refusal, SilenceError
 
 Done = Callable[[Refusal | None], None]
 
@@ -34,6 +33,7 @@ class _Publish(NamedTuple):
     payload: bytes
     retain: bool
     done: Done
+    unheard: Callable[[], None] | None = None
 
 
 class Connection:
@@ -44,11 +44,14 @@ class Connection:
     """
 
     session_present: bool
+    session_expiry: int | None  # seconds, where the broker changed it and messages depend on it
+    retains: bool  # if not, a retained message is published as a plain one
     max_packet: int | None  # as announced; 3.1.1 has no way to
     window: int  # publishes that may be unanswered at once; `send` queues any more
 
     def __init__(self, client: Client) -> None:
         self.protocol = "5" if client.v5 else "3.1.1"
+        self.client_id = client.identifier
         self._client = client
         self._loop = asyncio.get_running_loop()
         self._cause: Exception | None = None
@@ -57,8 +60,10 @@ class Connection:
         self._heartbeat: asyncio.TimerHandle | None = None
         self._silent_beats = 0
         self._listened = 0.0  # seconds spent reading: the clock by which answers are late
-        self._unanswered: dict[int, tuple[float, Done]] = {}
+        self._unanswered: dict[int, tuple[float, Done, Callable[[], None] | None]] = {}
         self._asked: list[float] = []  # when each open SUBSCRIBE or UNSUBSCRIBE went
+        self._wildcards = True
+        self.idle = True  # whether it was lost with no request of ours unanswered
         client.on_answer = self._on_answer
 
     @property
@@ -69,6 +74,9 @@ class Connection:
         """Subscribe at QoS 1. On MQTT 5, only a new subscription brings retained messages."""
         if not filters:
             return
+        for each in filters:
+            if not self._wildcards and re.search("[+#]", each):
+                raise LinkError(f"subscription to {each} refused: the broker allows no wildcards")
         with self._asking():
             grants = await self._client.request(filters)
         if len(grants) != len(filters):
@@ -95,9 +103,20 @@ class Connection:
     def resume(self) -> None:
         self._client.wire.resume()
 
-    def send(self, topic: str, payload: bytes, done: Done) -> None:
-        """Publish at QoS 1, in order. `done` is called later, or never if the link is lost."""
-        self._submit(_Publish(topic, payload, False, done))
+    def send(
+        self,
+        topic: str,
+        payload: bytes,
+        done: Done,
+        *,
+        retain: bool = False,
+        unheard: Callable[[], None] | None = None,
+    ) -> None:
+        """Publish at QoS 1, in order. `done` is called later, or never if the link is lost.
+
+        Before it comes `unheard`, if the broker says that the message went nowhere.
+        """
+        self._submit(_Publish(topic, payload, retain, done, unheard))
 
     async def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         """Publish at QoS 1, and wait until the broker has taken it."""
@@ -145,16 +164,19 @@ class Connection:
 
     def _fill_window(self) -> None:
         while self._queued and len(self._unanswered) < self.window:
-            topic, payload, retain, done = self._queued.popleft()
+            topic, payload, retain, done, unheard = self._queued.popleft()
+            retain &= self.retains
             while (packet_id := self._client.next_packet_id()) in self._unanswered:
                 pass
-            self._unanswered[packet_id] = self._listened, done
+            self._unanswered[packet_id] = self._listened, done, None if retain else unheard
             self._client.send(packet_id, topic.encode(), payload, retain)
 
-    def _on_answer(self, packet_id: int, refusal: Refusal | None) -> None:
+    def _on_answer(self, packet_id: int, refusal: Refusal | None, heard: bool) -> None:
         if packet_id in self._unanswered:
-            _, done = self._unanswered.pop(packet_id)
+            _, done, unheard = self._unanswered.pop(packet_id)
             self._fill_window()
+            if unheard and not heard:
+                unheard()
             done(refusal)
 
     def _beat(self, interval: float) -> None:
@@ -167,17 +189,18 @@ class Connection:
         self._silent_beats = 0 if wire.alive or wire.paused else self._silent_beats + 1
         self._listened += 0 if wire.paused else interval
         wire.alive = False
-        asked = [since for since, _ in self._unanswered.values()] + self._asked
+        asked = [since for since, *_ in self._unanswered.values()] + self._asked
         if self._silent_beats == 2:
             wire.close(LinkError(f"timed out: the broker was silent for {2 * interval:g} s"))
         elif asked and self._listened - interval - min(asked) >= ANSWER_TIMEOUT:
-            wire.close(LinkError("timed out: the broker left a request unanswered"))
+            wire.close(BadPacketError("timed out: the broker left a request unanswered"))
         else:
             self._heartbeat = self._loop.call_later(interval, self._beat, interval)
             self._client.ping()
 
     def _on_lost(self, cause: Exception) -> None:
         self._cause = cause
+        self.idle = not (self._unanswered or self._asked)
         self._queued.clear()
         if self._heartbeat:
             self._heartbeat.cancel()
@@ -207,15 +230,17 @@ class Connection:
         finally:
             self._asked.remove(since)
 
-    async def _open(self, settings: Mqtt) -> None:
-        patience = min(CONNECT_TIMEOUT, 3 * max(settings.keepalive / 1e6, 1))
-        sock = await dial(settings, patience)
+    async def open(self, settings: Mqtt, patience: float | None) -> None:
+        """Log in, and stay paused. `patience` is for the answer, if less than the usual."""
+        usual = min(CONNECT_TIMEOUT, 3 * max(settings.keepalive / 1e6, 1))
+        patience = min(patience or usual, usual)
+        sock = await dial(settings, usual)
         try:
             self._client.start(sock, self._on_lost)
             with anyio.move_on_after(patience), self._while_open():
                 await self._client.accepted()
             if not (welcome := self._client.welcome):
-                raise LinkError(f"timed out: no answer to the login in {patience:g} s")
+                raise SilenceError(f"timed out: no answer to the login in {patience:.0f} s")
         except HungUpError as error:
             hint = "check the URL's scheme and port, and whether it wants a client certificate"
             raise HungUpError(f"{error} before the login: {hint}") from None
@@ -223,13 +248,14 @@ class Connection:
             self._client.wire.close(LinkError("the login failed"))
             raise
         self.session_present = welcome.session_present
-        self.max_packet = welcome.max_packet
+        self.session_expiry = welcome.session_expiry if self._client.listens else None
+        self.retains, self._wildcards = self._client.retains, welcome.wildcards
+        self.max_packet = welcome.max_packet and min(welcome.max_packet, MAX_PACKET)
         self.window = min(welcome.receive_maximum or MAX_WINDOW, MAX_WINDOW)
-        interval = welcome.keepalive / 2
+        interval = (welcome.keepalive or self._client.keepalive) / 2
         self._heartbeat = self._loop.call_later(interval, self._beat, interval)
-        self.resume()
 
-    async def _close(self) -> None:
+    async def close(self) -> None:
         # Closing a socket with unread input resets it, and the broker may then never see our
         # last acknowledgements. So read on until it hangs up.
         wire = self._client.wire
@@ -241,49 +267,3 @@ class Connection:
                     await self.closed()
         finally:
             wire.close(LinkError("the connection was closed"))
-
-
-@asynccontextmanager
-async def connect(
-    settings: Mqtt,
-    *,
-    client_id: str,
-    persistent: bool = False,
-    will: tuple[str, bytes] | None = None,
-    on_message: OnMessage | None = None,
-) -> AsyncIterator[Connection]:
-    """Connect, or raise `LinkError`.
-
-    A `persistent` connection resumes its session, and leaves acknowledging to the caller. The
-    `will` is retained, and leaving the context withdraws it. `on_message` gets the topic, the
-    payload, the retained flag and a ticket for `ack`, but not before the body first awaits.
-    """
-    client = partial(
-        Client,
-        settings,
-        client_id=client_id,
-        persistent=persistent,
-        will=will,
-        on_message=on_message,
-    )
-
-    async def attempt(v5: bool) -> Connection:
-        connection = Connection(client(v5=v5))
-        await connection._open(settings)
-        return connection
-
-    async def negotiate() -> Connection:
-        # Some old brokers hang up on version 5 instead of declining it. One hang-up proves
-        # nothing, and 3.1.1 is too much to pay for a mishap: it hides refused publishes.
-        with suppress(VersionError):
-            for _ in range(2):
-                with suppress(HungUpError):
-                    return await attempt(v5=True)
-        return await attempt(v5=False)
-
-    auto = settings.protocol == "auto"
-    connection = await (negotiate() if auto else attempt(v5=settings.protocol == "5"))
-    try:
-        yield connection
-    finally:
-        await connection._close()

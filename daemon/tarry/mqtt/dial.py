@@ -7,11 +7,7 @@ as long as a name server or a handshake hangs.
 import asyncio
 import socket
 import ssl
-import threading
-from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import suppress
-from typing import TypeVar
 
 import anyio
 from paho.mqtt.client import WebsocketConnectionError, _WebsocketWrapper
@@ -19,9 +15,9 @@ from paho.mqtt.client import WebsocketConnectionError, _WebsocketWrapper
 from tarry.config.settings import Address, Mqtt
 from tarry.mqtt.failures import LinkError, from_socket, in_words
 from tarry.mqtt.tls import verifying_context
+from tarry.tasks import in_thread
 
 Socket = socket.socket | _WebsocketWrapper
-T = TypeVar("T")
 
 
 async def dial(settings: Mqtt, patience: float) -> Socket:
@@ -37,7 +33,7 @@ async def dial(settings: Mqtt, patience: float) -> Socket:
 
 
 async def _open_tcp(address: Address, patience: float) -> socket.socket:
-    routes = await _in_thread(lambda: socket.getaddrinfo(*address, type=socket.SOCK_STREAM))
+    routes = await in_thread(lambda: socket.getaddrinfo(*address, type=socket.SOCK_STREAM))
     for family, *_, peer in routes[:-1]:
         # A dead IPv6 route must leave time for the IPv4 one.
         with suppress(OSError), anyio.move_on_after(patience / len(routes)):
@@ -64,7 +60,7 @@ async def _upgrade(tcp: socket.socket, settings: Mqtt) -> Socket:
     with tcp:
         duplicate = tcp.dup()
         try:
-            return await _in_thread(lambda: _shake_hands(duplicate, settings), _close)
+            return await in_thread(lambda: _shake_hands(duplicate, settings), _close)
         except BaseException:
             with suppress(OSError):
                 tcp.shutdown(socket.SHUT_RDWR)
@@ -121,26 +117,3 @@ def tls_context(settings: Mqtt) -> ssl.SSLContext:
 
 def _close(sock: Socket) -> None:
     sock.close()
-
-
-async def _in_thread(work: Callable[[], T], discard: Callable[[T], None] | None = None) -> T:
-    """Run `work` in a daemon thread. A result that comes too late goes to `discard`."""
-    outcome: Future[T] = Future()
-    outcome.set_running_or_notify_cancel()
-
-    def run() -> None:
-        try:
-            outcome.set_result(work())
-        except Exception as error:
-            outcome.set_exception(error)
-
-    def abandon(_: Future[T]) -> None:
-        if discard and not outcome.exception():
-            discard(outcome.result())
-
-    threading.Thread(target=run, name="tarry-dial", daemon=True).start()
-    try:
-        return await asyncio.wrap_future(outcome)
-    except asyncio.CancelledError:
-        outcome.add_done_callback(abandon)
-        raise

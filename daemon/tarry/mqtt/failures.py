@@ -16,8 +16,36 @@ class HungUpError(LinkError):
     """The broker closed the connection and gave no reason."""
 
 
+class SilenceError(LinkError):
+    """The broker took the connection, and did not answer the login."""
+
+
+class NotMqttError(LinkError):
+    """What the broker sent cannot be decoded."""
+
+
+class DeclinedError(LinkError):
+    """The broker answered the login, but not with a connection that we can use."""
+
+
 class VersionError(LinkError):
-    """The broker does not speak this version of MQTT."""
+    """The broker said that it does not speak this version of MQTT."""
+
+
+class RetainError(DeclinedError):
+    """The broker refused the login over its retained will."""
+
+
+class TakenOverError(LinkError):
+    """The broker said that another connection has our client id."""
+
+
+class BadPacketError(LinkError):
+    """The connection ended over something that we sent."""
+
+
+class TooLargeError(BadPacketError):
+    """It ended over the size of that."""
 
 
 class Refusal(NamedTuple):
@@ -50,14 +78,3 @@ def in_words(error: OSError) -> str:
     if isinstance(error, ssl.SSLError):
         return (getattr(error, "reason", None) or "not valid PEM").replace("_", " ").lower()
     return os.strerror(error.errno).lower() if error.errno else str(error)
-
-
-def from_connack(code: int, name: str) -> LinkError:
-    """Name a refused login. paho gives MQTT 5's codes for both versions."""
-    match code:
-        case 0x84:
-            return VersionError("the broker does not speak this MQTT version: see mqtt.protocol")
-        case 0x86 | 0x87:  # Mosquitto says "not authorized" for both
-            return LinkError("not authorized: bad username or password")
-        case _:
-            return LinkError(f"the broker refused the connection: {name.lower()}")

@@ -2,16 +2,21 @@
 
 import random
 from abc import ABC, abstractmethod
+from collections import deque
 from contextlib import AbstractAsyncContextManager
+from time import monotonic
 from typing import NoReturn
 
 import anyio
 from structlog.typing import FilteringBoundLogger
 
 from tarry.mqtt import Connection, LinkError
+from tarry.mqtt.failures import HungUpError, TakenOverError
 
 FIRST_BACKOFF = 0.1  # seconds
 LAST_BACKOFF = 5.0
+EVICTIONS = 3  # in a row, before another client is suspected
+CALM = LAST_BACKOFF + 2  # a connection that lasts this long has no rival that is like us
 
 
 class Link(ABC):
@@ -19,33 +24,78 @@ class Link(ABC):
 
     def __init__(self, log: FilteringBoundLogger) -> None:
         self.connection: Connection | None = None
-        self.problem: str | None = "not yet connected to the broker"
+        self.problem: str | None = "not yet connected to the broker"  # why it cannot be used now
+        self.cause: LinkError | None = None  # of the latest loss
         self._log = log
+        self._backoff = FIRST_BACKOFF
+        self._evictions: deque[float] = deque(maxlen=EVICTIONS)
+        self._clash = ""
+        self._noted: set[str] = set()
+
+    @property
+    def fault(self) -> str | None:
+        """Why it is not to be relied on. A clash outlasts the moments when it is connected."""
+        clashing = self._clash and monotonic() - self._evictions[-1] < 2 * CALM
+        return self._clash if clashing else self.problem
 
     async def run(self) -> NoReturn:
-        backoff = FIRST_BACKOFF
         while True:
             opened = None
             try:
                 async with self._connect() as connection:
-                    opened = anyio.current_time()
+                    opened = monotonic()
                     self.connection = connection
-                    self._log.info("connected", protocol=connection.protocol)
+                    self._greet(connection)
                     await self._serve(connection)
             except LinkError as error:
+                self.cause = error
                 self._complain(f"no connection to the broker: {error}")
+            lasted = monotonic() - opened if opened else 0
+            self._look_for_rival(lasted)
             self.connection = None
+            if lasted > LAST_BACKOFF:
+                self._backoff = FIRST_BACKOFF
             self._lost()
-            if opened and anyio.current_time() - opened > LAST_BACKOFF:
-                backoff = FIRST_BACKOFF
-            await anyio.sleep(backoff * random.uniform(0.5, 1))
-            backoff = min(2 * backoff, LAST_BACKOFF)
+            await anyio.sleep(self._backoff * random.uniform(0.5, 1))
+            self._backoff = min(2 * self._backoff, LAST_BACKOFF)
+
+    def _greet(self, connection: Connection) -> None:
+        expiry = connection.session_expiry
+        facts = {} if expiry is None else {"session_expiry": expiry}
+        self._log.info("connected", protocol=connection.protocol, **facts)
+        if expiry == 0:
+            self._warn_once("the broker keeps no session; what is sent while Tarry is away is lost")
+
+    def _look_for_rival(self, lasted: float) -> None:
+        """A broker that lets us in each time, and soon hangs up unprovoked, has two clients with
+        one id. Only MQTT 5 can say so, and Mosquitto 2.0 does not."""
+        connection = self.connection
+        told = isinstance(self.cause, TakenOverError)
+        unprovoked = connection and connection.idle and isinstance(self.cause, HungUpError)
+        if not connection or lasted > CALM:
+            self._clash = ""
+            self._evictions.clear()
+        if not (connection and (told or unprovoked)):
+            return
+        self._evictions.append(monotonic())
+        if not self._clash and len(self._evictions) >= (2 if told else EVICTIONS):
+            self._clash = (
+                f"the broker keeps ending the connection, likely because another has the client id "
+                f"{connection.client_id}: give each Tarry its own mqtt.client_id, and do not let "
+                "the broker take the username for the client id"
+            )
+            self._log.error("client id in use", cause=self._clash)
 
     def _complain(self, problem: str) -> None:
         """A problem is logged when it starts, and not again for each retry."""
         if problem != self.problem:
             self._log.warning("not ready", cause=problem)
         self.problem = problem
+
+    def _warn_once(self, event: str) -> None:
+        if event not in self._noted:
+            self._noted.add(event)
+            self._log.warning(event)
 
     @abstractmethod
     def _connect(self) -> AbstractAsyncContextManager[Connection]: ...

@@ -107,8 +107,8 @@ class Session:
         if self._stopping:
             return "stopping"
         full = "the outbox is full" if self._pipeline.full else None
-        links = self._output.problem or full or self._intake.problem or self._reports.fault
-        return self._journal_problem or links
+        faults = self._output.fault, full or self._intake.fault, self._reports.fault
+        return self._journal_problem or "; ".join(dict.fromkeys(filter(None, faults))) or None
 
     def reload(self, streams: Mapping[str, Stream]) -> None:
         self._pipeline.reload(streams)

@@ -68,7 +68,7 @@ def test_after_a_lost_link_the_unanswered_go_first_and_one_at_a_time():
     assert take(outbox) == [3, 4]
 
 
-def test_the_command_that_the_broker_hangs_up_on_is_found_and_set_aside():
+def test_the_command_that_the_broker_hangs_up_on_is_found():
     outbox = outbox_of("abc")
     take(outbox)
     outbox.link_lost()
@@ -78,11 +78,25 @@ def test_the_command_that_the_broker_hangs_up_on_is_found_and_set_aside():
         assert take(outbox) == [1]
         culprit = outbox.link_lost()
         assert (culprit is None) == (strike < STRIKES)
-    outbox.give_up(culprit[0])
+    outbox.delivered(culprit[0])
     assert take(outbox) == [2]
     outbox.delivered(2)
-    assert (outbox.idle, outbox.commands["s"], outbox.set_aside["s"]) == (True, 1, 1)
-    assert outbox.size == outbox_of("b").size  # or the journal could grow without end
+    assert (outbox.idle, outbox.commands["s"], outbox.size) == (True, 0, 0)
+
+
+def test_a_loss_that_is_the_brokers_own_counts_against_no_command():
+    outbox = outbox_of("ab")
+    for _ in range(2 * STRIKES):
+        assert take(outbox) == [0, 1]
+        assert outbox.link_lost(strikes=0) is None
+
+
+def test_withdrawn_commands_leave_the_accounts_and_are_suspects_no_longer():
+    outbox = outbox_of("aabb")
+    take(outbox, window=2)
+    outbox.link_lost()
+    assert [number for number, _ in outbox.withdraw(lambda it: it[1].key == ("a",))] == [0, 1]
+    assert (take(outbox), outbox.size) == ([2, 3], outbox_of("bb").size)
 
 
 def test_connections_that_carried_nothing_count_against_no_command():

@@ -81,10 +81,10 @@ class Deliveries:
     def finished(self, attempt: int, result: Result, took: int) -> None:
         self._later(attempt, partial(CommandQueue.finish, result=result, took=took))
 
-    def delivered(self, number: int) -> None:
+    def delivered(self, number: int, heard: bool) -> None:
         if number in self._context.published:
             self._context.published.remove(number)
-            self._later(number, CommandQueue.published)
+            self._later(number, partial(CommandQueue.published, heard=heard))
         else:
             self._context.changes.drop(number)
 

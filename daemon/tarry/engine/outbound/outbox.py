@@ -3,7 +3,7 @@
 import heapq
 from bisect import insort
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from operator import itemgetter
 
@@ -36,9 +36,8 @@ class Outbox:
     """The queue of messages to publish, in order for each key."""
 
     def __init__(self) -> None:
-        self.size = 0  # bytes, with those set aside: the next start reads them back into memory
-        self.commands: Counter[str | None] = Counter()  # by stream, with those set aside
-        self.set_aside: Counter[str | None] = Counter()
+        self.size = 0  # bytes
+        self.commands: Counter[str | None] = Counter()  # by stream
         self._ready: deque[Item] = deque()
         self._sent: dict[int, Outgoing] = {}
         self._sent_bytes = 0  # the link holds a copy of these
@@ -82,9 +81,12 @@ class Outbox:
         return taken
 
     def delivered(self, number: int) -> None:
-        message = self._remove(number)
-        self.size -= _size(message)
-        self.commands[message.stream] -= 1
+        """The broker has taken it, or never will."""
+        message = self._answered(number)
+        queue = message.stream, message.key
+        if (blocked := self._blocked.get(queue)) and blocked.trying == number:
+            self._ready.extendleft(reversed(self._blocked.pop(queue).items))
+        self._forget(message)
 
     def refused(self, number: int, now: int) -> None:
         """Try again later. Only the commands of the same stream and key wait for it."""
@@ -97,23 +99,30 @@ class Outbox:
             heapq.heappush(self._retries, (now + blocked.delay, number, queue))
             blocked.trying, blocked.delay = None, min(2 * blocked.delay, LAST_RETRY)
 
-    def give_up(self, number: int) -> None:
-        """Set a command aside. It stays in the journal, and the next start tries it again."""
-        self.set_aside[self._remove(number).stream] += 1
+    def withdraw(self, wanted: Callable[[Item], bool]) -> list[Item]:
+        """Take out, in order, those of the unsent messages that are wanted."""
+        trying = {blocked.trying for blocked in self._blocked.values()}
+        found = {it[0]: it for it in self._ready if it[0] not in trying and wanted(it)}
+        self._ready = deque(it for it in self._ready if it[0] not in found)
+        for number, message in found.values():
+            self._acquit(number)
+            self._forget(message)
+        return [*found.values()]
 
-    def link_lost(self) -> Item | None:
-        """Start again from the oldest message.
+    def link_lost(self, strikes: int = 1) -> Item | None:
+        """Start again from the oldest message. The loss counts `strikes` against what was sent.
 
-        Returns one that has now ended STRIKES connections by itself. It is still unanswered.
+        Returns a message that now has STRIKES by itself. It is still unanswered.
         """
         culprit = None
-        if len(self._sent) == 1 and self._suspects:
+        if len(self._sent) == 1 and (self._suspects or strikes == STRIKES):
             [(number, message)] = self._sent.items()
-            self._strikes[number] += 1
+            self._strikes[number] += strikes
             if self._strikes[number] >= STRIKES:
                 culprit = number, message
         unanswered = [item for item in self._sent.items() if item != culprit]
-        self._suspects.update(map(_number, unanswered))
+        if strikes:
+            self._suspects.update(map(_number, unanswered))
         waiting = (item for blocked in self._blocked.values() for item in blocked.items)
         self._ready = deque(sorted([*unanswered, *waiting, *self._ready], key=_number))
         self._sent = dict([culprit] if culprit else [])
@@ -127,18 +136,18 @@ class Outbox:
         return len(self._sent) < most and self._sent_bytes < UNANSWERED_BYTES
 
     def _answered(self, number: int) -> Outgoing:
-        self._suspects.discard(number)
-        self._strikes.pop(number, None)
+        self._acquit(number)
         message = self._sent.pop(number)
         self._sent_bytes -= len(message.payload)
         return message
 
-    def _remove(self, number: int) -> Outgoing:
-        message = self._answered(number)
-        queue = message.stream, message.key
-        if (blocked := self._blocked.get(queue)) and blocked.trying == number:
-            self._ready.extendleft(reversed(self._blocked.pop(queue).items))
-        return message
+    def _acquit(self, number: int) -> None:
+        self._suspects.discard(number)
+        self._strikes.pop(number, None)
+
+    def _forget(self, message: Outgoing) -> None:
+        self.size -= _size(message)
+        self.commands[message.stream] -= 1
 
 
 def _size(message: Outgoing) -> int:

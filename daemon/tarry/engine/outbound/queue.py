@@ -102,10 +102,14 @@ class CommandQueue:
             flight.on_its_way = False
             self.recent.reach(self._context.now, flight.attempt)
 
-    def published(self, flight: InFlight) -> None:
+    def published(self, flight: InFlight, heard: bool) -> None:
         """The broker has taken the running attempt."""
-        if not flight.awaits_report:
+        if not flight.awaits_report and heard:
             return self.finish(flight, Result("done"))
+        if not flight.awaits_report:  # it is over, and the output has counted it as unheard
+            self._end_attempt(flight)
+            self._end_flight(flight)
+            return self._context.changes.drop(flight.command.number)
         self.reach(flight)
         flight.sent = self._context.now
         if len(self._timeouts) > 2 * len(self.flights) + 16:

@@ -43,7 +43,7 @@ class Relay(Link):
         settings = view.settings
         self._view = view
         self._mqtt = settings.mqtt
-        self._client_id = _client_id(settings)
+        self._client_id, self._alone = _client_id(settings), not settings.state.url
         self._own = {settings.mqtt.topic(it) for it in ("status", "rejected", "control", "reply")}
         self._embedded = settings.broker is not None
         self._filters: set[str] = set()
@@ -140,7 +140,7 @@ class Relay(Link):
             self._answers.remove(answer)
 
     def _connect(self) -> AbstractAsyncContextManager[Connection]:
-        return connect(self._mqtt, client_id=self._client_id)
+        return connect(self._mqtt, client_id=self._client_id, persistent=self._alone)
 
     async def _serve(self, connection: Connection) -> NoReturn:
         self.problem = None
