@@ -6,13 +6,16 @@ import re
 import time
 
 import pytest
+import trustme
 
 from tests.support.brokers import Mosquitto
 from tests.support.clients import Client
-from tests.support.daemon import Daemon
+from tests.support.daemon import TARRY, Daemon
 from tests.support.programs import free_port, wait_for
 from tests.support.recipes import Builds, Cloudflare, add_secrets, recipe
 from tests.support.web import WebServer
+
+VERBOSE = ("sh", "-c", 'exec "$@" -v', "sh", *TARRY)
 
 
 @pytest.fixture
@@ -128,6 +131,82 @@ def test_failed_commands_are_listed_shown_retried_and_dropped(tmp_path, broker, 
     assert sorted(re.findall(r'"id":"(\w+)"', built)) == sorted([two, three])
 
 
+def test_each_way_fails_as_the_manual_says(tmp_path, broker, client):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+
+    def answer(call):
+        if call.target == "/hang":
+            api.closing.wait()
+        return (400, {}, b'{"error": "no such zone"}') if call.target == "/bad" else 204
+
+    with WebServer(answer, authority.issue_cert("127.0.0.1")) as api:
+        once = {"timeout": "1s", "retry_for": 0}
+        private = {"ca_file": str(tmp_path / "ca.pem")}
+        robot = {"publish": "trips/{site}", "done": "docked/{site}"}
+        streams = {
+            "trusted": {"post": api.url, **private},
+            "untrusted": {"post": api.url + "/untrusted", "retry_for": 0},
+            "refused": {"post": api.url + "/bad", **private},
+            "silent": {"post": api.url + "/hang", **private, **once},
+            "slow": {"run": ["sh", "-c", "echo so far; sleep 600"], "timeout": "1s"},
+            "dropped": {"run": ["false"], "on_failure": "drop"},
+            "stuck": robot,
+            "lost": {"publish": "trips/lost/{site}", "done": "docked/lost/{site}", **once},
+        }
+        config = "".join(handled(name, **keys) for name, keys in streams.items())
+        with Daemon(tmp_path, config, broker, command=VERBOSE) as daemon:
+            client.subscribe("trips/#").publish_many((f"{name}/eu", "") for name in streams)
+            client.wait(1, "trips/eu")
+            client.publish("docked/eu", {"ok": False, "why": "door shut"})
+            counted(daemon, "failed", 7)
+            counted(daemon, "done", 1)
+            rows = [it.split(None, 5) for it in daemon.cli("failed").stdout.splitlines()[1:]]
+            refused = next(row[0] for row in rows if row[1] == "refused")
+            assert "no such zone" in daemon.cli("failed", "--show", refused).stdout
+    causes = {row[1]: row[5] for row in rows}
+    assert causes.pop("untrusted").startswith("untrusted certificate")
+    assert causes == {
+        "refused": "HTTP 400",
+        "silent": "timed out, past retry_for",
+        "slow": "timed out",
+        "stuck": 'the consumer said "ok": false',
+        "lost": "no report in time, past retry_for",
+    }
+    assert sorted(call.target for call in api.calls) == ["/", "/bad", "/hang"]
+    lines = [json.loads(it) for it in daemon.log.splitlines()]
+    events = {name: [it for it in lines if it.get("stream") == name] for name in streams}
+    assert [it["event"] for it in events["trusted"]] == ["command", "command done"]
+    assert events["dropped"][-1]["event"] == "command failed; dropped"
+    assert (events["slow"][-1]["output"], "door shut" in daemon.log) == ("so far", True)
+
+
+def test_kill_9_keeps_a_cooldown_a_backoff_and_the_batches_behind_them(tmp_path, broker, client):
+    with WebServer(lambda call: (429, {"Retry-After": 3_600}, b"")) as api, WebServer() as up:
+        cooling = handled("c", post=up.url + "/c", cooldown="1h")
+        with Daemon(tmp_path, cooling + handled(post=api.url), broker) as daemon:
+            client.publish_many([("c/eu", "1"), ("s/eu", "1")])
+            counted(daemon, "done", 1)
+            counted(daemon, "retried", 1)
+            client.publish_many([("c/eu", "2"), ("s/eu", "2")])
+            daemon.accepted(4)
+            client.subscribe("tarry/tarry/reply").publish("tarry/tarry/control", {"op": "flush"})
+            client.wait(1)  # so they are journalled
+            daemon.kill()
+            daemon.start()
+            client.publish_many([("c/eu", "3"), ("s/eu", "3"), ("c/us", "4")])
+            counted(daemon, "done", 1)
+            c, s = daemon.status()["streams"].values()
+            assert (c["held"], s["held"], s["retrying"]) == (1, 1, 1)
+            daemon.reload(handled("c", post=up.url + "/c") + handled(post=up.url + "/s"))
+            counted(daemon, "done", 4)
+    assert len(api.calls) == 1
+    sent = {
+        it: [payloads(call.json) for call in up.calls if call.target == it] for it in ("/c", "/s")
+    }
+    assert sent == {"/c": [[1], [4], [2, 3]], "/s": [[1], [2, 3]]}
+
+
 def test_a_reload_sends_what_waits_to_the_new_destination(tmp_path, broker, client):
     down = WebServer(lambda call: (503, {"Retry-After": 3_600}, b""))
     with down, WebServer() as up, Daemon(tmp_path, handled(post=down.url), broker) as daemon:
@@ -178,7 +257,11 @@ def test_only_a_program_of_the_present_config_is_run(tmp_path, broker, client):
 
 
 def test_secrets_stay_out_of_sight_and_headers_are_read_again(tmp_path, broker, client):
-    with WebServer(lambda call: 200 if call.headers["X-Key"] == "new" else 401) as api:
+    def answer(call):
+        key = call.headers["X-Key"]
+        return 200 if key == "new" else 401, {}, f"{key} at {call.target}".encode()
+
+    with WebServer(answer) as api:
         closed = f"http://user:hunter2@127.0.0.1:{free_port()}/hunter2"
         config = handled(post=api.url + "/hunter2?k=hunter2", headers_file="headers")
         daemon = Daemon(tmp_path, config := config + handled("t", post=closed, retry_for=0), broker)
@@ -192,10 +275,10 @@ def test_secrets_stay_out_of_sight_and_headers_are_read_again(tmp_path, broker, 
             (daemon.folder / "headers").write_text("X-Key: new\n")
             daemon.reload(config)
             counted(daemon, "done", 1)
-    assert "HTTP 401" in daemon.log
+    assert '"cause": "HTTP 401", "output": "*** at /***?k=***"' in daemon.log
     assert not re.search("hunter2|swordfish", "".join([*seen, daemon.log]))
     journal = b"".join(it.read_bytes() for it in daemon.state.glob("journal.db*"))
-    assert (b"headers_file" in journal, b"swordfish" in journal) == (True, False)
+    assert b"headers_file" in journal and not re.search(b"hunter2|swordfish", journal)
 
 
 def test_handlers_that_hang_delay_no_other_stream_nor_the_stop(tmp_path, broker, client):

@@ -112,6 +112,16 @@ async def test_only_the_start_of_an_answer_is_read(post, server):
     assert await post(server.url) == Result("failed", "HTTP 400", "z" * OUTPUT_BYTES)
 
 
+async def test_an_answer_cannot_repeat_the_url_or_a_header(post, server, tmp_path):
+    (tmp_path / "headers").write_text("Authorization: Bearer a.hunter2\nAccept: text/html")
+    said = "no /v1/b:hunter2/x?token=c%20hunter2 (c hunter2) for a.hunter2 as text/html; "
+    cut = "." * (OUTPUT_BYTES - len(said) - 5) + "a.hunter2"
+    server.answer = lambda call: (404, {}, (said + cut).encode())
+    result = await post(server.url + "/v1/b:hunter2/x?token=c hunter2", headers_file="headers")
+    assert result.output.startswith("no /v1/***/x?token=*** (***) for *** as text/html; ...")
+    assert result.output.endswith("...***")
+
+
 async def test_a_success_holds_though_its_body_stalls_or_breaks(post, server):
     def stalling(call):
         yield OK

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from hashlib import sha256
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
@@ -16,6 +17,7 @@ HEADERS_BYTES = 65_536
 
 _HEADER = re.compile(r"([\w!#$%&'*+.^`|~-]+)[ \t]*:(.*)", re.ASCII)
 _OWN_HEADERS = ("content-length", "transfer-encoding", "idempotency-key")
+_ALIAS = re.compile(r"https://[0-9a-f]{32}\.invalid/")
 _URL_SYNTAX = "%/?:@!$&'()*+,;=[]{}"
 
 
@@ -36,6 +38,13 @@ class Post:
         """The scheme, host and port. A service's secret is usually in the rest."""
         url = urlsplit(self.template)
         return f"{url.scheme}://{url.netloc.rpartition('@')[2]}"
+
+    @property
+    def alias(self) -> str:
+        """What the journal holds in its place: a URL that leads nowhere, and changes as it does."""
+        if _ALIAS.fullmatch(self.template):
+            return self.template
+        return f"https://{sha256(self.template.encode()).hexdigest()[:32]}.invalid/"
 
     def url(self, key: Mapping[str, str]) -> str:
         """Raises BadValueError for a key that would lead to another path."""

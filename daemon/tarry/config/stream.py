@@ -58,9 +58,10 @@ def read_stream(name: str, table: Table, *, stored: bool = False) -> Stream:
         return value  # type: ignore[no-any-return]
 
     shard_by, shards = _shards(table, subscribe)
+    hidden = {"post": destination.post.alias} if destination.post else {}
     stream = Stream(
         name=name,
-        definition=json.dumps(table.values, sort_keys=True, default=str),
+        definition=json.dumps({**table.values, **hidden}, sort_keys=True, default=str),
         subscribe=subscribe,
         when=table.get("when", lambda value: _expression(value, ("topic", "payload"))),
         accept_retained=table.default("retained", one_of("ignore", "accept"), "ignore") == "accept",
@@ -94,7 +95,7 @@ def read_stream(name: str, table: Table, *, stored: bool = False) -> Stream:
 
 
 def stored_stream(name: str, definition: str, folder: Path) -> Stream:
-    """The stream that a journal's pending requests were accepted under. It has no headers."""
+    """The stream that a journal's pending requests were accepted under, less URL and headers."""
     source = "the journal's copy of an earlier config"
     table = Table(json.loads(definition), source, folder, f"streams.{name}")
     return read_stream(name, table, stored=True)

@@ -1,7 +1,7 @@
 """The HTTP client behind `post`.
 
 A URL or a header may be a secret, and the library's errors quote both. So no text of theirs gets
-into a result: each cause is put in our own words.
+into a result: each cause is put in our own words. An answer may quote them too, and is masked.
 """
 
 import os
@@ -24,6 +24,7 @@ from multidict import CIMultiDict
 from yarl import URL
 
 from tarry.core.durations import SECOND
+from tarry.delivery.masking import masked
 from tarry.engine.outbound.attempt import OUTPUT_BYTES, Attempt, Result
 from tarry.tasks import in_thread
 
@@ -74,7 +75,8 @@ class HttpClient:
         except ValueError:
             return Result("failed", "the URL or a header cannot be sent")
         try:
-            return _result(answer, await _start_of(answer))
+            start = masked(await _start_of(answer), post)
+            return _result(answer, start.encode()[:OUTPUT_BYTES].decode(errors="ignore"))
         finally:
             answer.release()
 
@@ -143,14 +145,15 @@ def _headers(attempt: Attempt) -> CIMultiDict[str]:
 
 
 async def _start_of(answer: aiohttp.ClientResponse) -> str:
+    """More than is kept, so that no secret is cut short before it is masked."""
     body = bytearray()
     with anyio.move_on_after(ANSWER_TIME), suppress(Exception):  # whatever breaks, the status holds
         while len(body) < ANSWER_BYTES and (chunk := await answer.content.read(ANSWER_BYTES)):
             body += chunk
-    start = bytes(body[:OUTPUT_BYTES])
+    start = bytes(body[: 2 * OUTPUT_BYTES])
     if answer.headers.get("Content-Encoding", "").lower() in ("gzip", "deflate"):
         with suppress(zlib.error):
-            start = zlib.decompressobj(32 + zlib.MAX_WBITS).decompress(body, OUTPUT_BYTES)
+            start = zlib.decompressobj(32 + zlib.MAX_WBITS).decompress(body, 2 * OUTPUT_BYTES)
     return start.decode(errors="replace").strip()
 
 

@@ -215,17 +215,18 @@ def test_free_requests_join_a_held_batch_and_else_go_at_once():
     assert [it["reason"] for it in script.attempted] == ["free", "busy", "free"]
 
 
-def test_costs_are_learned_and_kept_until_the_work_changes():
+@pytest.mark.parametrize("before", [RUN, 'post = "https://example.org/other"'])
+def test_costs_are_learned_and_kept_until_the_work_changes(before):
     def setup():
         return script.engine.states["s"].scheduler.model.footprint(None).cost / 1e6
 
     learning = 'cost = {model = "fixed", setup = "1s", learn = true}'
-    script = Script(config(RUN, learning))
+    script = Script(config(before, learning))
     for number in range(20):
         send(script, 100 * number, number).end(100 * number + 30, number)
     assert setup() == pytest.approx(30, rel=0.15)
     assert script.attempted[-1]["cost"]["service"] == pytest.approx(30, rel=0.15)
-    script.until(3_000).restart(3_001).reload(3_002, config(RUN, learning, 'keep = "last"'))
+    script.until(3_000).restart(3_001).reload(3_002, config(before, learning, 'keep = "last"'))
     assert setup() == pytest.approx(30, rel=0.15)
     script.reload(3_003, config(POST, learning))
     assert (setup(), len(script.records(Learned))) == (1, 1)

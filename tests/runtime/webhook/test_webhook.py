@@ -3,6 +3,7 @@
 import json
 import signal
 import socket
+import sys
 import time
 from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
@@ -36,6 +37,12 @@ def head(*lines, path="/in/s/eu"):
 
 
 AUTHORIZED = f"Authorization: Bearer {TOKEN}"
+UNFINISHED = [b"", b"POST /in", head(AUTHORIZED, "Content-Length: 9") + b"half"]
+IMPATIENT = """
+from tarry.runtime.webhook import listener, relay
+listener.TIMEOUT, relay.BROKER_TIME = 1, 2
+import tarry.__main__
+"""
 
 
 @pytest.fixture(scope="module")
@@ -114,6 +121,8 @@ def test_a_rejection_is_told_and_counted(hook):
     assert hook.metric("tarry_requests_total", outcome="rejected", stream="picky") == before + 1
     for level in ("a+b", "%23", "%00", "%FF", "a%2Fb"):
         assert hook.post(f"/in/s/eu/{level}").status == 422, level
+    page = hook.get("/page/live.json")[1]
+    assert "has no field id" in page and "in/s/eu/?" in page
     assert hook.passed() == []
 
 
@@ -170,13 +179,11 @@ def test_broken_http_passes_nothing_on(hook):
     assert hook.passed() == []
 
 
-def test_idle_and_slow_connections_are_bounded_and_lock_nobody_out(hook):
-    starts = [b"", b"POST /in", head(AUTHORIZED, "Content-Length: 9") + b"half"]
+def test_idle_connections_are_bounded_and_lock_nobody_out(hook):
     with ExitStack() as stack:
-        idle = [stack.enter_context(hook.dial(starts[n % 3])) for n in range(CONNECTIONS + 20)]
+        idle = [stack.enter_context(hook.dial(UNFINISHED[n % 3])) for n in range(CONNECTIONS + 20)]
         assert hook.passed() == []
         assert idle[0].recv(999).startswith(b"HTTP/1.1 503")
-        assert [it.recv(999) for it in idle[-3:]] == [b""] * 3  # in their own time
 
 
 def test_the_bodies_in_hand_are_bounded(hook):
@@ -224,7 +231,10 @@ def test_the_first_202_is_served_and_a_reload_is_followed(tmp_path):
 
 def test_503_while_the_broker_is_away_silent_or_unwilling(tmp_path):
     acl = "topic readwrite tarry/#\ntopic readwrite out/#\ntopic read in/#\ntopic write in/s/eu\n"
-    with Mosquitto(tmp_path, acl=acl) as broker, Hooked(tmp_path, CONFIG, broker) as daemon:
+    with (
+        Mosquitto(tmp_path, acl=acl) as broker,
+        Hooked(tmp_path, CONFIG, broker, command=(sys.executable, "-c", IMPATIENT)) as daemon,
+    ):
         assert daemon.post("/in/s/denied").status == 503
         assert daemon.get("/readyz") == (
             503,
@@ -235,7 +245,11 @@ def test_503_while_the_broker_is_away_silent_or_unwilling(tmp_path):
         assert daemon.get("/readyz")[0] == 200
 
         broker.process.send_signal(signal.SIGSTOP)
+        dawdlers = [daemon.dial(it) for it in UNFINISHED]
         assert daemon.post("/in/s/eu").text == "the broker did not answer in time\n"
+        for dawdler in dawdlers:  # they are cut off, where one that awaits the broker is not
+            with dawdler:
+                assert dawdler.recv(999) == b""
         with daemon.dial(head(AUTHORIZED, "Content-Length: 0")) as waiting:
             time.sleep(0.2)
             broker.kill()

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tarry.config.settings import Secret, Stream
+from tarry.config.settings import Stream
 from tarry.config.table import Table, span
 
 
@@ -33,7 +33,7 @@ def meaning_of(stream: Stream, table: Table, cost: Table) -> dict[str, object]:
         "publish": stream.publish and stream.publish.text,
         "retain_commands": stream.retain_commands,
         "done": stream.done and stream.done.text,
-        "post": stream.post and Secret(stream.post.template),
+        "post": stream.post and stream.post.alias,
         "headers_file": table.get("headers_file", table.file),
         "ca_file": table.get("ca_file", table.file),
         "run": stream.run and stream.run.arguments,

@@ -9,6 +9,7 @@ import secrets
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 from functools import partial
+from time import time_ns
 from typing import NoReturn
 
 import anyio
@@ -16,7 +17,9 @@ import structlog
 
 from tarry.config.settings import Settings, Stream
 from tarry.config.topics import UNSAFE
+from tarry.engine.effects import Rejected
 from tarry.engine.inbound.router import Filtered, Rejection, Request, Router
+from tarry.engine.limits import REJECTED_BYTES
 from tarry.engine.open_batch import lone_size
 from tarry.monitor.view import View, states_of
 from tarry.mqtt import Connection, Refusal, connect
@@ -121,9 +124,13 @@ class Relay(Link):
         return None
 
     def _rejection(self, status: int, rejection: Rejection, topic: str) -> RefusedError:
+        """It shows in the metrics and on the page, as the engine's would."""
         assert rejection.stream
-        totals = self._view.totals.of(rejection.stream.name)
+        totals = self._view.totals.of(name := rejection.stream.name)
         totals.outcomes["rejected"] += 1
+        shown = topic.encode(errors="replace")[:REJECTED_BYTES].decode(errors="ignore")
+        now = next((it.now() for it in self._view.work.sessions), time_ns() // 1_000)
+        totals.rejections.append(Rejected(name, now, shown, rejection.reason, rejection.value))
         return RefusedError(status, rejection.text)
 
     async def _send(self, topic: str, payload: bytes) -> Refusal | None:
