@@ -91,10 +91,15 @@ async def test_it_gets_the_body_its_arguments_and_no_secret(tmp_path, attempt, m
         ("build", 'build is not on the PATH; write "./build" for the one beside the config'),
         ("./build", "./build is not an executable file"),
         ("./absent", "cannot run ./absent: No such file or directory"),
+        ("./windows", "./windows has Windows line ends; save it with LF"),
+        ("./foreign", "./foreign needs /no/python, which is not there"),
     ],
 )
 async def test_a_program_that_cannot_start_is_named(runner, attempt, tmp_path, program, cause):
     (tmp_path / "build").touch()
+    for name, text in {"windows": b"#!/usr/bin/env sh\r\n", "foreign": b"#! /no/python -u"}.items():
+        (tmp_path / name).write_bytes(text)
+        (tmp_path / name).chmod(0o700)
     assert await runner.attempt(attempt(run=[program]), pytest.fail) == Result("failed", cause)
 
 

@@ -3,6 +3,7 @@
 import errno
 import math
 import os
+import re
 import shutil
 import signal
 import threading
@@ -132,15 +133,28 @@ def why_not(program: str, folder: Path, environ: Mapping[str, str]) -> str | Non
     """Why the program cannot be run, where that can be told beforehand."""
     if "/" not in program:
         path = os.pathsep.join(str(folder / entry) for entry in os.get_exec_path(environ))
-        if shutil.which(program, path=path):
-            return None
+        if found := shutil.which(program, path=path):
+            return _bad_first_line(program, Path(found), folder)
         hint = f'; write "./{program}" for the one beside the config'
         return f"{program} is not on the PATH{hint if os.access(folder / program, os.F_OK) else ''}"
     try:
         (folder / program).stat()
     except OSError as error:
         return f"cannot run {program}: {error.strerror}"
-    return None if shutil.which(folder / program) else f"{program} is not an executable file"
+    if not shutil.which(folder / program):
+        return f"{program} is not an executable file"
+    return _bad_first_line(program, folder / program, folder)
+
+
+def _bad_first_line(program: str, file: Path, folder: Path) -> str | None:
+    """The system would only say that the script is "not found", though it is there."""
+    with suppress(OSError), file.open("rb") as script:  # a program need not be readable
+        if line := re.match(rb"#![ \t]*([^\s\0]+).*", script.readline(256)):
+            if line[0].endswith(b"\r"):
+                return f"{program} has Windows line ends; save it with LF"
+            if not (folder / os.fsdecode(line[1])).exists():
+                return f"{program} needs {line[1].decode(errors='replace')}, which is not there"
+    return None
 
 
 def _result(status: int | None, output: str) -> Result:

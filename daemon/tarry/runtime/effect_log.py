@@ -25,10 +25,10 @@ class EffectLog:
             self._rejections("rejected", stream=it.stream, topic=it.topic, reason=it.text)
         for stream, text in effects.warnings:
             self._warnings(text, stream=stream)
+        for delivery in effects.deliveries:  # first, since an end lets the next command go
+            self._delivery(delivery)
         for served in effects.served if self._verbose else ():
             self._command(served)
-        for delivery in effects.deliveries:
-            self._delivery(delivery)
 
     def _command(self, served: Served) -> None:
         batch = served.batch
@@ -49,7 +49,8 @@ class EffectLog:
         details = {"attempts": it.attempts, "cause": it.cause, "output": it.output}
         facts |= {name: value for name, value in details.items() if value}
         if it.outcome == "done":
-            self._log.debug("command done", **facts, took=it.took and it.took / SECOND)
+            took = {} if it.took is None else {"took": it.took / SECOND}
+            self._log.debug("command done", **facts, **took)
         elif it.outcome == "retried":
             self._retries("command will be tried again", **facts, after=it.retry_in / SECOND)
         else:
