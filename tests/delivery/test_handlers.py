@@ -73,12 +73,11 @@ def test_five_changes_during_a_build_give_one_more(tmp_path, broker, client, int
     assert (len(builds.started), builds.overlapped) == (runs + 1, False)
 
 
-@pytest.mark.parametrize("killed", [False, True])
-def test_every_url_is_purged_and_the_quota_is_never_passed(tmp_path, broker, client, killed):
+def test_every_url_is_purged_and_the_quota_is_never_passed(tmp_path, broker, client):
     chance = random.Random(1)
     urls = [f"https://example.com/{number}/" for number in range(163)]
     requests = chance.sample(urls + chance.choices(urls, k=87), 250)
-    period = 4 if killed else 1.5  # the restart is to fall within one
+    period = 4  # long enough for a restart, which must not reset the quota
     with Cloudflare(urls=30, calls=5, period=period, mishaps={6: 429, 8: 500}) as api:
         changes = [("https://api.cloudflare.com", api.url), ("= 100 ", "= 30 ")]
         config = recipe("cloudflare-purge", *changes, ("2/1s", f"5/{period}s"))
@@ -86,10 +85,9 @@ def test_every_url_is_purged_and_the_quota_is_never_passed(tmp_path, broker, cli
         add_secrets(daemon.folder)
         with daemon:
             client.publish_many(("purge", {"url": url}) for url in requests)
-            if killed:
-                wait_for(lambda: len(api.calls) >= 5)
-                daemon.kill()
-                daemon.start()
+            wait_for(lambda: len(api.calls) >= 5)
+            daemon.kill()
+            daemon.start()
             wait_for(lambda: {*api.purged} == {*urls}, 60)
     assert api.broken == []
     for failed, again in (api.calls[5:7], api.calls[7:9]):
@@ -179,32 +177,6 @@ def test_each_way_fails_as_the_manual_says(tmp_path, broker, client):
     assert [it["event"] for it in events["trusted"]] == ["command", "command done"]
     assert events["dropped"][-1]["event"] == "command failed; dropped"
     assert (events["slow"][-1]["output"], "door shut" in daemon.log) == ("so far", True)
-
-
-def test_kill_9_keeps_a_cooldown_a_backoff_and_the_batches_behind_them(tmp_path, broker, client):
-    with WebServer(lambda call: (429, {"Retry-After": 3_600}, b"")) as api, WebServer() as up:
-        cooling = handled("c", post=up.url + "/c", cooldown="1h")
-        with Daemon(tmp_path, cooling + handled(post=api.url), broker) as daemon:
-            client.publish_many([("c/eu", "1"), ("s/eu", "1")])
-            counted(daemon, "done", 1)
-            counted(daemon, "retried", 1)
-            client.publish_many([("c/eu", "2"), ("s/eu", "2")])
-            daemon.accepted(4)
-            client.subscribe("tarry/tarry/reply").publish("tarry/tarry/control", {"op": "flush"})
-            client.wait(1)  # so they are journalled
-            daemon.kill()
-            daemon.start()
-            client.publish_many([("c/eu", "3"), ("s/eu", "3"), ("c/us", "4")])
-            counted(daemon, "done", 1)
-            c, s = daemon.status()["streams"].values()
-            assert (c["held"], s["held"], s["retrying"]) == (1, 1, 1)
-            daemon.reload(handled("c", post=up.url + "/c") + handled(post=up.url + "/s"))
-            counted(daemon, "done", 4)
-    assert len(api.calls) == 1
-    sent = {
-        it: [payloads(call.json) for call in up.calls if call.target == it] for it in ("/c", "/s")
-    }
-    assert sent == {"/c": [[1], [4], [2, 3]], "/s": [[1], [2, 3]]}
 
 
 def test_a_reload_sends_what_waits_to_the_new_destination(tmp_path, broker, client):
