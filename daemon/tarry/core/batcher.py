@@ -1,5 +1,6 @@
 """The scheduler as a library: requests and the time go in, batches come out."""
 
+import math
 from collections.abc import Hashable
 from typing import Any
 
@@ -41,7 +42,7 @@ class Batcher:
         self._scheduler = Scheduler(cost, policy or Envelope(), Caps(max_wait=max_wait, **counts))
         self._crowdable = max_bytes is not None or max_keys is not None
         self._items: dict[Hashable, list[Any]] = {}
-        self._now: int | None = None
+        self._now: float = -math.inf
 
     @property
     def next_deadline(self) -> int | None:
@@ -68,11 +69,13 @@ class Batcher:
         A location that the model cannot price raises ValueError and changes nothing.
         """
         scheduler = self._scheduler
-        footprint = scheduler.model.footprint(location)
+        footprint = scheduler.tuning.model.footprint(location)
         if type(size) is not int or size < 0:
             raise ValueError(f"size must be a whole number of 0 or more, not {size!r}")
         hash(key)  # fail here: later, the overdue batches would be lost with the exception
-        self._advance(now)
+        if type(now) is not int or now < self._now:
+            self._check(now)
+        self._now = now
         served = scheduler.due(now - 1)
         if self._crowdable and footprint.cost and (batch := scheduler.make_room(now, key, size)):
             served.append(batch)
@@ -90,7 +93,8 @@ class Batcher:
 
     def due(self, now: int) -> list[Batch]:
         """Serve each batch whose deadline is `now` or earlier. Add the requests of `now` first."""
-        self._advance(now)
+        self._check(now)
+        self._now = now
         return self._fill(self._scheduler.due(now))
 
     def flush(self, now: int) -> list[Batch]:
@@ -101,12 +105,11 @@ class Batcher:
             [scheduler.serve(k, now, "flush") for k in [*scheduler.open_keys]]
         )
 
-    def _advance(self, now: int) -> None:
+    def _check(self, now: int) -> None:
         if type(now) is not int:
             microseconds("now", now)
-        if self._now is not None and now < self._now:
+        if now < self._now:
             raise ValueError(f"time went back from {self._now} to {now}")
-        self._now = now
 
     def _fill(self, batches: list[Batch]) -> list[Batch]:
         for batch in batches:

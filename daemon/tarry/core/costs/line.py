@@ -29,6 +29,8 @@ class _LineBlock(GapBlock):
         self._stretches: list[tuple[int, Gap]] = []  # (far end as a cost, gap after), nearest last
 
     def add(self, now: int, footprint: Footprint) -> None:
+        if not self.service:
+            self.service = self.optimum = self._setup
         newest = self._arrive(now)
         stretches = self._stretches
         reach, covered = footprint.cost - self._setup, 0

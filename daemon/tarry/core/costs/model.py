@@ -23,6 +23,7 @@ class Footprint:
     location: Hashable  # in one spelling, however the request wrote it
     cost: int  # of serving it alone
     pieces: tuple[tuple[str, int], ...] = ()  # the edges or resources it needs, with weights
+    weighed: tuple[tuple[str | bytes, int], ...] = ()  # those not free, as an account names them
 
 
 class Gain(NamedTuple):

@@ -1,6 +1,6 @@
 """The fixed, tree and coverage models: a setup cost, plus each needed resource once."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from hashlib import blake2b
 from typing import Any
 
@@ -22,21 +22,31 @@ _UNWRITTEN_LEVELS = 8  # how many levels can be learned of a tree that gives non
 
 
 class _ResourceBlock(GapBlock):
-    """A block of named resources."""
+    """A block of named resources.
 
-    __slots__ = ("_after",)
+    Among many keys, most have a single request. So its table is made only for a second one.
+    """
+
+    __slots__ = ("_after", "_first")
 
     def __init__(self, now: int, setup: int) -> None:
-        super().__init__(now, setup)
-        self._after: dict[str | bytes, Gap] = {}
+        GapBlock.__init__(self, now, setup)  # super() is slow before Python 3.12
+        self._first: Sequence[tuple[str | bytes, int]] = ()
+        self._after: dict[str | bytes, Gap] | None = None
 
     def add(self, now: int, footprint: Footprint) -> None:
-        newest = self._arrive(now)
         after = self._after
-        for text, weight in footprint.pieces:
-            name = text if len(text) <= DIGESTED_TEXT else _digest(text)
+        if after is None:
+            if not self.service:
+                self._first, self.pieces = footprint.weighed, len(footprint.weighed)
+                self.service = self.optimum = footprint.cost
+                return
+            after = self._after = {name: self._newest for name, _ in self._first}
+            self._first = ()
+        newest = self._arrive(now)
+        for name, weight in footprint.weighed:
             since = after.get(name)
-            if since is newest or not weight:
+            if since is newest:
                 continue
             if since is None:
                 self.service += weight
@@ -47,38 +57,61 @@ class _ResourceBlock(GapBlock):
             after[name] = newest
 
     def _last_uses(self) -> Iterable[Gap]:
-        return self._after.values()
+        return self._after.values() if self._after else ()
 
 
 class _ResourceCover:
-    """A service that is a set of resources."""
+    """A service that is a set of resources. As in a block, one request needs no table."""
 
-    __slots__ = ("_needed", "cost", "pieces")
+    __slots__ = ("_first", "_needed", "cost", "pieces")
 
     def __init__(self, setup: int) -> None:
         self.cost = setup
         self.pieces = 0
-        self._needed: dict[str, bool] = {}  # a tree marks its targets here
+        self._first: Footprint | None = None
+        self._needed: dict[str, bool] | None = None  # a tree marks its targets here
 
     def add(self, footprint: Footprint) -> None:
+        if self._needed is None and self._first is None:
+            self._first, self.cost = footprint, footprint.cost
+            for name, _ in footprint.pieces:
+                self.pieces += 1 + len(name) // PIECE_TEXT
+            return
+        needed = self._needed or self._table()
         for name, weight in footprint.pieces:
-            if name not in self._needed:
-                self._needed[name] = False
+            if name not in needed:
+                needed[name] = False
                 self.cost += weight
                 self.pieces += 1 + len(name) // PIECE_TEXT
 
     def gain(self, footprint: Footprint) -> Gain:
-        new = [name for name, _ in footprint.pieces if name not in self._needed]
+        needed = self._needed or self._table()
+        new = [name for name, _ in footprint.pieces if name not in needed]
         return Gain(new) if new else NO_GAIN
 
     def service(self) -> dict[str, Any]:
-        return {"resources": sorted(self._needed)}
+        return {"resources": sorted(self._table())}
+
+    def _table(self) -> dict[str, bool]:
+        if self._needed is None:
+            self._needed = self._needs_of(self._first) if self._first else {}
+            self._first = None
+        return self._needed
+
+    def _needs_of(self, footprint: Footprint) -> dict[str, bool]:
+        return {name: False for name, _ in footprint.pieces}
 
 
 class _FixedCover(_ResourceCover):
     """A service with nothing to list."""
 
     __slots__ = ()
+
+    def add(self, footprint: Footprint) -> None:
+        pass
+
+    def gain(self, footprint: Footprint) -> Gain:
+        return NO_GAIN
 
     def service(self) -> dict[str, Any]:
         return {}
@@ -91,22 +124,31 @@ class _TreeCover(_ResourceCover):
 
     def add(self, footprint: Footprint) -> None:
         target: Any = footprint.location
-        if not self._needed.get(target):
-            _ResourceCover.add(self, footprint)  # super() is slow before Python 3.12
-            self._needed[target] = True
+        if not (self._needed and self._needed.get(target)):
+            _ResourceCover.add(self, footprint)
+            if self._needed is not None:
+                self._needed[target] = True
 
     def gain(self, footprint: Footprint) -> Gain:
         target: Any = footprint.location
-        if self._needed.get(target):
+        needed = self._needed or self._table()
+        if needed.get(target):
             return NO_GAIN
-        return Gain([*(name for name, _ in footprint.pieces if name not in self._needed), target])
+        new = [name for name, _ in footprint.pieces if name not in needed]
+        return Gain([*new, target])
 
     def service(self) -> dict[str, Any]:
-        paths = sorted(self._needed)  # a parent's path is a prefix, so it sorts first
+        needed = self._table()
+        paths = sorted(needed)  # a parent's path is a prefix, so it sorts first
         return {
             "nodes": [path for path in paths if path],
-            "targets": [path for path in paths if self._needed[path]],
+            "targets": [path for path in paths if needed[path]],
         }
+
+    def _needs_of(self, footprint: Footprint) -> dict[str, bool]:
+        needed = _ResourceCover._needs_of(self, footprint)
+        needed[str(footprint.location)] = True
+        return needed
 
 
 class _ResourceModel(LinearModel):
@@ -119,6 +161,17 @@ class _ResourceModel(LinearModel):
 
     def block(self, now: int) -> _ResourceBlock:
         return _ResourceBlock(now, self._setup)
+
+    def _priced(self, location: Hashable, needs: Iterable[tuple[str, int]]) -> Footprint:
+        pieces, cost, plain = tuple(needs), self._setup, True
+        for name, weight in pieces:
+            cost += weight
+            if not weight or len(name) > DIGESTED_TEXT:
+                plain = False
+        if plain:
+            return Footprint(location, cost, pieces, pieces)
+        weighed = [(_short(name), weight) for name, weight in pieces if weight]
+        return Footprint(location, cost, pieces, tuple(weighed))
 
 
 class Fixed(_ResourceModel):
@@ -166,13 +219,11 @@ class Tree(_ResourceModel):
         self.named = self._edges
 
     def _price(self, location: Location) -> Footprint:
-        path, cost, pieces = "", self._setup, []
+        path, pieces = "", []
         for level, default in zip(_levels(location), self._levels, strict=False):
             path = f"{path}/{level}" if path else level
-            weight = self._edges.get(path, default)
-            pieces.append((path, weight))
-            cost += weight
-        return Footprint(path, cost, tuple(pieces))
+            pieces.append((path, self._edges.get(path, default)))
+        return self._priced(path, pieces)
 
     def cover(self) -> _ResourceCover:
         return _TreeCover(self._setup)
@@ -229,7 +280,7 @@ class Coverage(_ResourceModel):
                     short_repr(name),
                 )
             pieces.append((name, weight))
-        return Footprint(tuple(needed), self._setup + sum(w for _, w in pieces), tuple(pieces))
+        return self._priced(tuple(needed), pieces)
 
     def cover(self) -> _ResourceCover:
         return _ResourceCover(self._setup)
@@ -247,8 +298,10 @@ class Coverage(_ResourceModel):
         return dict(zip(("setup", "default_weight"), map(spell, self.weights), strict=False))
 
 
-def _digest(name: str) -> bytes:
-    """A long name's stand-in. An account outlasts its batch, and so any limit on the batch."""
+def _short(name: str) -> str | bytes:
+    """A name, or a long one's digest. An account outlasts its batch, and any limit on that."""
+    if len(name) <= DIGESTED_TEXT:
+        return name
     return blake2b(name.encode(errors="surrogatepass"), digest_size=16).digest()
 
 

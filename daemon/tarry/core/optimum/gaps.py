@@ -28,14 +28,14 @@ class Gap:
         self.next: Gap | None = None
 
     def first_unpaid(self) -> "Gap":
-        """The first gap from here on that is unpaid or has not ended."""
-        found = self
-        while not found.unpaid and found.next:
-            found = found.next
+        """The first gap from here on that is unpaid or has not ended. It halves the path to it."""
         gap = self
-        while gap is not found and gap.next:
-            gap.next, gap = found, gap.next
-        return found
+        while not gap.unpaid and (following := gap.next):
+            if following.unpaid or not following.next:
+                return following
+            gap.next = following.next
+            gap = following.next
+        return gap
 
 
 class GapBlock(ABC):
@@ -67,8 +67,6 @@ class GapBlock(ABC):
 
     def _arrive(self, now: int) -> Gap:
         """Account for the idle time up to `now`. Returns the gap that follows this arrival."""
-        if not self.service:
-            self.service = self.optimum = self._setup
         idle, self._latest = now - self._latest, now
         if idle <= self._setup:  # every request uses the setup, so it pays first
             self.optimum += idle
