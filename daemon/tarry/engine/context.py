@@ -35,7 +35,7 @@ class EngineContext:
     @property
     def wanted(self) -> list[int]:
         """The records to `supply` next."""
-        return [number for number, _ in islice(self._reads, READS)]
+        return [number for number, _ in islice(self._reads, READS)] if self._reads else []
 
     def send(self, message: Outgoing) -> None:
         self.effects.outgoing.append((self.changes.put(message), message))

@@ -241,8 +241,10 @@ class StreamState:
         return batch
 
     def _fit(self, batch: OpenBatch) -> None:
-        packets = self._context.max_packet, self._context.safe_packet
-        batch.room = self.stream.full_at(min(self._room(batch, packet) for packet in packets))
+        room = self._room(batch, self._context.max_packet)
+        if safe_packet := self._context.safe_packet:
+            room = min(room, self._room(batch, safe_packet))
+        batch.room = self.stream.full_at(room)
 
     def _room(self, batch: OpenBatch, packet: int | None) -> int:
         if packet is None or batch.header is None:

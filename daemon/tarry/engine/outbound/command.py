@@ -31,8 +31,7 @@ _LONGEST = {  # bytes of each value whose length has a bound
 _HELD = b',"held":%b'  # only where a batch can be held
 _FRAME = len(_COMMAND.replace(b"%b", b"").replace(b"%d", b"")) + sum(_LONGEST.values())
 _RECEIVED_AT = b'"received_at":"'
-_CROCKFORD = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
-_PAIRS = [high + low for high in _CROCKFORD for low in _CROCKFORD]
+_CROCKFORD = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ" * 8  # the digit for each byte's last five bits
 
 
 class Listing:
@@ -133,12 +132,16 @@ def command(
 
 def ulid(stamp: int, random: Random) -> str:
     """An id that sorts by time: 48 bits of milliseconds, then 80 random ones."""
-    bits = (stamp // 1_000) << 80 | random.getrandbits(80)
-    return "".join([_PAIRS[bits >> shift & 1023] for shift in range(120, -1, -10)])
+    return (_milliseconds(stamp // 1_000) + random.randbytes(16)).translate(_CROCKFORD).decode()
 
 
 def timestamp(stamp: int) -> bytes:
     return b"%b.%06dZ" % (_second(stamp // SECOND), stamp % SECOND)
+
+
+@lru_cache(maxsize=1)
+def _milliseconds(time: int) -> bytes:
+    return bytes([time >> shift & 31 for shift in range(45, -1, -5)])
 
 
 @lru_cache(maxsize=1_024)
