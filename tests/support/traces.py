@@ -3,7 +3,10 @@
 import io
 import tomllib
 
+import pytest
+
 from tarry.config.load import read_settings
+from tarry.errors import InputError
 from tarry.replay.read.trace import Hints, read_trace
 from tests.support.daemon import stream
 
@@ -20,6 +23,12 @@ def read(content, config=TREE, notes=None, **hints):
     file = io.BytesIO(content.encode() if isinstance(content, str) else content)
     say = [].append if notes is None else notes.append
     return read_trace(file, "trace", settings(config).streams, Hints(**hints), say)
+
+
+def refusal(content, config=TREE, **hints):
+    with pytest.raises(InputError) as raised:
+        read(content, config, **hints)
+    return str(raised.value)
 
 
 def rows(trace):

@@ -5,20 +5,13 @@ from decimal import Decimal
 
 import pytest
 
-from tarry.errors import InputError
 from tarry.replay.read import limits
 from tests.support.daemon import stream
-from tests.support.traces import LINE, TREE, read, rows
+from tests.support.traces import LINE, read, refusal, rows
 
 CLEAN = "time,node\n0,café/menü\n1.5,blog\n"
 MEANT = [(0, "café/menü"), (1.5, "blog")]
 COVERAGE = stream("s", 'cost.model = "coverage"', 'cost.default_weight = "1s"')
-
-
-def refusal(content, config=TREE, **hints):
-    with pytest.raises(InputError) as raised:
-        read(content, config, **hints)
-    return str(raised.value)
 
 
 FORMS = {

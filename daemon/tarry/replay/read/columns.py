@@ -16,6 +16,7 @@ TIME_COLUMNS = ("time", "timestamp", "@timestamp", "datetime", "received_at", "t
 
 _LESSER_NAMES = ("date", "created_at", "event_time", "__realtime_timestamp")
 _TIMELY = re.compile(r"time|stamp|date|epoch|created|received|(?:\b|_)(?:at|ts|t|when)$|^\d+$")
+_FLAG_VALUES = {"0", "1", "2", "True", "False"}
 _PAYLOAD_NAMES = ("payload", "message", "msg", "value", "data", "body")
 
 
@@ -122,18 +123,29 @@ def message_columns(
     prefix = topic.rpartition(".")[0] + "." * ("." in topic)
     named = [prefix + name for name in _PAYLOAD_NAMES if prefix + name in others]
     following = others[others.index(topic) + 1 :] if topic.isdigit() else []
-    payload = [*named, *following, "payload"][0]
-    if "payload_base64" in others:
-        payload = "payload"
+    unlike_flags = [name for name in following if not {*table.sample[name]} <= _FLAG_VALUES]
+    payload = (
+        "payload"
+        if "payload_base64" in others
+        else [*named, *unlike_flags, *following[-1:], "payload"][0]
+    )
     flags = [prefix + name for name in ("retain", "retained") if prefix + name in others]
-    if len(others) == 5 and topic == "1" and {*table.sample["4"]} <= {"True", "False"}:
-        flags = ["4"]  # as mqtt-recorder writes
+    unnamed = [name for name in others if name.isdigit() and name not in (topic, payload)]
+    if not flags and (flags := [it for it in unnamed if _marks_retained(table.sample[it])][:1]):
+        remarks.note(f"the column {flags[0]} is read as the retain flag")
+    elif not flags and table.is_capture:
+        remarks.note("retained messages are not marked, so they count; mosquitto_sub -R omits them")
     if (topic, payload) != ("topic", "payload"):
         remarks.note(
             f"topics are read from the column {short_repr(topic)}"
             + f", and payloads from {short_repr(payload)}" * (payload in others)
         )
     return [topic, payload, "payload_base64", [*flags, "retain"][0]]
+
+
+def _marks_retained(cells: Sequence[str]) -> bool:
+    """Retained messages come first, so their flag is set in the first rows and in no others."""
+    return bool(re.fullmatch("1+0+|(True)*(False)+", "".join(cells)))
 
 
 def missing_column(name: str, flag: str, table: Table, remarks: Remarks) -> InputError:

@@ -40,7 +40,15 @@ def find_capture(head: Sequence[str], is_topic: IsTopic) -> Capture | None:
         line = line[:4_096].rstrip("\r\n")
         if capture := _time_first(line, is_topic) or _topic_first(line, is_topic):
             return capture
-    return None
+    # The stream's own topics may come later, in a capture of everything.
+    alike = [it for line in head[:20] if (it := _with_any_topic(line[:4_096].rstrip()))]
+    return alike[0] if 2 * len(alike) > len(head[:20]) else None
+
+
+def _with_any_topic(line: str) -> Capture | None:
+    rest = line[len(leading_time(line) or line) :]
+    found = re.match(r" ([^\s/]+/\S+) \S", rest)
+    return _time_first(line, found[1].__eq__) if found else None
 
 
 def begins_with_topic(line: str, is_topic: IsTopic) -> bool:
@@ -52,16 +60,20 @@ def _time_first(line: str, is_topic: IsTopic) -> Capture | None:
     if not time or not (gap := _SEPARATOR.match(line, len(time))):
         return None
     # Fields such as the QoS may come before the topic.
-    fields = line[gap.end() :].split(gap[0])[:5]
-    for skipped, field in enumerate(fields):
+    fields = line[gap.end() :].split(gap[0])
+    for skipped, field in enumerate(fields[:5]):
         topic = _SEPARATOR.split(field, 1)[0]
-        if is_topic(topic.strip("[]")) and all(len(it) < 24 for it in fields[:skipped]):
-            before = f"(?:.*?{re.escape(gap[0])}){{{skipped}}}"
-            after = _SEPARATOR.match(field, len(topic)) if gap[0] == " " or topic != field else None
-            apart = after[0] if after and gap[0] not in field and len(fields) == 1 else gap[0]
+        if is_topic(topic.strip("[]")):
+            after = _SEPARATOR.match(gap[0].join(fields[skipped:]), len(topic))
+            whole = gap[0] != " " and fields[skipped + 1 :] and "{" not in field  # it has spaces
+            apart = after[0] if after and not whole else gap[0]
+            before = f"(?>(.*?){re.escape(gap[0])})" * skipped
             name = r"\[(.+?)\]" if topic.startswith("[") else "(.+?)"
             form = rf"{shape_of(time)}{re.escape(gap[0])}{before}{name}{_end(apart)}(.*)"
-            return Capture(re.compile(form), ["time", "topic", "payload"], apart)
+            between = [str(number + 2) for number in range(skipped)]
+            return Capture(re.compile(form), ["time", *between, "topic", "payload"], apart)
+        if len(field) > 24:
+            break
     return None
 
 
@@ -78,7 +90,7 @@ def _topic_first(line: str, is_topic: IsTopic) -> Capture | None:
     starts = [found.end() for found in re.finditer(apart, line)]
     for start in starts[-8:]:
         if start > gap.end() and kind_of(line[start:]) in ("instant", "epoch"):
-            form = rf"(.+?){apart}(.*?){apart}{shape_of(line[start:])}$"
+            form = rf"(?>(.+?){apart})(.*){apart}{shape_of(line[start:])}$"
             return Capture(re.compile(form), ["topic", "payload", "time"], gap[0])
     time = leading_time(line[gap.end() :])
     if time and kind_of(time.strip("[] ")) in ("instant", "epoch"):
@@ -92,17 +104,29 @@ def read_capture(capture: Capture, head: Sequence[str], lines: Lines, remarks: R
         remarks.note("this is read as a broker's log, which has no payloads")
         received = ((number, _RECEIVED.match(line)) for number, line in lines)
         return grid(capture.columns, ((n, it.groups()) for n, it in received if it), " ", remarks)
-    remarks.note(
-        f"each line is read as {', '.join(capture.columns)}; retained messages are not marked in "
-        "that form, so they count, unless mosquitto_sub ran with -R"
-    )
+    capture = _with_flags(capture, head)
+    remarks.note(f"each line is read as {', '.join(capture.columns)}")
     split = _messages(capture, lines, remarks)
     at = capture.columns.index("payload")
     payloads = [found[at + 1] for line in head if (found := capture.line.match(line.rstrip()))]
     if _are_hex(payloads):
         remarks.note("the payloads are read as hexadecimal")
         split = ((n, [*cells[:at], _from_hex(cells[at]), *cells[at + 1 :]]) for n, cells in split)
-    return grid(capture.columns, split, " ", remarks)
+    table = grid(capture.columns, split, " ", remarks)
+    table.is_capture = True
+    return table
+
+
+def _with_flags(capture: Capture, head: Sequence[str]) -> Capture:
+    """The QoS and the retain flag may stand between the topic and the payload."""
+    line, columns, separator = capture
+    for _ in range(2 if columns[-1] == "payload" else 0):
+        payloads = [found[len(columns)] for it in head if (found := line.match(it))]
+        flags = tuple(digit + separator for digit in "012")
+        if payloads and all(payload.startswith(flags) for payload in payloads):
+            line = re.compile(f"{line.pattern.removesuffix('(.*)')}([012]){_end(separator)}(.*)")
+            columns = [*columns[:-1], str(len(columns)), "payload"]
+    return Capture(line, columns, separator)
 
 
 def _messages(capture: Capture, lines: Lines, remarks: Remarks) -> Iterator[Split]:
@@ -115,7 +139,7 @@ def _messages(capture: Capture, lines: Lines, remarks: Remarks) -> Iterator[Spli
         line = line.rstrip("\r\n")
         if found := match(line):
             if cells:
-                yield first, [*cells[:2], "\n".join([cells[2], *more])] if more else cells
+                yield first, [*cells[:-1], "\n".join([cells[-1], *more])] if more else cells
             first, cells, more, length = number, list(found.groups()), [], 0
         elif not line or CHATTER.match(line):
             continue
@@ -129,7 +153,7 @@ def _messages(capture: Capture, lines: Lines, remarks: Remarks) -> Iterator[Spli
         else:
             remarks.bad.add(number, "not a time and a topic, as the other lines are")
     if cells:
-        yield first, [*cells[:2], "\n".join([cells[2], *more])]
+        yield first, [*cells[:-1], "\n".join([cells[-1], *more])]
     if joined:
         remarks.note(f"{counted(joined, 'line')} with no time went into the payload above")
 

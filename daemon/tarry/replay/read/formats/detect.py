@@ -19,10 +19,10 @@ from tarry.replay.read.formats.delimited import (
     named_header,
     read_delimited,
 )
-from tarry.replay.read.formats.logs import Lines, read_known_log, read_timed_lines
+from tarry.replay.read.formats.logs import leading_time, read_known_log, read_timed_lines
 from tarry.replay.read.formats.objects import read_json
-from tarry.replay.read.formats.printed import read_printed
-from tarry.replay.read.formats.table import Table, column_name, grid, peek
+from tarry.replay.read.formats.printed import read_printed, read_spaced
+from tarry.replay.read.formats.table import Table, column_name, peek
 from tarry.replay.read.remarks import Remarks
 from tarry.text import counted
 
@@ -59,22 +59,26 @@ def open_table(
         return table
     layout = named_header(head, times, others)
     # What follows a header is data, though it may look like a printed table's rule.
-    if table := read_printed(head[: layout.start + 1] if layout else head, lines, remarks):
+    if table := read_printed(head[: layout.start + 2] if layout else head, lines, remarks):
         return table
     if layout:
         return delimited(layout)
 
     layout = None if _COMMA_FRACTION.match(head[0]) else layout_by_content(head)
     tidy = layout if layout and _is_tidy(layout, head) else None
-    capture = find_capture(head, is_topic)
+    capture = None if any(map(str.isdigit, others)) else find_capture(head, is_topic)
     if capture and not (tidy and (tidy.headed or tidy.delimiter == capture.separator)):
         return read_capture(capture, head, lines, remarks)
-    word = head[0].split()[0]
-    if begins_with_topic(word, is_topic) and not (tidy and tidy.delimiter in head[0].split(" ")[0]):
-        raise remarks.error(NO_TIMES)
+    if not capture and not (tidy and tidy.delimiter in head[0].split(" ")[0]):
+        topics = (begins_with_topic(line, is_topic) for line in head)
+        if any(topics) and not leading_time(head[0]):
+            raise remarks.error(NO_TIMES)
     if layout and (tidy or layout.headed):
         return delimited(layout)
-    if table := _spaced(head, lines, times, remarks) or read_timed_lines(head, lines, remarks):
+    words = [column_name(word) for word in head[0][:4_096].split()]
+    if any(word in times for word in words) and not re.search(r"\d\d", head[0]):
+        return read_spaced(head, lines, remarks)
+    if table := read_timed_lines(head, lines, remarks):
         return table
     if layout:
         return delimited(layout)
@@ -89,16 +93,3 @@ def _is_tidy(layout: Layout, head: Sequence[str]) -> bool:
     cut = any(cell[:1] == "{" and cell.rstrip()[-1] != "}" for cells in rows for cell in cells)
     alike = sum(len(cells) == len(layout.columns) for cells in rows)
     return not cut and alike >= 0.9 * len(rows)
-
-
-def _spaced(
-    head: Sequence[str], lines: Lines, times: Collection[str], remarks: Remarks
-) -> Table | None:
-    """A header and rows whose cells are parted by spaces alone."""
-    header = head[0].lstrip("# ").strip()
-    gap = re.compile(r"\s{2,}" if "  " in header else r"\s+")
-    names = [column_name(name) for name in gap.split(header)]
-    if not any(name in times for name in names) or re.search(r"\d\d", header):
-        return None
-    split = ((n, gap.split(line.strip(), len(names) - 1)) for n, line in islice(lines, 1, None))
-    return grid(names, split, " ", remarks)

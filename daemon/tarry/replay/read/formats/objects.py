@@ -18,6 +18,7 @@ Texts = Iterator[tuple[int, str]]  # each with the line where it begins
 
 # What mosquitto_sub prints among its messages, with -d or on standard error.
 CHATTER = re.compile(r"Client \S+ (?:sending|received) |Subscribed \(mid|Timed out\s*$")
+_NOT_JSON = "Error: Message payload is not valid JSON"
 
 _DEPTH = 4  # of the nested fields that are found without being named
 _LIST = re.compile(r"\s*\[\s*(?:[{\]]|\[)")
@@ -34,19 +35,26 @@ _FAULTS = (ValueError, msgspec.DecodeError, RecursionError)
 def read_json(head: Sequence[str], lines: Texts, remarks: Remarks) -> Table | None:
     """The table, if `head` begins JSON. Otherwise `lines` is left as it was."""
     text = "".join(head)
-    if _LIST.match(text) and (len(head) == 1 or not _parses(head[0])):
+    if _LIST.match(text) and (len(head) == 1 or "{" in text[:9] or not _parses(head[0])):
         return _table(_values(lines, text.index("[") + 1, "]", remarks), remarks)
-    kept = [it for it in head if not it.startswith(("#", "//")) and not CHATTER.match(it)]
-    if not kept or not kept[0].lstrip().startswith(("{", '["', "[{")):
+    kept = [line for line in head if not _is_remark(line)]
+    if not kept or not kept[0].lstrip().startswith(("{", '["')):
         return None
     inner = _INNER_LIST.search(text)
-    lone = sum(line.startswith("{") for line in head[1:]) == 0 or kept[0].rstrip().endswith("[")
+    lone = not any(line.startswith("{") for line in kept[1:]) or kept[0].rstrip().endswith("[")
     if inner and lone and not _ROW_NAME.search(text, 0, inner.start()):
         remarks.note(f"the rows are those of the first list, {short_repr(inner[1])}")
         return _table(_values(lines, inner.end(2), "]", remarks), remarks)
     if kept[0].strip() == "{" or (not _parses(kept[0]) and kept[0].rstrip().endswith(",")):
-        return _table(_values(lines, text.index(kept[0]), None, remarks), remarks)
+        blanked = ((n, "\n" if _is_remark(line, remarks) else line) for n, line in lines)
+        return _table(_values(blanked, 0, None, remarks), remarks)
     return _table(lines, remarks)
+
+
+def _is_remark(line: str, remarks: Remarks | None = None) -> bool:
+    if remarks and line.startswith(_NOT_JSON):
+        remarks.note("messages that are not JSON are missing, as -F %J drops them; %j does not")
+    return not line.strip() or line.startswith(("#", "//", _NOT_JSON)) or bool(CHATTER.match(line))
 
 
 def _parses(line: str) -> bool:
@@ -131,7 +139,7 @@ def _table(texts: Texts, remarks: Remarks) -> Table:
                     for key, rest in _keys(tuple(members), names)
                 ]
             except _FAULTS as error:
-                if text.strip() and not CHATTER.match(text) and not text.startswith(("#", "//")):
+                if not _is_remark(text, remarks):
                     remarks.bad.add(number, f"not a JSON object: {error}")
             else:
                 yield number, cells

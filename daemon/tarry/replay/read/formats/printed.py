@@ -2,9 +2,17 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 
-from tarry.replay.read.formats.table import RULE, Split, Table, column_name, grid, peek
+from tarry.replay.read.formats.table import (
+    RULE,
+    Split,
+    Table,
+    column_name,
+    grid,
+    is_decoration,
+    peek,
+)
 from tarry.replay.read.remarks import Remarks
 
 Lines = Iterator[tuple[int, str]]
@@ -26,15 +34,40 @@ def read_printed(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table |
             return _boxed(header, islice(lines, at + 1, None), remarks)
     if all(re.match(r"\s*\w+ =( |$)|\s*$", line) for line in head):  # sqlite3 -line
         return _vertical(lines, remarks)
-    for at, (header, rule) in enumerate(pairwise(head), 2):
-        if RULE.fullmatch(rule[:4_096]) and header.strip() and not RULE.fullmatch(header[:4_096]):
-            if _BAR.search(header):
-                return _boxed(header, islice(lines, at, None), remarks)
-            if len(rule.split()) == len(header.split()) == 1 and not re.search("[,;\t]", header):
-                continue
-            if len(rule.split()) > 1 and not re.search("[,;]", rule):
-                return _aligned(header, rule, islice(lines, at, None), remarks)
+    for at, (header, rule) in enumerate(pairwise(head)):
+        if not _is_rule(rule) or not header.strip() or _is_rule(header):
+            continue
+        if _BAR.search(header):
+            if at and head[at - 1].startswith("│"):  # DuckDB has a row of types under the names
+                header = head[at - 1]
+            return _boxed(header, islice(lines, at + 2, None), remarks)
+        if len(rule.split()) > 1 and not re.search("[,;\t]", rule):
+            starts = _starts(rule)
+            row = head[at + 2] if at + 2 < len(head) else ""
+            if all(row[start - 1 : start].strip() == "" for start in starts[1:]):
+                return _aligned(header, rule, islice(lines, at + 2, None), remarks)
+            return read_spaced(head[at:], islice(lines, at, None), remarks)
     return None
+
+
+def _is_rule(line: str) -> bool:
+    return len(line) < 65_536 and bool(RULE.fullmatch(line))
+
+
+def _starts(rule: str) -> list[int]:
+    return [dashes.start() for dashes in re.finditer(r"\S+", rule)]
+
+
+def read_spaced(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table:
+    """A header and rows whose cells are parted by spaces alone."""
+    header = head[0].lstrip("# ").strip()
+    gap = re.compile(r"\s{2,}" if "  " in header else r"\s+")
+    names = [column_name(name) for name in gap.split(header)]
+    if "  " not in header and not {"date", "day"} & {*names}:  # a time may hold spaces
+        gap = re.compile(r"(?<!\d[-/.]\d\d)(?<![-/.]\d{4})\s+|\s+(?!\d\d?:\d\d)")
+    rows = ((number, line.strip()) for number, line in islice(lines, 1, None))
+    split = ((n, gap.split(row, len(names) - 1)) for n, row in rows if not is_decoration(row))
+    return grid(names, split, " ", remarks)
 
 
 def _boxed(header: str, lines: Lines, remarks: Remarks) -> Table:
@@ -43,16 +76,12 @@ def _boxed(header: str, lines: Lines, remarks: Remarks) -> Table:
     names = [column_name(name) for name in header.split(bar)]
 
     def split() -> Iterator[Split]:
-        ruled = True
         for number, line in lines:
             cells = line.split(bar)
             if len(cells) > len(names) and all(line[at : at + 1] == bar for at in bars):
                 cells = [line[a + 1 : b] for a, b in pairwise([-1, *bars, len(line)])]
             cells = [cell.strip() for cell in cells]
-            if ruled and bar != "|" and not re.search(r"\d{3}|:\d|\b\d", line):
-                continue  # DuckDB's row of types, and the rules around it
-            ruled = False
-            if len(cells) == len(names) and cells[-1] == cells[0] == "":
+            if not cells[-1] and not names[-1]:  # the right edge of the box
                 cells.pop()
             yield number, cells
 
@@ -60,22 +89,26 @@ def _boxed(header: str, lines: Lines, remarks: Remarks) -> Table:
 
 
 def _aligned(header: str, rule: str, lines: Lines, remarks: Remarks) -> Table:
-    """Each column begins where its dashes do."""
-    starts = [dashes.start() for dashes in re.finditer(r"\S+", rule)]
-    spans = [
-        slice(start, end) for start, end in zip([0, *starts[1:]], [*starts[1:], None], strict=True)
-    ]
+    """Each column begins where its dashes do. A later table may have other columns."""
 
-    def cells(line: str) -> list[str]:
-        found = [line[span].strip() for span in spans]
-        return found if any(found[1:]) and line[starts[1] - 1] == " " else [line.strip()]
+    def spans(rule: str) -> list[slice]:
+        return [slice(start, end) for start, end in pairwise([0, *_starts(rule)[1:], None])]
+
+    def names(header: str, rule: str) -> list[str]:
+        return [_FLUX_TYPE.sub("", column_name(header[span])) for span in spans(rule)]
 
     def split() -> Iterator[Split]:
-        for number, line in lines:
-            yield number, names if line == header else cells(line)
+        columns = spans(rule)
+        for (number, line), (_, below) in pairwise(chain(lines, [(0, "")])):
+            if below.startswith("-") and " -" in below and _is_rule(below):
+                columns = spans(below)
+                yield number, names(line, below)
+            elif is_decoration(line.strip()):
+                continue
+            else:
+                yield number, [line[span].strip() for span in columns]
 
-    names = [_FLUX_TYPE.sub("", column_name(header[span])) for span in spans]
-    return grid(names, split(), " ", remarks)
+    return grid(names(header, rule), split(), " ", remarks)
 
 
 def _vertical(lines: Lines, remarks: Remarks) -> Table:

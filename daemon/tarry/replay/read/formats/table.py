@@ -18,7 +18,7 @@ Split = tuple[int, Sequence[str]]  # its first line, and all of its cells
 T = TypeVar("T")
 
 # What database clients print around their rows.
-RULE = re.compile(r"[ +|:,;\t\u2500-\u257f]*[-=─━═]{2}[-= +|:,;\t\u2500-\u257f]*\s*")
+RULE = re.compile(r"(?=.*[-=─━═]{2})[-=+|:,;\s\u2500-\u257f]++")
 _DECORATION = re.compile(
     rf"{RULE.pattern}|\(?\d+ (?:rows?|tuples?|records?)\b.*|\\\.|(?:Time|Elapsed): [\d.:]+.*"
     r"|Completion time: .*|(?:name|tags|Table|Result): .*|#(?:group|datatype|default)\b.*"
@@ -36,6 +36,7 @@ class Table:
     rows: Callable[[Sequence[str]], Iterator[Row]]  # of these columns, the time being first
     delimiter: str | None = " "  # None for JSON
     locations: Sequence[str] = ()  # where this kind of file has its location
+    is_capture: bool = False  # straight from a subscription, so it began with retained messages
 
 
 @lru_cache(1024)
@@ -74,7 +75,7 @@ def grid(columns: Sequence[str], split: Iterator[Split], delimiter: str, remarks
             if (
                 len(cells) != width
                 or not _DIGIT.search(cells[places[0]])
-                or cells[0].startswith("#")
+                or cells[0].startswith(("#", "("))
             ):
                 if _is_filler(cells, width, delimiter):
                     continue
@@ -108,7 +109,11 @@ def _is_filler(cells: Sequence[str], width: int, delimiter: str) -> bool:
         return True
     if cells[0].startswith(("# ", "-- ")) and len(cells) < width:
         return True
-    return bool(_DECORATION.fullmatch(delimiter.join(cells).strip(f"{delimiter} ")[:1_024]))
+    return is_decoration(delimiter.join(cells).strip(f"{delimiter} "))
+
+
+def is_decoration(line: str) -> bool:
+    return bool(_DECORATION.fullmatch(line[:1_024]))
 
 
 def _misfit(cells: Sequence[str], width: int, places: list[int], delimiter: str) -> str | None:

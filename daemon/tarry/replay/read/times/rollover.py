@@ -4,6 +4,7 @@ from collections.abc import MutableSequence, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 from functools import cache
+from itertools import pairwise
 
 from tarry.replay.read.remarks import Remarks
 from tarry.replay.read.times.zones import DAY, newest_first, since_epoch, wall
@@ -46,7 +47,10 @@ def add_years(times: MutableSequence[int], remarks: Remarks) -> None:
 
 def _turns(times: Sequence[int], period: int, missing: str, remarks: Remarks) -> list[int]:
     """For each row, how many days or years began since the earliest."""
-    backwards = newest_first(times)
+    backwards = newest_first(times) and (
+        2 * sum((later - one) % period > period // 2 for one, later in pairwise(times))
+        > sum(later != one for one, later in pairwise(times))
+    )
     ordered = times[::-1] if backwards else times
     turns, turn, last, disorder = [], 0, ordered[0], False
     for time in ordered:

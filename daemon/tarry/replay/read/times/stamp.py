@@ -93,7 +93,10 @@ class Day(NamedTuple):
 
 def find_clock(text: str) -> re.Match[str] | None:
     """The time of day. Its groups are the hour, minute, second, fraction, and "a" or "p"."""
-    return _CLOCK.search(text) or _CLOCK_AFTER_DATE.match(text)
+    found = _CLOCK.search(text)
+    if found and (found[3] or text[found.start() - 1] not in "+-"):  # or it may be an offset
+        return found
+    return _CLOCK_AFTER_DATE.match(text) or found
 
 
 def split(text: str) -> tuple[str, int]:

@@ -103,7 +103,8 @@ def to_utc(
 
     twice: list[tuple[int, int]] = []  # rows in an hour that came twice, and its length
     rows = range(len(times))
-    for row in reversed(rows) if zone and newest_first(times) else rows:
+    backwards = zone and times[-1] < times[0] + HOUR and newest_first(times)
+    for row in reversed(rows) if backwards else rows:
         if (name := names[row]) is not None:
             first, second = offsets(times[row] // MINUTE if zone or "/" in name else 0, name)
             times[row] -= first
