@@ -51,10 +51,9 @@ def test_the_file_shrinks_a_step_at_a_time_when_a_backlog_is_gone(tmp_path):
         commit(journal, changes := ChangeBuffer(0), [bytes(10**6)] * 30)
         assert size() > 30 * 10**6
         commit(journal, changes, drop=range(1, 31))
-        assert size() > 20 * 10**6
-        for _ in range(10):
-            commit(journal, changes, [b""])
-        assert size() < 14 * 10**6
+        sizes = [commit(journal, changes, [b""]) and size() for _ in range(30)]
+    assert sizes[10] > 30 * 10**6  # another burst could have used the room
+    assert sizes[16] > 20 * 10**6 > 14 * 10**6 > sizes[-1]
 
 
 def test_the_folder_and_its_files_are_private(tmp_path):

@@ -19,6 +19,7 @@ from tarry.store.journal import check_format
 
 _APPLICATION = int.from_bytes(b"Trry")
 _SPARE_BYTES = 4 * 2**20  # of free pages, kept for reuse; more go back to the file system
+_SPARE_COMMITS = 16  # but only after so many have not needed them
 _LOG_BYTES = 4 * 2**20  # of write-ahead log, before it is copied into the journal
 
 # However little a commit holds, it rewrites some six pages. Small ones spare the disk.
@@ -50,7 +51,7 @@ class SqliteJournal:
         [page_size] = database.execute("PRAGMA page_size").fetchone()  # as the file was made
         database.execute(f"PRAGMA wal_autocheckpoint = {_LOG_BYTES // page_size}")
         self._spare_pages = _SPARE_BYTES // page_size
-        self._shrinking = False
+        self._roomy_commits = 0  # in a row, that left far more free pages than are kept
 
     async def wall_time(self) -> int:
         return time.time_ns() // 1_000
@@ -79,15 +80,15 @@ class SqliteJournal:
         except sqlite3.Error as error:
             raise JournalError(f"cannot write to the journal {self._file}: {error}") from None
         self._format = FORMAT
-        if self._shrinking or len(changes.drop) > 1:  # one is only the stamp of the commit before
+        if self._roomy_commits or len(changes.drop) > 1:  # one is only the stamp of the commit before
             self._shrink()
 
     def _shrink(self) -> None:
         """Give back a few megabytes. A gigabyte at once would hold up the loop for seconds."""
         with suppress(sqlite3.Error):  # the next commit reports whatever is wrong
             [spare] = self._database.execute("PRAGMA freelist_count").fetchone()
-            self._shrinking = spare > 2 * self._spare_pages
-            if self._shrinking:
+            self._roomy_commits = self._roomy_commits + 1 if spare > 2 * self._spare_pages else 0
+            if self._roomy_commits > _SPARE_COMMITS:
                 self._database.executescript(f"PRAGMA incremental_vacuum({self._spare_pages})")
 
 
