@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, closing, suppress
 from http import HTTPStatus
 from typing import NamedTuple
@@ -36,7 +36,8 @@ class Response(NamedTuple):
     status: int = 200
 
 
-Routes = Mapping[str, Callable[[Mapping[str, str]], Response]]  # by path; each takes the query
+# By path. Each takes the query.
+Routes = Mapping[str, Callable[[Mapping[str, str]], Response | Awaitable[Response]]]
 
 
 @asynccontextmanager
@@ -90,7 +91,7 @@ async def _exchange(reader: asyncio.StreamReader, routes: Routes) -> bytes:
         if not isinstance(request, h11.Request):
             return b""
         head_only = request.method == b"HEAD"
-        response = _respond(request, routes)
+        response = await _respond(request, routes)
     except h11.RemoteProtocolError as error:
         response = _refusal(error.error_status_hint)
     headers = [
@@ -104,14 +105,15 @@ async def _exchange(reader: asyncio.StreamReader, routes: Routes) -> bytes:
     return head if head_only else head + response.body
 
 
-def _respond(request: h11.Request, routes: Routes) -> Response:
+async def _respond(request: h11.Request, routes: Routes) -> Response:
     path, _, query = request.target.decode("ascii", "replace").partition("?")
     if request.method not in (b"GET", b"HEAD"):
         return _refusal(405)
     if path not in routes:
         return _refusal(404)
     try:
-        return routes[path](dict(parse_qsl(query)))
+        response = routes[path](dict(parse_qsl(query)))
+        return response if isinstance(response, Response) else await response
     except Exception:  # a fault in monitoring must not stop the batching
         structlog.get_logger().exception("cannot answer", path=path)
         return _refusal(500)

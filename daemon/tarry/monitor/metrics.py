@@ -1,6 +1,6 @@
 """The daemon's state as Prometheus metrics, worked out when they are scraped."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
 from itertools import accumulate
 
@@ -17,9 +17,10 @@ from tarry.core.batch import REASONS
 from tarry.core.durations import SECOND
 from tarry.engine.effects import OUTCOMES, Outcome
 from tarry.monitor.cost_bound import factor
-from tarry.monitor.totals import DELIVERIES, Histogram
+from tarry.monitor.totals import DELIVERIES, Histogram, StreamTotals
 from tarry.monitor.view import View, backlog_of, clock_skew, states_of, stream_names
 
+_VERSION = version("tarry")
 _STREAMLESS: tuple[Outcome, ...] = ("rejected", "retained")  # of a message that no stream takes
 _COSTS = {
     "service": "Service cost of the batches served.",
@@ -30,47 +31,54 @@ _COSTS = {
 }
 
 
-def registry(view: View) -> CollectorRegistry:
+def registry(view: View, names: Sequence[str] | None = None) -> CollectorRegistry:
+    """The metrics of all streams, or of those named. The name "" is the process itself."""
     made = CollectorRegistry()
-    made.register(_Collector(view))
-    ProcessCollector(registry=made)
+    made.register(_Collector(view, names))
+    if names is None or "" in names:
+        ProcessCollector(registry=made)
     return made
+
+
+def subjects(view: View) -> list[str]:
+    """Every name that has metrics. A stream that a reload has removed keeps its counters."""
+    return [*dict.fromkeys(["", *view.totals.streams, *stream_names(view)])]
 
 
 class _Collector(Collector):
     """The source of Tarry's own metrics."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, names: Sequence[str] | None) -> None:
         self._view = view
-        self._version = version("tarry")
+        self._names = names
+        self._streams: dict[str, StreamTotals] = {}
 
     def collect(self) -> Iterable[Metric]:
         view = self._view
-        for name in ("", *stream_names(view)):  # so that every series starts at zero
-            view.totals.of(name)
+        names = subjects(view) if self._names is None else self._names
+        self._streams = {name: view.totals.of(name) for name in names}
         return [
             *self._traffic(),
             *self._deliveries(),
             *self._costs(),
             *self._backlog(),
-            *self._health(),
+            *(self._health() if "" in names else ()),
         ]
 
     def _traffic(self) -> Iterator[Metric]:
-        totals = self._view.totals
         requests = CounterMetricFamily(
             "tarry_requests", "Requests, by what became of them.", labels=["stream", "outcome"]
         )
         batches = CounterMetricFamily(
             "tarry_batches", "Batches served, by reason.", labels=["stream", "reason"]
         )
-        for name, stream in totals.streams.items():
+        for name, stream in self._streams.items():
             for outcome in OUTCOMES if name else _STREAMLESS:
                 requests.add_metric([name, outcome], stream.outcomes[outcome])
             for reason in REASONS if name else ():
                 batches.add_metric([name, reason], stream.reasons[reason])
         yield from (requests, batches)
-        named = {(name,): stream for name, stream in totals.streams.items() if name}
+        named = {(name,): stream for name, stream in self._streams.items() if name}
         yield _histogram(
             "tarry_request_wait_seconds",
             "From a request's arrival to when its batch was due.",
@@ -93,7 +101,7 @@ class _Collector(Collector):
         deliveries = CounterMetricFamily(
             "tarry_deliveries", "Attempts at commands, by outcome.", labels=["stream", "outcome"]
         )
-        for name in filter(None, totals.streams):
+        for name in filter(None, self._streams):
             for outcome in DELIVERIES:
                 deliveries.add_metric([name, outcome], totals.of(name).deliveries[outcome])
         yield deliveries
@@ -103,7 +111,11 @@ class _Collector(Collector):
             "The part of the waiting cost that came after the batches' deadlines.",
             lambda name: totals.of(name).held / SECOND,
         )
-        handled = {name: totals.of(name) for name, it in streams.items() if it.limits.handler}
+        handled = {
+            name: it
+            for name, it in self._streams.items()
+            if name in streams and streams[name].limits.handler
+        }
         yield _histogram(
             "tarry_service_seconds",
             "How long the handler took over each attempt that succeeded.",
@@ -125,7 +137,7 @@ class _Collector(Collector):
         totals = self._view.totals
         for cost, text in _COSTS.items():
             family = CounterMetricFamily(f"tarry_{cost}_cost_seconds", text, labels=["stream"])
-            for name in filter(None, totals.streams):
+            for name in filter(None, self._streams):
                 family.add_metric([name], getattr(totals.of(name), cost) / SECOND)
             yield family
         yield self._by_stream(
@@ -144,7 +156,7 @@ class _Collector(Collector):
 
     def _backlog(self) -> Iterator[Metric]:
         view = self._view
-        backlogs = {name: backlog_of(view, name) for name in view.totals.streams}
+        backlogs = {name: backlog_of(view, name) for name in self._streams}
         gauges: dict[str, tuple[str, Callable[[str], float]]] = {
             "pending_requests": (
                 "Requests in open batches.",
@@ -207,7 +219,7 @@ class _Collector(Collector):
             yield GaugeMetricFamily("tarry_owned_shards", "Shards that this worker owns.", owned)
             yield GaugeMetricFamily("tarry_unowned_shards", "Shards that no worker owns.", orphaned)
         build = GaugeMetricFamily("tarry_build_info", "The running version.", labels=["version"])
-        build.add_metric([self._version], 1)
+        build.add_metric([_VERSION], 1)
         yield build
 
     def _bound(self, name: str) -> float | None:
@@ -229,7 +241,7 @@ class _Collector(Collector):
         value: Callable[[str], float | None],
     ) -> Metric:
         family = kind(name, text, labels=["stream"])
-        for stream in filter(None, self._view.totals.streams):
+        for stream in filter(None, self._streams):
             if (found := value(stream)) is not None:
                 family.add_metric([stream], found)
         return family

@@ -5,11 +5,10 @@ from importlib.resources import files
 from pathlib import PurePath
 
 import msgspec
-from prometheus_client import generate_latest
 
 from tarry.monitor.http import Response, Routes
 from tarry.monitor.live.feed import live
-from tarry.monitor.metrics import registry
+from tarry.monitor.scrape import Scraper
 from tarry.monitor.status import status
 from tarry.monitor.view import View
 
@@ -23,10 +22,13 @@ _TYPES = {
 
 
 def routes(view: View) -> Routes:
-    metrics = registry(view)
+    scraper = Scraper(view)
 
     def verdict(problem: str | None) -> Response:
         return Response(f"{problem or 'ok'}\n".encode(), status=503 if problem else 200)
+
+    async def metrics(_: Mapping[str, str]) -> Response:
+        return Response(await scraper.text(), "text/plain; version=0.0.4; charset=utf-8")
 
     def live_json(query: Mapping[str, str]) -> Response:
         page = query.get("page", "0")
@@ -37,9 +39,7 @@ def routes(view: View) -> Routes:
     return {
         "/healthz": lambda _: verdict(None if view.healthy else _STUCK),
         "/readyz": lambda _: verdict(view.problem if view.healthy else _STUCK),
-        "/metrics": lambda _: Response(
-            generate_latest(metrics), "text/plain; version=0.0.4; charset=utf-8"
-        ),
+        "/metrics": metrics,
         "/api/status": lambda _: _json(status(view)),
         "/page/live.json": live_json,
         **_page_files(),
