@@ -51,7 +51,7 @@ def fill(rig, cramped):
     peer.publish_many(("in/s/eu", {"id": n, "text": "x" * 5_000}) for n in range(150))
     wait_for(lambda: cause in daemon.get("/readyz")[1])
     assert (daemon.get("/readyz")[0], daemon.get("/healthz")[0]) == (503, 200)
-    assert daemon.metric("tarry_requests_total", outcome="accepted") < 150
+    assert daemon.metric("tarry_journal_failures_total") > 0
     assert "not acknowledging" in daemon.log
     return daemon, make_room, peer
 
