@@ -1,53 +1,8 @@
-"""The config, the user's code and the wall clock change under a running daemon."""
-
-import sys
+"""The config and the user's code change under a running daemon."""
 
 import pytest
 
 from tests.support.daemon import stream
-from tests.support.engine import microseconds
-
-# Tests may not set the machine's clock, so this shifts what the daemon reads of it.
-SHIFTED = """
-import os, pathlib, time
-real, file = time.time_ns, pathlib.Path(os.environ["SHIFT_FILE"])
-time.time_ns = lambda: real() + int(file.readlink().name) * 10**9
-time.time = lambda: time.time_ns() / 1e9
-from tarry.cli import main
-main()
-"""
-
-
-@pytest.mark.parametrize("step", [-3_600, 3_600])
-def test_a_step_of_the_wall_clock_moves_no_running_deadline_and_makes_no_wait_odd(rig, step):
-    file = rig.folder / "shift"
-
-    def shift(seconds):
-        (link := rig.folder / "next").symlink_to(str(seconds))
-        link.replace(file)
-
-    shift(0)
-    broker = rig.mosquitto()
-    config = stream("s", 'fields.id = "id"', setup="2s")
-    daemon = rig.daemon(config, broker, command=(sys.executable, "-c", SHIFTED), SHIFT_FILE=file)
-    peer = rig.peer(broker)
-    peer.publish("in/s/running", {"id": 1})
-    daemon.accepted(1)
-    shift(step)
-    [message] = peer.wait(1, "out/#")
-    assert -0.05 < message.time - microseconds(message.json()["due_at"]) / 1e6 < 60
-
-    peer.publish("in/s/before", {"id": 2})
-    daemon.accepted(2)
-    daemon.kill()
-    daemon.start()
-    peer.publish_many([("in/s/again", {"id": 2}), ("in/s/after", {"id": 3})])
-    commands = peer.commands(3)
-    assert [it["key"]["site"] for it in commands] == ["running", "before", "after"]
-    assert [it["cost"]["wait"] for it in commands] == [2, 2, 2]
-    opened = [microseconds(it["opened_at"]) for it in commands]
-    assert opened == sorted(opened)
-    assert (opened[2] - opened[1] > 3_000 * 10**6) == (step > 0)
 
 
 @pytest.mark.parametrize("how", ["reload", "restart"])

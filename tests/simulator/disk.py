@@ -36,7 +36,7 @@ class Disk:
         for number, data in changes.put.items():
             self.rows[number] = data
             if isinstance(record := decode(number, data), Outgoing) and record.stream:
-                world.promises.sealed(record.payload, world.session.now())
+                world.promises.sealed(record.payload, world.session.now(), world.session.clock.skew)
             elif isinstance(record, Command):
                 world.promises.queued(record)
         world.note("committed", [*changes.put], "dropped", changes.drop)

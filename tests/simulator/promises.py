@@ -17,18 +17,21 @@ class Promises:
         self.in_order = True  # until the broker refuses a command
         self.working_since = 0  # by the daemon's clock: its start, or its last failed commit
         self._sealed = {}
+        self._due = {}  # by the daemon's clock
         self._command_ids = defaultdict(set)  # by request
         self._latest = {}  # due time, by topic
         self._arrived = set()
         self._for_handlers = set()
         self._excused = set()
 
-    def sealed(self, payload, now):
+    def sealed(self, payload, now, skew):
+        """A command's times are the wall clock's, which is `skew` ahead of the daemon's `now`."""
         command = json.loads(payload)
         self._sealed.setdefault(command["id"], payload)
-        due = microseconds(command["due_at"])
+        due = microseconds(command["due_at"]) - skew
+        self._due.setdefault(command["id"], due)
         for request in command["requests"]:
-            stamp = microseconds(request["received_at"])
+            stamp = microseconds(request["received_at"]) - skew
             assert stamp <= due <= stamp + MAX_WAIT, "a command is due past max_wait"
             latest = max(stamp + MAX_WAIT, self.working_since) + _SLACK
             assert now <= latest, "a request waited past max_wait while the daemon was up"
@@ -36,6 +39,7 @@ class Promises:
     def queued(self, command):
         """A handler's command may be held past `max_wait`, but only if it says so."""
         self._sealed.setdefault(command.id, command.payload)
+        self._due.setdefault(command.id, command.served)
         self._for_handlers.add(command.id)
         held = round(json.loads(command.payload)["cost"]["held"] * SECOND)
         assert command.served - held <= command.opened + MAX_WAIT, "a deadline is past max_wait"
@@ -71,6 +75,7 @@ class Promises:
             self._command_ids[request].add(command["id"])
         if command["id"] not in self._arrived:
             self._arrived.add(command["id"])
-            overtaken = command["due_at"] < self._latest.get(topic, "")
+            due = self._due[command["id"]]
+            overtaken = due < self._latest.get(topic, 0)
             assert not (self.in_order and overtaken), "a key's commands came out of order"
-            self._latest[topic] = command["due_at"]
+            self._latest[topic] = due

@@ -113,6 +113,7 @@ class World:
 
         fakes = {
             "runtime.clock.monotonic_ns": lambda: 1_000 * self.now,
+            "runtime.clock.time_ns": lambda: 1_000 * (self.now + self.wall_error),
             "runtime.session.anyio": SimpleNamespace(sleep=sleep),
             "delivery.size_limit.SMALL": 2**20,  # the promises follow whole commands
             "runtime.session.Wakeup": lambda: SimpleNamespace(set=self.wake),

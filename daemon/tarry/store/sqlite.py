@@ -80,7 +80,7 @@ class SqliteJournal:
         except sqlite3.Error as error:
             raise JournalError(f"cannot write to the journal {self._file}: {error}") from None
         self._format = FORMAT
-        if self._roomy_commits or len(changes.drop) > 1:  # one is only the stamp of the commit before
+        if self._roomy_commits or len(changes.drop) > 1:  # one is only the last stamp
             self._shrink()
 
     def _shrink(self) -> None:
