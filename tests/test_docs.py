@@ -10,7 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from tarry.config.cost import LEARNING
 from tarry.config.load import read_settings
+from tarry.config.stream import KEYS
 from tests.support.daemon import TARRY, Daemon, tarry
 from tests.support.engine import Script
 
@@ -63,6 +65,11 @@ def test_every_stream_in_the_manual_loads():
     assert len(documents) >= 5
     for document in documents:
         assert read_settings(document, None, {}).streams.keys() == document["streams"].keys()
+
+
+def test_the_config_page_has_every_key_of_a_stream():
+    named = re.findall(r"\w+", " ".join(re.findall("`(.*?)`", prose(ROOT / "docs" / "config.md"))))
+    assert {*KEYS, *LEARNING} <= {*named}
 
 
 def test_the_readme_quotes_the_example_config():

@@ -68,6 +68,15 @@ def test_when_picks_from_several_filters_and_body_keeps_the_numbers(running):
     assert 1 <= daemon.log.count("when counts as false, since the payload is not JSON") < 20
 
 
+def test_the_latest_text_is_relayed_bare_and_retained(running):
+    daemon, client = running
+    client.publish_many(("in/relay/eu", it) for it in ("12", "1234E567"))
+    eventually(lambda: b"1234E567" in [it.payload for it in client.received("out/relay/eu")])
+    with Client(daemon.port) as newcomer:
+        [kept] = newcomer.subscribe("out/relay/eu").wait()
+    assert (kept.payload, kept.retain) == (b"1234E567", True)
+
+
 def test_a_body_that_cannot_be_made_is_kept_until_the_config_is_mended(running):
     daemon, client = running
     client.publish("in/fragile/eu", {"nmae": "first"})
@@ -78,6 +87,18 @@ def test_a_body_that_cannot_be_made_is_kept_until_the_config_is_mended(running):
     daemon.reload(daemon.file.read_text().replace("payload.name", "payload.nmae"))
     assert daemon.cli("failed", "--retry", "all").stdout == "Retrying 1 command.\n"
     assert [it.payload for it in client.wait(2, "out/fragile/eu")] == [b"second", b"first"]
+
+
+def test_a_body_too_large_for_the_broker_is_kept_and_the_next_is_sent(tmp_path):
+    tripled = stream("s", 'body = "[requests, requests, requests]"', "max_requests = 1")
+    with (
+        Mosquitto(tmp_path, "max_packet_size 2000") as broker,
+        Daemon(tmp_path, tripled, broker) as daemon,
+        Client(broker.port) as client,
+    ):
+        client.subscribe("out/#").publish_many(("in/s/eu", it) for it in ("x" * 900, "small"))
+        assert client.wait()[0].json()[0][0]["payload"] == "small"
+        eventually(lambda: daemon.metric("tarry_failed_commands") == 1)
 
 
 def test_all_requests_come_out_of_a_chain_of_streams_on_default_limits(tmp_path):

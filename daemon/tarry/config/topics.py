@@ -52,7 +52,6 @@ class Filter:
         self._literals = [(at, x) for at, x in enumerate(self.levels) if x not in ("+", "#")]
         self._open_ended = written[-1] == "#"
         self._depth = len(written) - self._open_ended
-        self.has_location = self._open_ended or bool(self._location_at)
 
     def order_key(self, names: Sequence[str]) -> None:
         """Have `match` give the key in this order, and not in that of the levels."""
@@ -105,7 +104,6 @@ class Subscription:
         self.filters = tuple(filters)
         self.names = filters[0].names
         self.text = ", ".join(it.text for it in filters)
-        self.has_location = any(it.has_location for it in filters)
         for it in filters:
             if {*it.names} != {*self.names}:
                 raise ValueError(
@@ -113,10 +111,6 @@ class Subscription:
                     "rename them, or make two streams"
                 )
             it.order_key(self.names)
-
-    def mqtt(self, pinned: Mapping[str, str] | None = None) -> str:
-        """The first filter alone. `Stream.filters` gives them all."""
-        return self.filters[0].mqtt(pinned)
 
 
 class Template:
