@@ -11,7 +11,7 @@ import anyio
 import psutil
 import pytest
 from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
+from paho.mqtt.properties import Properties, VariableByteIntegers
 
 from tarry.config.settings import Address, Mqtt
 from tarry.mqtt import LinkError, connect
@@ -144,13 +144,34 @@ async def test_the_brokers_reason_for_ending_is_given():
 
 @pytest.mark.parametrize(
     "packet",
-    [b"\xf0\0", b"\x90\0", b"\x32\1\0", b"\x32\4\0\11ab", b"\x30\4\0\1a\x7f", b"\x30\4\0\1a\x80"],
+    [
+        *(b"\xf0\0", b"\x90\0", b"\x32\1\0", b"\x32\4\0\11ab", b"\x30\4\0\1a\x7f"),
+        *(b"\x30\4\0\1a\x80", b"\x30\3\0\0\0", b"\x30\x80\x80\x80\x80", b"\x36\6\0\1a\0\1\0"),
+    ],
 )
 async def test_a_malformed_message_ends_the_connection(packet):
     server, address = await impostor(lambda _: b"\x20\3\0\0\0" + packet)
     async with server, connect(Mqtt(address=address), client_id="a") as link:
         with pytest.raises(LinkError, match="not valid MQTT"):
             await link.closed()
+
+
+@pytest.mark.parametrize("chunk", [1, 7, 16_384])
+async def test_messages_are_whole_however_the_stream_is_cut(monkeypatch, chunk):
+    """Their lengths take one, two and three bytes."""
+    sizes, packets = [0, 121, 122, 16_400], b""
+    for ticket, size in enumerate(sizes, 1):
+        properties = Properties(PacketTypes.PUBLISH)
+        if size > 121:
+            properties.CorrelationData = bytes(size)
+        body = b"\0\1a" + ticket.to_bytes(2) + properties.pack() + b"x" * size
+        packets += b"\x32" + VariableByteIntegers.encode(len(body)) + body
+    monkeypatch.setattr("tarry.mqtt.wire.CHUNK", chunk)
+    server, address = await impostor(lambda _: b"\x20\3\0\0\0" + packets)
+    inbox = Inbox()
+    async with server, connect(Mqtt(address=address), client_id="a", on_message=inbox):
+        await until(lambda: len(inbox) == len(sizes))
+    assert inbox == [("a", b"x" * size, False, n) for n, size in enumerate(sizes, 1)]
 
 
 async def test_a_session_outlives_a_restart_of_the_broker(mosquitto):

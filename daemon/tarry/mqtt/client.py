@@ -1,24 +1,22 @@
 """aiomqtt and paho, put on a `Wire`. Only here do we reach into their internals.
 
-paho frames and decodes the input, logs in, subscribes and encodes what we send. Replaced are its
-socket calls, its readers of the broker's `verdicts`, and its handlers for the two packets that come
-by the thousand: for each it would build a table of every MQTT 5 property, a lock and a log record.
+paho logs in, subscribes and encodes what we send. Replaced are its socket calls, its readers of the
+broker's `verdicts`, and its way with the two packets that come by the thousand: it would read each
+a few bytes at a time, and build a table of every MQTT 5 property, a lock and a log record.
 """
 
 import logging
 import math
 import struct
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from typing import Any, cast
 
 import aiomqtt
 from paho.mqtt import client as paho
-from paho.mqtt._packet import decode_publish
 from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.exception import MalformedPacket
 from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties, VariableByteIntegers
+from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
@@ -35,6 +33,8 @@ SESSION_EXPIRY = 0xFFFFFFFF  # never, as on 3.1.1: the broker's own policy decid
 RECEIVE_MAXIMUM = 65535
 
 _OK = MQTTErrorCode.MQTT_ERR_SUCCESS
+_CONNACK, _PUBLISH, _PUBACK = int(paho.CONNACK), int(paho.PUBLISH), int(paho.PUBACK)
+_RETAIN, _QOS_1, _QOS_2, _DUP = 1, 2, 4, 8  # the flags in the first byte of a PUBLISH
 _ACK = struct.Struct("!BBH")
 _UNHEARD = logging.Logger(__name__, logging.CRITICAL)  # failures are raised, not logged
 
@@ -84,13 +84,10 @@ class Client(aiomqtt.Client):
         replacements = {
             "_create_socket": lambda: sock,
             "_sock_close": lambda: None,
-            "_sock_recv": self.wire.recv,
             "_packet_queue": self._write_packet,
             "_handle_connack": self._handle_connack,
             "_handle_disconnect": self._handle_disconnect,
             "_handle_pingresp": self._handle_pingresp,
-            "_handle_publish": self._handle_publish,
-            "_handle_pubackcomp": self._handle_puback,
         }
         for name, replacement in replacements.items():
             setattr(self._client, name, replacement)
@@ -130,8 +127,7 @@ class Client(aiomqtt.Client):
         self._client.disconnect()
 
     def _acknowledge(self, tickets: list[int]) -> None:
-        kind = int(paho.PUBACK)
-        self.wire.write(b"".join([_ACK.pack(kind, 2, it) for it in tickets]))
+        self.wire.write(b"".join([_ACK.pack(_PUBACK, 2, it) for it in tickets]))
         if not self.v5:
             self._repeats.acknowledged(tickets)
             if self._repeats.seen_any:
@@ -141,12 +137,36 @@ class Client(aiomqtt.Client):
         self.wire.write(packet)
         return _OK
 
-    def _read_packet(self) -> None:
-        failed = self._client._packet_read() > 0
-        # Text from another kind of server would pass for a packet whose end never comes.
-        if failed or not (self.welcome or self._client._in_packet["command"] in (0, paho.CONNACK)):
+    def _read_packet(self, unread: bytearray) -> bool:
+        """Handle the first packet, if all of it has come."""
+        command = unread[0]
+        try:
+            # Text from another kind of server would pass for a packet whose end never comes.
+            if not self.welcome and command != _CONNACK:
+                raise MalformedPacket
+            start, end = _span(unread, 1)
+            if end > len(unread):
+                return False
+            body = bytes(unread[start:end])
+            del unread[:end]
+            # QoS 2 can come from a subscription that another client left in the session.
+            if command & (0xF0 | _QOS_2) == _PUBLISH:
+                self._handle_publish(command, body)
+            elif command == _PUBACK:
+                self._handle_puback(body)
+            else:
+                self._leave_to_paho(command, body)
+        except MalformedPacket:
             hint = "check the URL's scheme and port"
-            raise NotMqttError(f"the broker's answer is not valid MQTT: {hint}")
+            raise NotMqttError(f"the broker's answer is not valid MQTT: {hint}") from None
+        return True
+
+    def _leave_to_paho(self, command: int, body: bytes) -> None:
+        incoming = self._client._in_packet
+        incoming["command"], incoming["packet"] = command, bytearray(body)
+        incoming["remaining_length"] = len(body)
+        if self._client._packet_handle() > 0:
+            raise MalformedPacket
 
     def _handle_connack(self) -> MQTTErrorCode:
         if self.welcome:
@@ -169,32 +189,30 @@ class Client(aiomqtt.Client):
         self._repeats.pongs += 1
         return _OK
 
-    def _handle_publish(self) -> MQTTErrorCode:
-        incoming = self._client._in_packet
-        # Tarry uses no property of a message. Read as 3.1.1, they lead the payload unparsed.
-        dup, qos, retain, name, ticket, _, rest = decode_publish(
-            incoming["command"], incoming["packet"], paho.MQTTv311
-        )
-        if qos > 1:  # from a subscription that another client left in the session
-            return paho.Client._handle_publish(self._client)
-        topic, payload = name.decode("utf-8", "replace"), bytes(rest)
+    def _handle_publish(self, command: int, body: bytes) -> None:
+        qos, dup = (command & _QOS_1) >> 1, command & _DUP != 0
+        topic_end = 2 + int.from_bytes(body[:2])
+        start = topic_end + 2 * qos
+        topic = body[2:topic_end].decode("utf-8", "replace")
+        ticket = int.from_bytes(body[topic_end:start])
         if self.v5:
-            payload = payload[1 if payload[:1] == b"\0" else _length_of_properties(payload) :]
-        elif ticket and self._repeats.is_repeat(ticket, dup, topic, payload):
+            _, start = _span(body, start)  # Tarry uses no property of a message
+        if start > len(body) or not topic:
+            raise MalformedPacket
+        payload = body[start:]
+        if ticket and not self.v5 and self._repeats.is_repeat(ticket, dup, topic, payload):
             if self._repeats.pings == self._repeats.pongs:
                 self.ping()  # if it is a new message, its next copy will be known for one
-            return _OK
-        self._deliver(topic, payload, retain and not self._backlog.holds(topic, qos, dup), ticket)
+            return
+        retained = command & _RETAIN != 0 and not self._backlog.holds(topic, qos, dup)
+        self._deliver(topic, payload, retained, ticket)
         if ticket and not self._persistent:
             self._acknowledge([ticket])
-        return _OK
 
-    def _handle_puback(self, _: str) -> MQTTErrorCode:
-        body = self._client._in_packet["packet"]
+    def _handle_puback(self, body: bytes) -> None:
         code = body[2] if len(body) > 2 else 0
-        refusal = read_refusal(bytes(body[2:])) if code >= 0x80 else None
+        refusal = read_refusal(body[2:]) if code >= 0x80 else None
         self.on_answer(int.from_bytes(body[:2]), refusal, code != NO_SUBSCRIBER)
-        return _OK
 
     # The rest are aiomqtt's own handlers for paho's callbacks.
 
@@ -220,9 +238,17 @@ def _session_options(v5: bool, persistent: bool) -> dict[str, Any]:
     }
 
 
-def _length_of_properties(data: bytes) -> int:
-    with suppress(IndexError):
-        length: int = sum(VariableByteIntegers.decode(data[:4]))  # type: ignore[no-untyped-call]
-        if length <= len(data):
-            return length
+def _span(data: bytes | bytearray, at: int) -> tuple[int, int]:
+    """The start and end of the field whose length stands at `at`, in seven bits to a byte.
+
+    If `data` stops short of either, the end lies beyond it.
+    """
+    length = 0
+    for shift in 0, 7, 14, 21:
+        if at >= len(data):
+            return at, at + 1
+        byte, at = data[at], at + 1
+        length |= (byte & 0x7F) << shift
+        if byte < 0x80:
+            return at, at + length
     raise MalformedPacket

@@ -1,9 +1,9 @@
 """A socket on the event loop, buffered both ways. It knows nothing of MQTT."""
 
 import asyncio
+import socket
 import ssl
 from collections.abc import Callable
-from io import BytesIO
 from time import perf_counter
 
 from tarry.mqtt.dial import Socket
@@ -18,13 +18,17 @@ _NOT_NOW = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 class Wire:
     """A buffered socket.
 
-    Calls `consume` while there is input. It takes some with `recv`, or raises to end the wire.
+    `consume` is given the unread input. It removes one message from the front and returns True, or
+    returns False until more has come, or raises to end the wire.
 
     Whatever ends the wire goes to `on_lost`, once.
     """
 
     def __init__(
-        self, sock: Socket, consume: Callable[[], object], on_lost: Callable[[Exception], None]
+        self,
+        sock: Socket,
+        consume: Callable[[bytearray], bool],
+        on_lost: Callable[[Exception], None],
     ) -> None:
         self.open = True
         self.paused = False
@@ -34,18 +38,13 @@ class Wire:
         self._fd = sock.fileno()
         self._consume = consume
         self._on_lost = on_lost
-        self._input = BytesIO()
-        self._drained = False
+        self._input = bytearray()
         self._read_due = False
         self._output = bytearray()
         self._flush_due = False
         self._congested = False
         self._finished = False
         self._loop.add_reader(self._fd, self._on_readable)
-
-    def recv(self, size: int) -> bytes:
-        """Like a socket's, but a failure ends the wire and looks like a lack of input."""
-        return self._input.read(size) or self._refill(size)
 
     def pause(self) -> None:
         if not (self.paused or self._finished):
@@ -60,7 +59,7 @@ class Wire:
 
     def finish(self) -> None:
         """Send what is written and no more, and discard input until the peer hangs up."""
-        self._consume = lambda: self.recv(CHUNK)
+        self._consume = _discard
         self.resume()
         self._finished = True
         self.flush()
@@ -117,33 +116,35 @@ class Wire:
             self._loop.call_soon(self._read)
 
     def _read(self) -> None:
-        self._read_due = self._drained = False
-        stop = perf_counter() + SLICE
+        self._read_due, more = False, True
+        unread, stop = self._input, perf_counter() + SLICE
         try:
-            while not (self.paused or self._drained):
-                self._consume()
+            while not self.paused:
+                if not (unread and self._consume(unread)):
+                    if not more:
+                        break
+                    more = self._refill()
                 if perf_counter() > stop:
                     self._read_soon()
                     break
-        except BlockingIOError:
-            pass
         except Exception as error:
             self.close(error)
 
-    def _refill(self, size: int) -> bytes:
+    def _refill(self) -> bool:
+        """Read from the socket, and tell whether it may hold more."""
         try:
-            if data := self._socket.recv(CHUNK):
-                self.alive = True
-                self._input = BytesIO(data)
-                return self._input.read(size)
-            raise ConnectionAbortedError
+            if not (data := self._socket.recv(CHUNK)):
+                raise ConnectionAbortedError
         except _NOT_NOW:
             # A WebSocket also says "not now" after a control frame, whatever lies behind it.
             pending = getattr(self._socket, "pending", None)
-            self._drained = not (pending and pending())
+            return bool(pending and pending())
         except OSError as error:
-            self.close(from_socket(error))
-        raise BlockingIOError
+            raise from_socket(error) from None
+        self.alive = True
+        self._input += data
+        # A bare socket gives all that it has. TLS and WebSockets stop at the end of a frame.
+        return len(data) == CHUNK or type(self._socket) is not socket.socket
 
     def _end_turn(self) -> None:
         self._flush_due = False
@@ -154,3 +155,8 @@ class Wire:
         self._congested = False
         self._loop.remove_writer(self._fd)
         self.flush()
+
+
+def _discard(unread: bytearray) -> bool:
+    unread.clear()
+    return True
