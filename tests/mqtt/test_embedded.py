@@ -178,7 +178,7 @@ async def test_failing_clients_cannot_flood_the_log(address, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("login", [{}, {"user": "a", "pass": "b"}])
-async def test_the_nats_port_is_on_loopback_and_admits_nobody(address, tmp_path, login):
+async def test_the_nats_port_is_on_loopback_and_admits_no_other_user(address, tmp_path, login):
     settings = Broker(listen=address, username=login.get("user"), password=Secret("b"))
     async with embedded_broker(settings, tmp_path):
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import secrets
 import shutil
 import signal
 import subprocess
@@ -186,7 +187,8 @@ class Mosquitto(_Broker):
 
 
 class Nats(_Broker):
-    """The embedded broker's server and config, run apart from any daemon. It speaks 3.1.1 only.
+    """The embedded broker's server and config, run apart from any daemon. It speaks 3.1.1 only,
+    and resends to every client as soon as the embedded broker does to Tarry.
 
     users: {name: password} for one user; without it anyone may connect
     """
@@ -204,6 +206,8 @@ class Nats(_Broker):
         )
 
     def _command(self):
+        from tarry.mqtt.ack_wait import SHORT
         from tarry.mqtt.embedded import server_program, write_config
 
-        return [server_program(), "--config", write_config(self._settings, self.state)]
+        config = write_config(self._settings, self.state, secrets.token_hex(), ack_wait=SHORT)
+        return [server_program(), "--config", config]

@@ -29,6 +29,7 @@ class Client:
     What it receives gathers in `.messages`. After losing the broker it reconnects (unless
     `reconnect=False`), subscribes again if its session is gone, and sends again what was not
     acknowledged. With `persistent=True` the broker keeps its messages meanwhile.
+    With `acknowledge=False` it stands for a consumer that is still at work.
     A payload is bytes, text, or anything else that JSON can hold.
     """
 
@@ -39,6 +40,7 @@ class Client:
         client_id=None,
         persistent=False,
         reconnect=True,
+        acknowledge=True,
         username=None,
         password=None,
     ):
@@ -55,6 +57,7 @@ class Client:
             client_id or f"test-{uuid.uuid4().hex[:12]}",
             clean_session=not persistent,
             reconnect_on_failure=reconnect,
+            manual_ack=not acknowledge,
         )
         if username:
             self._paho.username_pw_set(username, password)

@@ -6,7 +6,7 @@ import os
 import re
 import secrets
 import signal
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from importlib import metadata
 from pathlib import Path
@@ -19,6 +19,7 @@ from tarry.config.settings import Broker, Mqtt
 from tarry.errors import TarryError
 from tarry.logs import Throttle
 from tarry.mqtt import LinkError, connect
+from tarry.mqtt.ack_wait import LONG, WINDOW, AckWaits
 
 MAX_PAYLOAD = 1024 * 1024
 _HEADROOM = 256 * 1024  # the server counts the topic and its own headers as payload
@@ -35,13 +36,18 @@ log = structlog.get_logger()
 
 
 @asynccontextmanager
-async def embedded_broker(settings: Broker, folder: Path) -> AsyncIterator[None]:
-    """Serve MQTT at `settings.listen` for the length of the context, restarting if need be."""
+async def embedded_broker(
+    settings: Broker, folder: Path, own: Collection[str] = ()
+) -> AsyncIterator[None]:
+    """Serve MQTT at `settings.listen` for the length of the context, restarting if need be.
+
+    `own` are the client ids under which Tarry subscribes.
+    """
     async with AsyncExitStack() as stack:
         try:
             lock = stack.enter_context(_open_lock(folder))
             await _acquire(lock, folder)
-            server = _Server(settings, write_config(settings, folder), lock)
+            server = _Server(settings, folder, lock, own)
             stack.push_async_callback(server.stop)
             await server.start()
         except OSError as error:
@@ -63,8 +69,11 @@ def server_program() -> Path:
     )
 
 
-def write_config(settings: Broker, folder: Path) -> Path:
-    """Write the server's config, which holds the password, for our user's eyes only."""
+def write_config(settings: Broker, folder: Path, key: str, ack_wait: int = LONG) -> Path:
+    """Write the server's config, which holds the password, for our user's eyes only.
+
+    `key` is the password of the one user of the NATS port.
+    """
     password = settings.password.text if settings.password else ""
     user = _quoted(settings.username or "anonymous")
     path = folder / "nats.conf"
@@ -79,20 +88,24 @@ jetstream {{
   sync_interval: 1s  # what a power cut can take; a killed server loses nothing
 }}
 
-# The NATS port cannot be turned off. It is on loopback, and the only user may not use it.
+# The NATS port is on loopback, and only Tarry may use it.
 listen: "127.0.0.1:-1"
 authorization {{
   users: [{{
     user: {user}
     password: {_quoted(password if settings.username else secrets.token_hex())}
     allowed_connection_types: [MQTT]
+  }}, {{
+    user: "tarry-{key[:8]}"
+    password: "{key}"
+    allowed_connection_types: [STANDARD]
   }}]
 }}
 
 mqtt {{
   listen: {_quoted(str(settings.listen))}
-  ack_wait: 2s  # it does not resend on reconnection, but only after this long
-  max_ack_pending: 1024  # each filter takes this out of 65535, twice if it ends in /#
+  ack_wait: "{ack_wait}s"
+  max_ack_pending: {WINDOW}  # each filter takes this out of 65535, twice if it ends in /#
   {"" if settings.username else f"no_auth_user: {user}"}
 }}
 """)
@@ -126,8 +139,14 @@ async def _acquire(lock: IO[bytes], folder: Path) -> None:
 class _Server:
     """The nats-server process."""
 
-    def __init__(self, settings: Broker, config: Path, lock: IO[bytes]) -> None:
+    def __init__(
+        self, settings: Broker, folder: Path, lock: IO[bytes], own: Collection[str]
+    ) -> None:
         self._settings = settings
+        self._own = own
+        self._key = secrets.token_hex()
+        self._ack_waits: asyncio.Task[None] | None = None
+        config = write_config(settings, folder, self._key)
         self._command = [str(server_program()), "--config", str(config)]
         self._lock = lock
         self._process: asyncio.subprocess.Process | None = None
@@ -148,7 +167,7 @@ class _Server:
         finally:
             os.close(watched)
         with anyio.move_on_after(START_TIMEOUT):
-            await self._until_listening()
+            await self._watch_sessions(await self._until_listening())
             return await self._probe()
         raise TarryError(f"the embedded broker was not ready in {START_TIMEOUT:g} s")
 
@@ -171,6 +190,8 @@ class _Server:
 
     async def stop(self) -> int | None:
         """End the server if it runs, and give its exit status."""
+        if self._ack_waits:
+            self._ack_waits.cancel()
         if self._tether is not None:
             os.close(self._tether)
             self._tether = None
@@ -191,12 +212,16 @@ class _Server:
                 line = await self._process.stderr.readline()
                 return line.decode(errors="replace").strip() if line else None
 
-    async def _until_listening(self) -> None:
+    async def _until_listening(self) -> int:
+        """Gives the NATS port."""
         # Only its own log can tell that the port is this server's, and not another program's.
-        last = "it gave no reason"
+        last, mqtt, port = "it gave no reason", False, 0
         while (line := await self._next_line()) is not None:
-            if "Listening for MQTT clients" in line:
-                return
+            mqtt |= "Listening for MQTT clients" in line
+            if "Listening for client connections" in line:
+                port = int(line.rpartition(":")[2])
+            if mqtt and port:
+                return port
             if "Unable to listen for MQTT" in line:
                 raise TarryError(
                     f"the embedded broker cannot listen on {self._settings.listen}: "
@@ -205,6 +230,29 @@ class _Server:
                 )
             self._relay(last := line)
         raise TarryError(f"the embedded broker did not start: {last}")
+
+    async def _watch_sessions(self, port: int) -> None:
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        waits = AckWaits(reader, writer, self._own)
+
+        async def watch() -> None:
+            with suppress(OSError, EOFError):
+                await waits.run()
+            # If the server outlives this connection, requests could wait long. So it must not.
+            with suppress(ProcessLookupError):
+                await anyio.sleep(STOP_TIMEOUT)
+                assert self._process
+                self._process.terminate()
+
+        try:
+            await waits.log_in(f"tarry-{self._key[:8]}", self._key)
+        except BaseException as error:
+            writer.close()
+            if isinstance(error, EOFError):
+                raise TarryError("the embedded broker hung up on its NATS port") from None
+            raise
+        self._ack_waits = asyncio.create_task(watch())
+        self._ack_waits.add_done_callback(lambda _: writer.close())
 
     async def _probe(self) -> None:
         """Log in once: the server opens its MQTT store only for the first client."""

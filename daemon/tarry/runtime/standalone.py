@@ -50,6 +50,7 @@ async def open_standalone(
         journal = stack.enter_context(open_sqlite(settings.state.dir))
         session = await Session.recover(settings, journal, totals)
         if settings.broker:
-            broker = embedded_broker(settings.broker, settings.state.dir / "broker")
+            own = settings.mqtt.client_id, f"{settings.mqtt.client_id}-done"
+            broker = embedded_broker(settings.broker, settings.state.dir / "broker", own)
             await stack.enter_async_context(broker)
         yield Standalone(session, heartbeat)
