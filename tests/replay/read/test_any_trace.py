@@ -22,6 +22,8 @@ CONFIGS = [
 ]
 HEADERS = [
     "time,node", "time;position;key", "time\tresources", "time,topic,payload,payload_base64", "",
+    "[", "{", '{"a": [', "time | node\n-----+---", "time  node\n----  ----", "-[ RECORD 1 ]",
+    "#Fields: time", "time node", "```",
 ]  # fmt: skip
 CELLS = [
     "0", "1.5", "1,5", "1.234", "-3", "1e99", "9" * 45, "1800000000000", "NaN", "٣", "20260301",
@@ -29,10 +31,13 @@ CELLS = [
     "31 Feb 2026", "Mar 1, 2026 13:00 pm", "1 ſep 2026", "a", "a/b;c", "in/s/eu/a", '"', '["a", 1]',
     "[", '{"id": 1, "at": [1]}', "\x1b[2J", "\0", "\ufeff", "", '{"time": 1, "node": "\\ud800"}',
     '{"time": 1, "position": 1e999}', '{"time": [], "topic": "in/s/a", "payload_base64": "é"}',
+    "Feb 29 23:59:60", "24:00", "0001-01-01 00:00:00", "9999-12-31 24:00:00", "1/2 3:04 IST", "]",
+    "2026-10-25 02:30:00 Mars/Base", "--", "|", "a=b", "time = 1", "(2 rows)", "46377.5", "[[]]",
+    '- - - [01/Jul/1995:00:00:01 -0400] "GET / x" 200', '{"time": NaN}', '{"time": {"a": 1}}', "}",
 ]  # fmt: skip
 
 cells = st.sampled_from(CELLS) | st.text(max_size=4)
-lines = st.builds(str.join, st.sampled_from(",;\t"), st.lists(cells, min_size=1, max_size=4))
+lines = st.builds(str.join, st.sampled_from(",;\t |"), st.lists(cells, min_size=1, max_size=4))
 texts = st.builds(
     lambda header, body: "\n".join([header, *body]),
     st.sampled_from(HEADERS),
@@ -48,6 +53,8 @@ hints = st.fixed_dictionaries(
     optional={
         "time_unit": st.sampled_from(["d", "ns"]),
         "time_format": st.sampled_from(["%Y%m%d", "%d %d", "%", "%Y-%m-%dT%H:%M:%S%z"]),
+        "time_zone": st.sampled_from(["Pacific/Apia", "+01:00"]),
+        "time_columns": st.sampled_from([["1"], ["2", "1"], ["time.a"]]),
         "encoding": st.sampled_from(["cp1251", "utf-16", "hex", "idna", "none"]),
     },
 )

@@ -143,6 +143,9 @@ LAYOUTS = {
     """,
     "line protocol": "m,node=blog/a v=1 1797843600000\nm,node=shop v=2 1797843603000",
     "a spreadsheet's hint": "sep=;\ntime;location\n0;blog/a\n3;shop\n",
+    "a fence": "```csv\ntime,location\n0,blog/a\n3,shop\n```\n",
+    "a title with a rule": "Log | today\n-----\ntime,location\n0,blog/a\n3,shop\n",
+    "a comment above JSON": "// saved by hand\n" + json.dumps(OBJECTS),
     "comments": "# made by hand\ntime,location\n0,blog/a\n# lunch\n3,shop\n",
     "no header": "$A,blog/a\n$B,shop\n",
     "no header, seconds": "0,blog/a\n3,shop\n",
@@ -197,6 +200,11 @@ def test_every_layout_means_the_same(layout):
 )
 def test_syslog_has_a_host_and_a_program(content):
     assert rows(read(filled(content))) == [(0, "pi/cron"), (3, "nas/kernel")]
+
+
+@pytest.mark.parametrize("host", ["h0", "sun", "12", "web1"])
+def test_a_host_is_no_part_of_the_time(host):
+    assert rows(read(f"Oct 20 09:00:00 {host} cron[7]: a")) == [(0, f"{host}/cron")]
 
 
 def test_columns_with_no_names_are_offered_by_number():
@@ -290,3 +298,4 @@ def test_two_stray_quotes_do_not_swallow_rows():
     content = 'time,node,note\n0,a,"open\n1,b,x\n2,c,size 5"\n'
     assert "line 2: the quotes do not match, through line 4" in refusal(content)
     assert len(read(content.replace(",", "\t"))) == 3
+    assert len(read('time,node,note\n0,a,"a table:\n1,2,3"\n')) == 1

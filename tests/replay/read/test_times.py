@@ -213,6 +213,11 @@ def test_every_cure_that_a_refusal_offers_works(case):
     assert found == spans
 
 
+def test_old_times_are_not_taken_for_unset():
+    assert seconds(column("1900-01-01 09:00:00", "1900-01-01 09:00:02")) == [0, 2]
+    assert len(read(column("1857-01-09", "1970-01-01", "1989-10-17"))) == 3
+
+
 def test_a_format_with_no_year_rolls_over_too():
     assert seconds(column("31|12 23h59", "01|01 00h01"), time_format="%d|%m %Hh%M") == [0, 120]
 

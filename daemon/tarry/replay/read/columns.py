@@ -75,7 +75,9 @@ def _beside(
     nested = [other for other in whole if other.startswith(f"{name}.")]
     if nested:
         return nested[:1]
-    if preferred and not _counts_up(table.sample[name]):
+    cells = table.sample[name]
+    from_zero = cells[:1] == ["0"] and not {*preferred} & {*TIME_COLUMNS}
+    if preferred and not _counts_up(cells, 2 if from_zero else 10):
         remarks.note(
             f"{short_repr(name)} does not hold whole times, so {short_repr(preferred[0])} is "
             "taken; --time-column names another column"
@@ -90,11 +92,11 @@ def _kind(cells: Sequence[str]) -> Kind | None:
     return kinds.most_common(1)[0][0] if kinds else None
 
 
-def _counts_up(cells: Sequence[str]) -> bool:
+def _counts_up(cells: Sequence[str], enough: int) -> bool:
     """Whether these are seconds since some start. No latency grows so steadily."""
     with suppress(ValueError):
         values = [float(cell.replace(",", ".")) for cell in cells]
-        return len(set(values)) >= 10 and values == sorted(values)
+        return len(set(values)) >= enough and values == sorted(values)
     return False
 
 

@@ -81,6 +81,8 @@ class LocationRows:
             self._remarks.note("there is no key column, so all rows share one key")
         if keyed and not stream.key_names:
             self._remarks.note(f"each key is batched apart, though {stream.name} has no keys")
+        if depth and self._seen and not any(any(row[:depth]) for row in self._seen):
+            self._remarks.note(f"{self._places[0]} is empty in every row; see --location-column")
         location, remembered = self._location_reader(), lru_cache(65_536)
         footprint = remembered(lambda cells: locate(stream, location(cells)))
         key = remembered(lambda cells: tuple((cell or "").strip() for cell in cells if keyed))

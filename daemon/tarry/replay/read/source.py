@@ -31,7 +31,7 @@ _NOT_TEXT = {
     b"BZh9": "compressed with bzip2; pipe it through bzcat",
 }
 _JSON_LIST = re.compile(r"\s*(?:\[\s*[{\[]|\{.{0,65536}?:\s*\[\s*\{)")
-_UNSURVEYED = 2**23  # characters that are read before the whole is measured
+_UNSURVEYED_LINES, _UNSURVEYED_TEXT = 100_000, 2**23  # read before the whole is measured
 _BLOCK = 2**20
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # Windows-1252 leaves five bytes undefined. Keeping them apart keeps all names apart.
@@ -103,7 +103,7 @@ def read_lines(
                     raise remarks.error(
                         f"line {number} is over {limits.LINE_LENGTH:,} characters long"
                     )
-            if length > _UNSURVEYED and not surveyed:
+            if not surveyed and (number > _UNSURVEYED_LINES or length > _UNSURVEYED_TEXT):
                 surveyed = True
                 _survey(stream, start, text.encoding, in_pieces, remarks)
             if number > limits.LINES or length > limits.TEXT_LENGTH:
@@ -135,7 +135,7 @@ def _survey(stream: IO[bytes], start: int, encoding: str, listed: bool, remarks:
         while block := raw.read(_BLOCK):
             length += len(block)
             if listed:  # a row may hold a list too, so only a flat one can be counted
-                lines += 0 if b"[" in block[1:] else block.count(b"},{")
+                lines += 0 if b"[" in block[1:] else block.count(b"},{") + block.count(b"}, {")
             elif not wide:
                 lines += block.count(b"\n") if b"\n" in block else block.count(b"\r")
             if lines > limits.LINES or length > limits.TEXT_LENGTH:

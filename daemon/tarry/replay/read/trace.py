@@ -88,15 +88,15 @@ def read_trace(
         lines, stamps = _gather(table, clocks, rows, remarks)
 
     def fault(row: int, reason: str) -> None:
-        remarks.bad.add(lines[row], reason)
+        remarks.bad.add(lines[row], reason if stamps[row] else "the time is missing")
 
     found = _read_times(stamps, hints, zone, table, fault, remarks)
-    del stamps
+    stamps.clear()
     priced = list(rows.requests())
     times, requests = array("q"), []
     for row, time in zip(found.rows, found.values, strict=True):
         if isinstance(request := priced[row], ValueError):
-            fault(row, str(request))
+            remarks.bad.add(lines[row], str(request))
         else:
             times.append(time)
             requests.append(request)
@@ -163,8 +163,6 @@ def _gather(
         stamp = stamp.strip() if stamp else ""
         if len(stamp) > limits.TIME_LENGTH:
             remarks.past_limit(line, f"the time is over {limits.TIME_LENGTH} characters long")
-        elif not stamp:
-            remarks.bad.add(line, "the time is missing")
         else:
             try:
                 if rows.add(line, cells[width:]):

@@ -21,7 +21,9 @@ NO_TIMES = (
 )
 
 _SEPARATOR = re.compile(r" ?[,;|\t] ?| [-:>=]{1,2} |: | ")
-_RECEIVED = re.compile(r"(.*?): Received PUBLISH from .*? \(d\d, q\d, r\d, m\d+, '(.*)', \.\.\. ")
+_RECEIVED = re.compile(
+    r"(.{1,64}?): Received PUBLISH from (?>.*? \(d\d, q\d, r\d, m\d+, ')(.*)', \.\.\. "
+)
 
 
 class Capture(NamedTuple):

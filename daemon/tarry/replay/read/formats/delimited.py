@@ -15,6 +15,7 @@ from tarry.replay.read.times.stamp import kind_of
 DELIMITERS = "\t,;|"  # the first also serves a lone column, whose commas are decimal
 
 _COLUMNS_LOOKED_AT = 100
+_IsRow = Callable[[str, Sequence[str]], bool]
 
 
 class Layout(NamedTuple):
@@ -81,9 +82,13 @@ def read_delimited(layout: Layout, lines: Iterator[str], first: int, remarks: Re
     _, delimiter, columns, _ = layout
     recorded = "payload_base64" in columns  # by `tarry record`, which quotes properly
 
-    def is_row(line: str) -> bool:
-        cells = line.split(delimiter, _COLUMNS_LOOKED_AT)
-        return not recorded and len(cells) == len(columns) > 1 and _has_time(cells)
+    def is_row(line: str, start: Sequence[str]) -> bool:
+        """Whether a line has a row's width and a time, and begins with cells like these."""
+        cells = line.split(delimiter)
+        if recorded or not len(cells) == len(columns) > 1:
+            return False
+        pairs = zip(start[:_COLUMNS_LOOKED_AT], cells, strict=False)
+        return _has_time(cells) and all(kind_of(one) == kind_of(other) for one, other in pairs)
 
     if delimiter == "\t" and not recorded:
         lines = _with_raw_quotes(lines, len(columns), is_row, remarks)
@@ -94,7 +99,7 @@ def _split(
     lines: Iterator[str],
     delimiter: str,
     first: int,
-    is_row: Callable[[str], bool],
+    is_row: _IsRow,
     remarks: Remarks,
 ) -> Iterator[Split]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
@@ -121,14 +126,14 @@ def _split(
             line = last + 1
 
 
-def _swallows_rows(cells: list[str], is_row: Callable[[str], bool]) -> bool:
+def _swallows_rows(cells: list[str], is_row: _IsRow) -> bool:
     """Whether two stray quotes have made one cell of several rows."""
-    later = [cell.split("\n", 3)[1:3] for cell in cells if "\n" in cell]
-    return any(all(map(is_row, lines)) and '"' not in "".join(lines) for lines in later)
+    at = next((at for at, cell in enumerate(cells) if "\n" in cell), 0)
+    return any(is_row(line, cells[:at]) for line in cells[at].split("\n", 2)[1:2])
 
 
 def _with_raw_quotes(
-    lines: Iterator[str], width: int, is_row: Callable[[str], bool], remarks: Remarks
+    lines: Iterator[str], width: int, is_row: _IsRow, remarks: Remarks
 ) -> Iterator[str]:
     """Much TSV is never quoted. A whole row whose quotes do not pair up is taken as it stands."""
     for line, following in pairwise(chain(lines, [""])):
@@ -136,7 +141,8 @@ def _with_raw_quotes(
             try:
                 next(csv.reader([line], delimiter="\t", strict=True))
             except csv.Error as error:
-                if "end of data" not in str(error) or not following or is_row(following):
+                start = line.partition('\t"')[0].split("\t")
+                if "end of data" not in str(error) or not following or is_row(following, start):
                     remarks.note("some quotes do not pair up, so they are read as plain text")
                     cells = line.rstrip("\r\n").replace('"', '""').split("\t")
                     line = "\t".join(f'"{cell}"' for cell in cells) + "\n"

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Sequence
-from itertools import dropwhile, islice
+from itertools import chain, dropwhile, islice
 
 from tarry.replay.read.formats.captures import (
     NO_TIMES,
@@ -19,7 +19,13 @@ from tarry.replay.read.formats.delimited import (
     named_header,
     read_delimited,
 )
-from tarry.replay.read.formats.logs import leading_time, read_known_log, read_timed_lines
+from tarry.replay.read.formats.logs import (
+    Lines,
+    leading_time,
+    read_extended_log,
+    read_known_log,
+    read_timed_lines,
+)
 from tarry.replay.read.formats.objects import read_json
 from tarry.replay.read.formats.printed import read_printed, read_spaced
 from tarry.replay.read.formats.table import Table, column_name, peek
@@ -37,9 +43,7 @@ def open_table(
     remarks: Remarks,
 ) -> Table:
     """`times` and `others` are the names that mark a header."""
-    numbered, lines = peek(
-        dropwhile(lambda it: not it[1].strip(), enumerate(text, 1)), lambda it: len(it[1])
-    )
+    numbered, lines = peek(_content(text), lambda it: len(it[1]))
     head = [line for _, line in numbered]
     if not head:
         raise remarks.error(f"the trace is empty{remarks.bad}")
@@ -55,15 +59,19 @@ def open_table(
         rest = (line for _, line in islice(lines, layout.start, None))
         return read_delimited(layout, rest, first, remarks)
 
-    if table := read_json(head, lines, remarks) or read_known_log(head, lines, remarks):
+    if table := read_json(head, lines, remarks) or read_extended_log(head, lines, remarks):
         return table
     layout = named_header(head, times, others)
+    if layout and layout.delimiter != "|":
+        return delimited(layout)
     # What follows a header is data, though it may look like a printed table's rule.
     if table := read_printed(head[: layout.start + 2] if layout else head, lines, remarks):
         return table
     if layout:
         return delimited(layout)
 
+    if table := read_known_log(head, lines, remarks):
+        return table
     layout = None if _COMMA_FRACTION.match(head[0]) else layout_by_content(head)
     tidy = layout if layout and _is_tidy(layout, head) else None
     capture = None if any(map(str.isdigit, others)) else find_capture(head, is_topic)
@@ -85,6 +93,16 @@ def open_table(
     delimiter = max(DELIMITERS, key=head[0].count)
     names = [column_name(cell) for cell in cells_of(head[0], delimiter)]
     return delimited(Layout(1, delimiter, names))
+
+
+def _content(text: Iterator[str]) -> Lines:
+    """The lines by number, from the first that has text, and without a Markdown fence around."""
+    lines = dropwhile(lambda it: not it[1].strip(), enumerate(text, 1))
+    first = list(islice(lines, 1))
+    if not first or not first[0][1].startswith("```"):
+        return chain(first, lines)
+    inside = ((number, "\n" if line.startswith("```") else line) for number, line in lines)
+    return dropwhile(lambda it: not it[1].strip(), inside)
 
 
 def _is_tidy(layout: Layout, head: Sequence[str]) -> bool:

@@ -12,14 +12,16 @@ Lines = Iterator[tuple[int, str]]
 
 _WORDS = 12  # of a line, that can be named by their numbers
 _ACCESS = re.compile(
-    r'(?:\S+ )??(\S+) \S+ \S+ \[([^\]]{8,64})\] "(?:(\S+) (?:\w+://[^/\s]*)?([^\s"?]*))?'
+    r'(?:\S+ )??(\S+) \S+ \S+ \[([^\]]{8,64})\] "(?:([^\s"]++) (?:\w+://[^/\s"]*+)?+([^\s"?]*+))?'
     r'[^"\\]*+(?:\\.[^"\\]*+)*+" (\S+)'
 )
 _PRIORITY = r"(?:<\d{1,3}>(?:1 )?)?"
 _SYSLOG = r" ([\w.-]+) ([^\s:\[]+)(?:\[\d+\])?:(?: |$)(.*)"
 _SYSLOG_5424 = r" (\S+) (\S+) \S+ \S+ (.*)"
 _PAIR = re.compile(r'(?<![^\s,])([\w@.-]{1,64})=(?:"([^"\\]*+(?:\\.[^"\\]*+)*+)"|([^\s,]*))')
-_LINE_PROTOCOL = re.compile(r"([^\s,=]+)(?:,\S+)? \S+=.* (\d{10,19})\s*$")
+_LINE_PROTOCOL = re.compile(r"([^\s,=]+)(?:,\S+)? [^\s=]+=.* (\d{10,19})\s*$")
+# Not a host called "sun", nor a count of 12, though either could be a part of a date.
+_TIME_END = re.compile(r"(?:[A-Z\])]|[ap]m|\S\d\d|[^\s\d]\d|^\d\d?)$")
 _PIECE = re.compile(
     r"(?P<fraction>(?<=\d\d)[.,]\d+(?![.\d]))|(?P<zone>(?<=\d)Z\b(?:[+-]\d+)?"
     r"|(?<=[:.,]\d\d)[+-]\d\d:?\d\d\b|(?<=\d{3})[+-]\d\d:?\d\d\b)"
@@ -42,7 +44,7 @@ def leading_time(text: str) -> str | None:
         time = text[:end]
         kind = kind_of(time.strip("[] "))
         plain = kind not in ("epoch", "number") or re.fullmatch(r"\[? *\d+(\.\d+)?\]?", time)
-        if kind and plain and re.search(r"[\w\])]$", time) and time.count("[") == time.count("]"):
+        if kind and plain and _TIME_END.search(time) and time.count("[") == time.count("]"):
             return time
     return None
 
@@ -64,9 +66,6 @@ def shape_of(time: str) -> str:
 
 def read_known_log(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table | None:
     """An access log or InfluxDB's line protocol. Otherwise `lines` is left as it was."""
-    for at, line in enumerate(head[:20]):
-        if line.lower().startswith("#fields"):
-            return _extended_log(line, "\t" in "".join(head[at + 1 :]), lines, remarks)
     if _mostly(head, _ACCESS):
         return _access_log(lines, remarks)
     if _mostly(head, _LINE_PROTOCOL):
@@ -130,8 +129,12 @@ def _access_log(lines: Lines, remarks: Remarks) -> Table:
     return table
 
 
-def _extended_log(header: str, tabbed: bool, lines: Lines, remarks: Remarks) -> Table:
-    """The W3C format of IIS and CloudFront, and Zeek's."""
+def read_extended_log(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table | None:
+    """The W3C format of IIS and CloudFront, or Zeek's. Otherwise `lines` is left as it was."""
+    header = next((line for line in head[:20] if line.startswith(("#Fields: ", "#fields\t"))), None)
+    if not header:
+        return None
+    tabbed = any("\t" in line for line in head)
     names = [column_name(name) for name in header.split()[1:]] or ["time"]
     split = (
         (number, line.rstrip("\r\n").split("\t") if tabbed else line.split())

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from itertools import takewhile
 
 import msgspec
 
@@ -20,11 +21,11 @@ Texts = Iterator[tuple[int, str]]  # each with the line where it begins
 CHATTER = re.compile(r"Client \S+ (?:sending|received) |Subscribed \(mid|Timed out\s*$")
 _NOT_JSON = "Error: Message payload is not valid JSON"
 
-_DEPTH = 4  # of the nested fields that are found without being named
+_DEPTH = 8  # of nested fields
 _LIST = re.compile(r"\s*\[\s*(?:[{\]]|\[)")
 _INNER_LIST = re.compile(r'"([^"\\]{1,64})"\s*:\s*(\[)\s*\{')
 _ROW_NAME = re.compile(r'"(?:topic|payload|location|node|position|resources)"\s*:')
-_BETWEEN = re.compile(r"[\s,]*")
+_NEXT = re.compile(r"[^\s,]")
 _strict = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 _elements = msgspec.json.Decoder(list[msgspec.Raw]).decode
 _string = msgspec.json.Decoder(str).decode
@@ -34,15 +35,16 @@ _FAULTS = (ValueError, msgspec.DecodeError, RecursionError)
 
 def read_json(head: Sequence[str], lines: Texts, remarks: Remarks) -> Table | None:
     """The table, if `head` begins JSON. Otherwise `lines` is left as it was."""
-    text = "".join(head)
-    if _LIST.match(text) and (len(head) == 1 or "{" in text[:9] or not _parses(head[0])):
-        return _table(_values(lines, text.index("[") + 1, "]", remarks), remarks)
     kept = [line for line in head if not _is_remark(line)]
-    if not kept or not kept[0].lstrip().startswith(("{", '["')):
+    text = "".join(kept)
+    above = sum(map(len, takewhile(_is_remark, head)))
+    if _LIST.match(text) and (len(kept) == 1 or "{" in text[:9] or not _parses(kept[0])):
+        return _table(_values(lines, above + text.index("[") + 1, "]", remarks), remarks)
+    if not text.lstrip().startswith(("{", '["')):
         return None
-    inner = _INNER_LIST.search(text)
+    inner = _INNER_LIST.search(whole := "".join(head))
     lone = not any(line.startswith("{") for line in kept[1:]) or kept[0].rstrip().endswith("[")
-    if inner and lone and not _ROW_NAME.search(text, 0, inner.start()):
+    if inner and lone and not _ROW_NAME.search(whole, 0, inner.start()):
         remarks.note(f"the rows are those of the first list, {short_repr(inner[1])}")
         return _table(_values(lines, inner.end(2), "]", remarks), remarks)
     if kept[0].strip() == "{" or (not _parses(kept[0]) and kept[0].rstrip().endswith(",")):
@@ -67,6 +69,7 @@ def _values(lines: Texts, start: int, closer: str | None, remarks: Remarks) -> T
     """The JSON values from the offset `start` on, holding only a part of the text at a time."""
     number, text = next(lines)
     at = counted_to = count = 0
+    closed = False
 
     def extend() -> bool:
         nonlocal text, at, counted_to, number
@@ -83,23 +86,20 @@ def _values(lines: Texts, start: int, closer: str | None, remarks: Remarks) -> T
         pass
     at = start
     while True:
-        between = _BETWEEN.match(text, at)
-        at = between.end() if between else at
-        if at == len(text):
+        found = _NEXT.search(text, at)
+        at = found.start() if found else len(text)
+        if not found:
             if extend():
                 continue
-            if closer:
+            if closer and not closed:
                 remarks.bad.add(number, "the JSON is cut short here")
             return
         number += text.count("\n", counted_to, at)
         counted_to = at
-        if text[at] == closer:
-            at += 1
-            while not text[at:].strip() and extend():
-                pass
-            if not text[at:].lstrip().startswith("["):  # files joined with cat have a list each
-                return
-            at = text.index("[", at) + 1
+        if closed and text[at] != "[":  # files joined with cat have a list each
+            return
+        if closed or text[at] == closer:
+            at, closed = at + 1, not closed
             continue
         try:
             end = _lenient.raw_decode(text, at)[1]

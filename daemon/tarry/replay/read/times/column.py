@@ -3,7 +3,7 @@
 from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, timedelta, tzinfo
+from datetime import UTC, date, timedelta, tzinfo
 from decimal import Decimal
 from typing import Literal
 
@@ -14,6 +14,12 @@ from tarry.replay.read.times.zones import DAY, EPOCH, wall
 Fault = Callable[[int, str], None]  # told of a row that has no usable time, and why
 
 _DECADE = 3_650 * DAY
+# Where time begins or ends for Go, Windows, SQL Server, spreadsheets and Unix, in any zone.
+_NEVER = {
+    (date.fromisoformat(day) - EPOCH.date()).days + shift
+    for day in ("0001-01-01", "1601-01-01", "1753-01-01", "1899-12-31", "1970-01-01", "9999-12-31")
+    for shift in (-1, 0, 1)
+}
 
 
 @dataclass
@@ -27,27 +33,25 @@ class Times:
     guessed_unit: bool = False
 
     def drop_unset(self, column: Sequence[str], fault: Fault, remarks: Remarks) -> None:
-        """Programs write the epoch for a time that was never set, and clocks boot into it."""
+        """Leave out times on a day that programs write for "never", far from all real times."""
         values = self.values
-        if (
-            self.scale != "dates"
-            or not values
-            or (first := min(values)) > DAY
-            or max(values) < _DECADE
-        ):
+        if self.scale != "dates" or not values or max(values) - min(values) < _DECADE:
             return
-        real = [time for time in values if time > DAY]
-        if min(real) - first < max(_DECADE, max(real) - min(real)):
+        real = array("q", (time for time in values if time // DAY not in _NEVER))
+        if len(real) in (0, len(values)):
             return
-        if len(real) == 1:
+        margin = max(_DECADE, max(real) - min(real))
+        earliest, latest = min(real) - margin, max(real) + margin
+        if len(values) == 2 and abs(min(values)) <= DAY:
             remarks.note("the first time is decades before the last; was it never set?")
             return
-        rows, self.rows, self.values = self.rows, array("I"), array("q", real)
+        rows, self.rows, self.values = self.rows, array("I"), array("q")
         for row, time in zip(rows, values, strict=True):
-            if time > DAY:
+            if earliest <= time <= latest:
                 self.rows.append(row)
+                self.values.append(time)
             else:
-                fault(row, unset(column[row]))
+                fault(row, f"{short_repr(column[row])} stands for a time that was never set")
 
     def shown(self, time: int, zone: tzinfo | None) -> str:
         if self.scale == "clock":
@@ -61,7 +65,3 @@ class Times:
             except OverflowError:
                 pass
         return f"{Decimal(time).scaleb(-6).normalize():f}s"
-
-
-def unset(text: str) -> str:
-    return f"{short_repr(text)} stands for a time that was never set"

@@ -12,7 +12,7 @@ from tarry.core.values import short_repr
 from tarry.replay.read import limits
 from tarry.replay.read.remarks import Remarks
 from tarry.replay.read.times import stamp
-from tarry.replay.read.times.column import Fault, Times, unset
+from tarry.replay.read.times.column import Fault, Times
 from tarry.replay.read.times.rollover import add_days, add_years
 from tarry.replay.read.times.stamp import ANY_YEAR, ORDERS, Day
 from tarry.replay.read.times.zones import DAY, since_epoch, to_utc
@@ -23,8 +23,6 @@ _ISO_WALL = re.compile(_ISO, re.ASCII)
 _ISO_ZONED = re.compile(_ISO + r"(?:Z|[+-][01]\d(?::?[0-5]\d)?)", re.ASCII)
 _SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%R": "%H:%M", "%D": "%m/%d/%y", "%e": "%d"}
 _ZEROED = str.maketrans("123456789", "0" * 9)
-# No log is from outside these years, but Go, .NET, Windows and spreadsheets begin or end there.
-_EARLIEST, _LATEST = since_epoch(datetime(1900, 1, 2)), since_epoch(datetime(9999, 1, 1))
 
 
 class _Form(NamedTuple):
@@ -40,7 +38,7 @@ def read_dates(
     """`pattern` is for `strptime`, and describes either the whole time or its date alone."""
     if pattern:
         pattern = re.sub("%.", lambda code: _SHORTHANDS.get(code[0], code[0]), pattern)
-    if pattern and re.search("%[HIMSfcXz]", pattern):
+    if pattern and (re.search("%[HIMSfcXz]", pattern) or not any(map(stamp.find_clock, column))):
         times, names, form = _by_pattern(column, pattern, fault)
     elif not pattern and (fast := _iso(column)):
         times, names, form = fast
@@ -70,9 +68,8 @@ def _iso(column: Sequence[str]) -> _Reading | None:
         if column and all(map(form.fullmatch, column)):
             with suppress(ValueError):  # a leap second, 24:00, or no date at all
                 values = array("q", map(since_epoch, map(datetime.fromisoformat, column)))
-                if min(values) >= _EARLIEST and max(values) < _LATEST:
-                    times = Times("ISO 8601", "dates", array("I", range(len(column))), values)
-                    return times, [name] * len(column), _Form(date=True, year=True)
+                times = Times("ISO 8601", "dates", array("I", range(len(column))), values)
+                return times, [name] * len(column), _Form(date=True, year=True)
     return None
 
 
@@ -91,9 +88,6 @@ def _by_pattern(column: Sequence[str], pattern: str, fault: Fault) -> _Reading:
                 continue
             last, time = text, since_epoch(parsed)
             name = None if parsed.tzinfo or "%Z" in pattern else ""
-        if not _EARLIEST <= time < _LATEST:
-            fault(row, unset(text))
-            continue
         times.rows.append(row)
         times.values.append(time if form.date else time % DAY)
         names.append(name)
@@ -151,8 +145,6 @@ def _by_parts(
         midnight = days[date].number * DAY if date in days else 0
         if found != form:
             starts.append(_misfit(date, found, pattern))
-        elif not _EARLIEST <= midnight < _LATEST:
-            starts.append("stands for a time that was never set")
         else:
             starts.append(
                 (midnight - zone, None) if isinstance(zone, int) else (midnight, zone or "")

@@ -85,8 +85,8 @@ def read_numbers(
     return times
 
 
-def _sample(column: Sequence[str]) -> Sequence[str]:
-    return column[:: len(column) // 1_000 + 1]
+def _sample(column: Sequence[str]) -> list[str]:
+    return [text for text in column[:: len(column) // 1_000 + 1] if text]
 
 
 def _values(sample: Sequence[str], plain: Callable[[str], str]) -> list[Decimal]:
@@ -106,7 +106,7 @@ def _calendar(values: list[Decimal]) -> str | None:
 
 
 def _guess_unit(sample: Sequence[str], values: list[Decimal], remarks: Remarks) -> str:
-    if all(map(_DIGITS_OF_A_DATE.fullmatch, sample)):
+    if sample and all(map(_DIGITS_OF_A_DATE.fullmatch, sample)):
         pattern = "%Y%m%d%H%M%S%f"[: len(sample[0]) - 2]
         raise remarks.error(
             f'the time {sample[0]} could be a date or a number; pass --time-format "{pattern}" '

@@ -163,6 +163,11 @@ def _named_day(text: str) -> Day | None:
     if len(months) != 1 or sizes not in ([1], [2], [1, 2], [2, 2], [1, 4], [2, 4]):
         return None
     plain = re.sub(r"[-/.,]", " ", text)
+    words = re.findall(r"[^\d\s]+", plain)
+    if not all(
+        _NAMES.month(it) or _NAMES.jump(it) or _NAMES.weekday(it) is not None for it in words
+    ):
+        return None
     parsed = parser.parse(plain, _NAMES, default=datetime(ANY_YEAR, 1, 1), ignoretz=True)
     if len(sizes) == 1 and parsed.year != ANY_YEAR:
         return None

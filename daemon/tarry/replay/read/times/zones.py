@@ -31,6 +31,7 @@ AMBIGUOUS_NAMES = ("IST", "AST", "ADT", "IDT")
 
 _WALL_EPOCH = EPOCH.replace(tzinfo=None)
 _MICROSECOND = timedelta(microseconds=1)
+_FIRST, _LAST = ((end - _WALL_EPOCH) // _MICROSECOND for end in (datetime.min, datetime.max))
 
 
 def time_zone(name: str) -> tzinfo:
@@ -53,7 +54,8 @@ def since_epoch(time: datetime) -> int:
 
 
 def wall(time: int) -> datetime:
-    return _WALL_EPOCH + timedelta(microseconds=time)
+    """What a clock shows, as far as `datetime` reaches."""
+    return _WALL_EPOCH + timedelta(microseconds=max(_FIRST, min(time, _LAST)))
 
 
 def newest_first(times: Sequence[int]) -> bool:
