@@ -9,7 +9,7 @@ from msgspec.json import encode
 from tarry.config.settings import Stream
 from tarry.core.batch import Batch
 from tarry.core.costs.model import NO_GAIN, Footprint, Gain
-from tarry.core.limits import CACHED_TEXT
+from tarry.core.limits import CACHED_PIECES, CACHED_TEXT
 from tarry.core.tuning import Tuning
 from tarry.engine.inbound.router import Key, Request
 from tarry.engine.outbound import command
@@ -165,7 +165,8 @@ class OpenBatches(dict[Key, OpenBatch]):
 def _id_bytes(request_id: str, footprint: Footprint) -> int:
     """What it takes to be able to cancel a request. A short location's footprint is shared."""
     location = footprint.location
-    if isinstance(location, str) and len(location) <= CACHED_TEXT:
+    short = isinstance(location, str) and len(location) <= CACHED_TEXT
+    if short and len(footprint.pieces) <= CACHED_PIECES:
         return _ID_BYTES + len(request_id)
     return _ID_BYTES + len(request_id) + sum(_PIECE_BYTES + len(it[0]) for it in footprint.pieces)
 

@@ -23,6 +23,7 @@ TRICKLE = 4  # messages in a read, after which it is not worth a turn to look fo
 GROUP_BYTES = 2**20
 INBOX_MESSAGES = 2_000
 INBOX_BYTES = 4 * 2**20
+_LONG_TOPIC = 256  # characters
 STALL = 3 * SECOND  # with no step for this long, the process itself was held up
 
 
@@ -128,6 +129,8 @@ class Intake(Link):
             self._arrived()
         self._messages.append((self._now(), topic, payload, retained))
         self._size += (size := len(topic) + len(payload))
+        if len(topic) > _LONG_TOPIC:  # a tree's command spells out the path of each level
+            self._size += len(topic) * topic.count("/") // 2
         if ticket:
             self._tickets.append(ticket)
             self._tickets_size += size

@@ -13,7 +13,7 @@ from tarry.core.costs.line import Line
 from tarry.core.costs.model import BadLocationError, Footprint
 from tarry.core.costs.resources import Coverage, Fixed
 from tarry.core.durations import duration
-from tarry.core.limits import CACHED_LOCATIONS, CACHED_TEXT
+from tarry.core.limits import CACHED_LOCATIONS, CACHED_PIECES, CACHED_TEXT
 from tarry.core.values import BadValueError, short_repr, spelled_out
 from tarry.engine.inbound.payload import field, parse
 from tarry.engine.inbound.when import takes
@@ -119,7 +119,7 @@ class Router:
             request = Request(stream, self._checked(stream, key), locate(stream, levels))
         except ValueError as error:
             return Rejection.of(stream, error)
-        if not stream.when:
+        if not stream.when and len(request.footprint.pieces) <= CACHED_PIECES:
             self._remember(topic, request)
         return request
 
