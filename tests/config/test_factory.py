@@ -51,7 +51,8 @@ def test_the_manuals_example_passes_the_check_and_its_spoilt_copy_does_not(tmp_p
         (tmp_path / "tarry.toml").write_text(config.replace("0.5", power))
         command, _, output = session.partition("\n")
         result = tarry(*command.split()[2:], cwd=tmp_path)
-        assert (result.returncode, result.stdout + result.stderr) == (status, output)
+        printed = re.sub(r'(?m)(?<=\{"id":).*(?=}$)', "…", result.stdout + result.stderr)
+        assert (result.returncode, printed) == (status, output)
 
 
 def test_each_folder_has_its_own_module(tmp_path):

@@ -5,7 +5,8 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from queue import Queue
+
+import anyio
 
 import tarry
 
@@ -28,10 +29,18 @@ def test_the_examples_print_what_the_page_shows():
 
 
 def test_the_example_loop_serves_at_the_deadline_with_no_further_message():
-    inbox = Queue()
-    inbox.put(("ann", "liked"))
-    batch = next(defined()["batches"](inbox, tarry.Batcher(tarry.Fixed(setup=2_000))))
-    assert (batch.reason, batch.wait, batch.items) == ("deadline", 2_000, ["liked"])
+    send, inbox = anyio.create_memory_object_stream(1)
+    served = []
+
+    async def serve(batches):
+        served.extend(batches)
+        if batches:
+            send.close()
+
+    with send, inbox:
+        send.send_nowait(("ann", "liked"))
+        anyio.run(defined()["batch"], inbox, tarry.Batcher(tarry.Fixed(setup=2_000)), serve)
+    assert [(it.reason, it.wait, it.items) for it in served] == [("deadline", 2_000, ["liked"])]
 
 
 def test_the_page_tells_of_every_public_name():
