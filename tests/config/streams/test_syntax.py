@@ -29,6 +29,10 @@ FIELDS = ("topic", "payload")
         ("payload.state == 'ON", 18, "close this '"),
         ("payload.a and payload.b", 11, "write &&"),
         ("payload.a & payload.b", 11, "write &&"),
+        ("topic && !payload.contact", 10, "!(payload.a)"),
+        ("!payload[0].contact", 1, "parentheses"),
+        ("!payload[?open]", 1, "parentheses"),
+        ("payload.a == `1` | payload.b == `1`", 20, "write ||"),
         ("$.payload", 1, "leave $ out"),
         ("payload.link-quality", 13, 'a."b-c"'),
         ("payload.Tür", 10, 'payload."Tür"'),
@@ -48,6 +52,8 @@ def test_a_mistake_has_its_place_and_its_cure(text, character, cure):
 @pytest.mark.parametrize(
     "text",
     [
+        "!(payload.a) && !payload[0] && !contains(payload.a, topic) && !topic",
+        "payload | @.payload",
         "payload.true == `true`",
         'payload."link-quality" > `5` && payload."温度"',
         "payload.rooms[?open == `false` && name != 'a`b'].name | length(@) > `0`",

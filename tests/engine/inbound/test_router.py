@@ -48,6 +48,9 @@ def test_when_takes_some_messages_and_ignores_the_rest(expression, taken, ignore
     [
         ("payload.a < `20`", {"a": "hush"}, "to_number() converts text"),
         ("payload.a", b"hush", "the payload is not JSON"),
+        ("payload.a != 'OFF'", b"hush", "the payload is not JSON"),
+        ("!(payload.a) && topic", b"hush", "the payload is not JSON"),
+        ("payload.a || !topic", b"", "the payload is not JSON"),
         ("payload == 'a'", b"hush\xff", "neither JSON nor text"),
         ("abs(payload)", "hush", "abs() takes number, and was given string"),
         ("payload", "hush" * PARSED_BYTES, "larger than"),
@@ -66,6 +69,15 @@ def test_when_comes_before_any_field_and_reads_no_payload_that_it_does_not_name(
     ignored = route(b"online", line, 'fields.id = "id"', topic="in/s/eu/availability")
     assert (type(ignored), ignored.doubt) == (Filtered, None)
     assert type(route(b"\xff" * 2 * PARSED_BYTES, line)) is Request
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("joint", "test", "verdict"), [(" || ", "topic", Request), (" && ", "!topic", Filtered)]
+)
+def test_the_topic_can_decide_where_the_payload_cannot(order, joint, test, verdict):
+    routed = route(b"online", when(joint.join(["payload.a", test][::order])))
+    assert (type(routed), getattr(routed, "doubt", None)) == (verdict, None)
 
 
 def test_what_was_taken_before_is_not_judged_again():

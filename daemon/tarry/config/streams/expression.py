@@ -97,6 +97,23 @@ class _Interpreter(TreeInterpreter):
             return None
         return self.COMPARATOR_FUNC[node["value"]](left, right)
 
+    def visit_or_expression(self, node: Any, value: Any) -> Any:
+        return self._first_that_is(True, node, value)
+
+    def visit_and_expression(self, node: Any, value: Any) -> Any:
+        return self._first_that_is(False, node, value)
+
+    def _first_that_is(self, decisive: bool, node: Node, value: Any) -> Any:
+        """Either side may decide, though the other needs an input that cannot be read."""
+        left, right = node["children"]
+        try:
+            first = self.visit(left, value)
+        except BadValueError:
+            if _is_true(second := self.visit(right, value)) != decisive:
+                raise
+            return second
+        return first if _is_true(first) == decisive else self.visit(right, value)
+
 
 class Expression:
     """A parsed expression. No error from it repeats any of its input."""
@@ -115,8 +132,7 @@ class Expression:
 
     def holds(self, document: Any) -> bool:
         """Whether it is true. Raises BadValueError if it cannot say."""
-        result = self._evaluate(document)
-        if result or _is_number(result):
+        if _is_true(self._evaluate(document)):
             return True
         if self._interpreter.mismatched:
             raise BadValueError("it compares text with a number; to_number() converts text")
@@ -142,6 +158,8 @@ class Expression:
             takes = " or ".join(error.expected_types).replace("array-", "array of ")
             problem = f"{error.function_name}() takes {takes}, and was given {error.actual_type}"
             raise BadValueError(problem.replace("NoneType", "null")) from None
+        except BadValueError:
+            raise
         except OverflowError:
             raise BadValueError("a number is too large to calculate with") from None
         except (TypeError, ValueError, ArithmeticError, RecursionError):
@@ -150,6 +168,10 @@ class Expression:
 
 def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _is_true(value: object) -> bool:
+    return bool(value) or _is_number(value)
 
 
 def _reads(node: Node, whole: bool) -> list[tuple[str, bool]]:

@@ -57,7 +57,7 @@ def read_expression(text: str, fields: tuple[str, ...]) -> Expression:
         raise ValueError("is nested too deeply") from None
     for at, token in enumerate(tokens):
         before = tokens[at - 1] if at else _NO_TOKEN
-        if problem := _trap(text, before, token, tokens[at + 1 :]):
+        if problem := _trap(text, fields, before, token, tokens[at + 1 :]):
             raise _mistake(text, token["start"], problem)
     for token in tokens:
         if token["type"] in _NAMES and (name := token["value"]) in expression.fields - {*fields}:
@@ -79,14 +79,20 @@ def _cure(rest: str) -> str:
     return "JMESPath does not allow this here; see jmespath.org for its syntax"
 
 
-def _trap(text: str, before: _Token, token: _Token, after: list[_Token]) -> str | None:
+def _trap(
+    text: str, fields: tuple[str, ...], before: _Token, token: _Token, after: list[_Token]
+) -> str | None:
     if token["type"] == "literal" and text[token["start"]] == "`":
         return _bad_literal(text[token["start"] + 1 :][: token["end"] - 1])
+    if token["type"] == "not" and _after_operand(after) in ("dot", "filter", "flatten"):
+        return "! takes only the first step of a path; put the path in parentheses: !(payload.a)"
     if token["type"] not in _NAMES:
         return None
     name, following = token["value"], after[0]["type"]
     if following == "lparen":
         return _bad_call(name, after[1:])
+    if before["type"] == "pipe" and name in fields and name in ("topic", "payload"):
+        return f"| hands its left side on; write || for or, or @.{name} for a part of that side"
     if before["type"] == "dot" or following in ("colon", "dot"):
         return None
     if token["type"] == "unquoted_identifier" and name.lower() in ("true", "false", "null"):
@@ -94,6 +100,16 @@ def _trap(text: str, before: _Token, token: _Token, after: list[_Token]) -> str 
     if token["type"] == "quoted_identifier" and before["type"] in _COMPARATORS:
         return f"double quotes name a field; text goes in single quotes: '{name}'"
     return None
+
+
+def _after_operand(tokens: list[_Token]) -> str:
+    """The kind of token that follows a name, with any arguments and indexes."""
+    depth = int(tokens[0]["type"] in _OPENING)
+    for token in tokens[1:]:
+        if not depth and token["type"] not in ("lparen", "lbracket"):
+            break
+        depth += (token["type"] in _OPENING) - (token["type"] in _CLOSING)
+    return str(token["type"])
 
 
 def _bad_literal(written: str) -> str | None:

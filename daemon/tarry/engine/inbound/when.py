@@ -9,25 +9,38 @@ if TYPE_CHECKING:
     from tarry.config.streams.expression import Expression
 
 
-def takes(when: "Expression", topic: str, payload: bytes) -> bool:
-    """Whether it is true of the message. Raises BadValueError if it cannot judge.
+class _Unreadable(dict[str, Any]):
+    """A message whose payload cannot be judged. Its topic may decide all the same."""
 
-    A payload that is not JSON is its text, or null if it is not text either.
-    """
-    value: Any = None
-    doubt = None
-    if "payload" in when.fields or "@" in when.fields:
-        try:
-            value = parse(payload, when.decode)
-        except NotJsonError:
-            try:
-                value = payload.decode("utf-8-sig")
-            except UnicodeDecodeError:
-                doubt = "the payload is neither JSON nor text"
-            else:
-                doubt = None if "payload" in when.whole_fields else "the payload is not JSON"
-    if when.holds({"topic": topic, "payload": value}):
-        return True
-    if doubt:
-        raise BadValueError(doubt)
-    return False
+    def __init__(self, topic: str, reason: str) -> None:
+        super().__init__(topic=topic, payload=None)
+        self._reason = reason
+
+    def __getitem__(self, name: str) -> Any:
+        if name == "payload":
+            raise BadValueError(self._reason)
+        return super().__getitem__(name)
+
+
+def takes(when: "Expression", topic: str, payload: bytes) -> bool:
+    """Whether it is true of the message. Raises BadValueError if it cannot judge."""
+    try:
+        message = {"topic": topic, "payload": _value(when, payload)}
+    except BadValueError as error:
+        message = _Unreadable(topic, error.reason)
+    return when.holds(message)
+
+
+def _value(when: "Expression", payload: bytes) -> Any:
+    """A payload that is not JSON is its text, for an expression that looks at it whole."""
+    if "payload" not in when.fields and "@" not in when.fields:
+        return None
+    try:
+        return parse(payload, when.decode)
+    except NotJsonError:
+        if "payload" not in when.whole_fields and "@" not in when.fields:
+            raise BadValueError("the payload is not JSON") from None
+    try:
+        return payload.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        raise BadValueError("the payload is neither JSON nor text") from None
