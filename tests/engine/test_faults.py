@@ -3,6 +3,7 @@
 import pytest
 
 from tarry.core.durations import SECOND
+from tarry.engine.open_batch import OpenBatches
 from tarry.engine.records import Definition, Stamp
 from tests.support.daemon import stream
 from tests.support.engine import Script, ids
@@ -102,3 +103,13 @@ def test_a_flush_by_part_of_the_key_finds_batches_that_opened_since_the_last():
             script.send_together(*[(round_, f"in/s/{site}/{shop}", b"") for shop in shops])
         assert script.order(round_, op="flush", key={"site": "eu"})["batches"] == len(shops)
     assert script.order(2, op="flush", key={"shop": "b"})["requests"] == 2
+
+
+def test_a_flush_of_one_key_does_not_walk_through_the_others(monkeypatch):
+    script = Script(stream("s", 'subscribe = "in/s/{site}/{shop}"', setup="1h"))
+    script.send_together(*[(0, f"in/s/{site}/a", b"") for site in range(9)])
+    script.order(1, op="flush", key={"site": "0"})  # which makes the index
+    for walk in ("__iter__", "keys", "values", "items"):
+        monkeypatch.setattr(OpenBatches, walk, None)
+    for key in ({"site": "1"}, {"site": "2", "shop": "a"}):
+        assert script.order(2, op="flush", key=key)["batches"] == 1

@@ -79,11 +79,13 @@ def test_the_latest_text_is_relayed_bare_and_retained(running):
 
 def test_a_body_that_cannot_be_made_is_kept_until_the_config_is_mended(running):
     daemon, client = running
-    client.publish("in/fragile/eu", {"nmae": "first"})
+    client.publish("in/fragile/eu", '{"nmae": "first", "n": 0.12345678901234567890}')
     eventually(lambda: daemon.metric("tarry_failed_commands") == 1)
     client.publish("in/fragile/eu", {"name": "second"})
     client.wait(1, "out/fragile/eu")
-    assert "body: it gives nothing" in daemon.cli("failed").stdout
+    _, listed = daemon.cli("failed").stdout.splitlines()
+    assert "body: it gives nothing" in listed
+    assert "0.12345678901234567890" in daemon.cli("failed", "--show", listed.split()[0]).stdout
     daemon.reload(daemon.file.read_text().replace("payload.name", "payload.nmae"))
     assert daemon.cli("failed", "--retry", "all").stdout == "Retrying 1 command.\n"
     assert [it.payload for it in client.wait(2, "out/fragile/eu")] == [b"second", b"first"]

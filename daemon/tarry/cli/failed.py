@@ -1,10 +1,10 @@
 """`tarry failed`: the commands that failed or were set aside."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import click
+import msgspec
 
 from tarry.cli.options import config_option
 from tarry.cli.orders import ask
@@ -14,6 +14,7 @@ from tarry.errors import TarryError
 from tarry.text import counted, printable, printable_json
 
 _COLUMNS = ("id", "stream", "key", "failed_at", "attempts", "cause")
+_encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
 @click.command()
@@ -83,7 +84,7 @@ def _show(failure: dict[str, Any]) -> None:
         for line in failure["output"].splitlines():
             click.echo(f"  {printable(line.expandtabs())}")
     [command] = failure["command"].values()
-    text = command if isinstance(command, str) else json.dumps(command, ensure_ascii=False)
+    text = command if isinstance(command, str) else _encode(command).decode()
     cut = isinstance(command, str) and len(command.encode()) < failure["bytes"]
     click.echo(f"\ncommand ({failure['bytes']:,} bytes{', of which this is the start' * cut})")
     click.echo(printable_json(text))

@@ -3,6 +3,7 @@
 import json
 import secrets
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import anyio
@@ -31,7 +32,7 @@ async def _ask(settings: BrokerAccess, order: dict[str, Any]) -> list[dict[str, 
 
     def gather(_topic: str, payload: bytes, _retained: bool, _ticket: int) -> None:
         with suppress(ValueError, KeyError, TypeError, RecursionError):  # someone else's message
-            reply = json.loads(payload)
+            reply = json.loads(payload, parse_float=Decimal)
             if reply["transaction"] == order["transaction"]:
                 replies[reply.get("shard")] = reply
                 if len(replies) >= reply.get("shards", 1):

@@ -29,6 +29,11 @@ def shards_of(streams: Iterable[Stream]) -> list[Shard]:
     return sorted(found, key=str)
 
 
+def first_shard(streams: Iterable[Stream]) -> Shard:
+    """The first of `shards_of`, without the work of listing them."""
+    return min((Shard(it.name, min(it.shards, default=None)) for it in streams), key=str)
+
+
 def difference(old: Iterable[str], new: Iterable[str]) -> str:
     """Such as "adds a/eu and lacks a/us". It is empty if the names are the same."""
     before, after = set(old), set(new)

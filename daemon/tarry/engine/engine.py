@@ -277,10 +277,9 @@ class Engine:
     def _obey(self, now: int, order: Order) -> None:
         whose: dict[str, Any] = {}
         if self.shard:
-            addressees = order.addressees(self._streams)
-            if self.shard not in addressees:
+            if not (replies := order.replies(self.shard, self._streams)):
                 return
-            whose = {"shard": str(self.shard), "shards": len(addressees)}
+            whose = {"shard": str(self.shard), "shards": replies}
 
         def reply(outcome: dict[str, Any]) -> None:
             topic = self._settings.mqtt.topic("reply")

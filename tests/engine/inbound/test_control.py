@@ -1,9 +1,11 @@
 import pytest
 
+from tarry.config.shards import shards_of
+from tarry.engine.inbound.control import read_order
 from tarry.engine.limits import CONTROL_BYTES
 from tarry.engine.records import Cancelled, Pending
 from tests.support.daemon import stream
-from tests.support.engine import CONTROL, Script, ids
+from tests.support.engine import CONTROL, Script, encoded, ids, settings
 
 WITH_IDS = stream("s", 'fields.id = "id"', 'cost.levels = ["1s"]', setup="10s")
 
@@ -121,3 +123,22 @@ def test_a_cost_function_that_fails_what_a_cancel_leaves_serves_the_whole(
     script.order(0, op="cancel", stream="s", id=0)
     [command] = script.finish().commands
     assert (ids(command), command["service"], command["cost"]["service"]) == ([1, 2], service, cost)
+
+
+@pytest.mark.parametrize(
+    ("order", "answering"),
+    [
+        ({}, ["a-b", "a/eu", "a/us"]),
+        ({"stream": "a"}, ["a/eu", "a/us"]),
+        ({"stream": "a", "key": "us"}, ["a/us"]),
+        ({"stream": "a-b", "key": "us"}, ["a-b"]),
+        ({"stream": "a", "key": "mars"}, ["a-b"]),
+        ({"stream": "typo"}, ["a-b"]),
+    ],
+)
+def test_each_shard_knows_whether_it_answers_and_how_many_do(order, answering):
+    config = stream("a", 'shard_by = "site"', 'shards = ["us", "eu"]') + stream("a-b")
+    streams = settings(config).streams
+    read = read_order(encoded({"op": "flush", **order}), streams)
+    replies = {str(it): n for it in shards_of(streams.values()) if (n := read.replies(it, streams))}
+    assert replies == dict.fromkeys(answering, len(answering))

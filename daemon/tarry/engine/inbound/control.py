@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tarry.config.settings import Stream
-from tarry.config.shards import Shard, shards_of
+from tarry.config.shards import Shard, first_shard
 from tarry.core.values import short_repr
 from tarry.engine.inbound.payload import parse
 from tarry.engine.inbound.router import identifier
@@ -31,16 +31,20 @@ class Order:
     action: str = "list"  # on failed commands
     error: str | None = None
 
-    def addressees(self, streams: Mapping[str, Stream]) -> list[Shard]:
-        """The shards that answer. Every shard hears each order, and the first answers mistakes."""
-        everyone = shards_of(streams.values())
-        if self.error is None and self.stream is None:
-            return everyone
-        if self.error is None and self.stream is not None:
-            value = self.key.get(self.stream.shard_by or "")
-            if named := [it for it in shards_of([self.stream]) if value in (None, it.value)]:
-                return named
-        return everyone[:1]
+    def replies(self, shard: Shard, streams: Mapping[str, Stream]) -> int:
+        """How many shards answer, or 0 if this one does not.
+
+        Every shard hears each order, and the first answers mistakes.
+        """
+        if self.error is None:
+            if (stream := self.stream) is None:
+                return sum(len(it.shards) or 1 for it in streams.values())
+            value = self.key.get(stream.shard_by or "")
+            if value is None:
+                return (len(stream.shards) or 1) if shard.stream == stream.name else 0
+            if value in stream.shards:
+                return int(shard == (stream.name, value))
+        return int(shard == first_shard(streams.values()))
 
 
 def read_order(payload: bytes, streams: Mapping[str, Stream]) -> Order:
