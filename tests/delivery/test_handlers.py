@@ -179,6 +179,32 @@ def test_each_way_fails_as_the_manual_says(tmp_path, broker, client):
     assert (events["slow"][-1]["output"], "door shut" in daemon.log) == ("so far", True)
 
 
+def test_kill_9_keeps_a_cooldown_a_backoff_and_the_batches_behind_them(tmp_path, broker, client):
+    with WebServer(lambda call: (429, {"Retry-After": 3_600}, b"")) as api, WebServer() as up:
+        cooling = handled("c", post=up.url + "/c", cooldown="1h")
+        with Daemon(tmp_path, cooling + handled(post=api.url), broker) as daemon:
+            client.publish_many([("c/eu", "1"), ("s/eu", "1")])
+            counted(daemon, "done", 1)
+            counted(daemon, "retried", 1)
+            client.publish_many([("c/eu", "2"), ("s/eu", "2")])
+            daemon.accepted(4)
+            client.subscribe("tarry/tarry/reply").publish("tarry/tarry/control", {"op": "flush"})
+            client.wait(1)  # so they are journalled
+            daemon.kill()
+            daemon.start()
+            client.publish_many([("c/eu", "3"), ("s/eu", "3"), ("c/us", "4")])
+            counted(daemon, "done", 1)
+            c, s = daemon.status()["streams"].values()
+            assert (c["held"], s["held"], s["retrying"]) == (1, 1, 1)
+            daemon.reload(handled("c", post=up.url + "/c") + handled(post=up.url + "/s"))
+            counted(daemon, "done", 4)
+    assert len(api.calls) == 1
+    sent = {
+        it: [payloads(call.json) for call in up.calls if call.target == it] for it in ("/c", "/s")
+    }
+    assert sent == {"/c": [[1], [4], [2, 3]], "/s": [[1], [2, 3]]}
+
+
 def test_a_reload_sends_what_waits_to_the_new_destination(tmp_path, broker, client):
     down = WebServer(lambda call: (503, {"Retry-After": 3_600}, b""))
     with down, WebServer() as up, Daemon(tmp_path, handled(post=down.url), broker) as daemon:

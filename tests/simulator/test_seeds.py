@@ -35,7 +35,7 @@ class PublishesFirst(Pipeline):
         return effects, acknowledge
 
 
-def gives_up(queue, flight, _at):
+def gives_up(queue, flight, *_):
     queue._end_flight(flight)
 
 

@@ -93,7 +93,7 @@ class Flight(_Record, tag="flight"):
     command: int  # its record's number
     first: int  # the stamp of its first attempt
     attempts: int
-    retry_at: int
+    retry_at: int  # the end of a pause that the handler asked for
 
 
 class Attempted(_Record, tag="attempted"):

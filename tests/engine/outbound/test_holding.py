@@ -110,6 +110,13 @@ def test_passing_failures_back_off_obey_retry_after_and_end_with_retry_for():
     assert (failure["attempts"], failure["cause"]) == (3, "HTTP 503, past retry_for")
 
 
+@pytest.mark.parametrize(("asked", "attempts"), [(0, 2), (60, 1)])
+def test_a_restart_ends_a_backoff_but_not_a_retry_after(asked, attempts):
+    script = send(Script(config(POST)), 0, 1).end(1, 0, "retry", retry_after=asked)
+    assert len(script.restart(1.1).until(1.2).attempted) == attempts
+    assert len(script.until(62).attempted) == 2
+
+
 def test_a_failed_command_is_kept_shown_and_retried_and_its_key_goes_on():
     script = busy(RUN).end(10, 0, "failed", cause="exit 2", output="no rule").end(11, 1)
     first = script.restart(12).attempted[0]

@@ -88,6 +88,8 @@ class CommandQueue:
     def restore_flight(self, command: Stored, number: int, record: Flight) -> None:
         flight = self.flights[command.key] = InFlight(self, command, record.first, holds_key=True)
         flight.attempts, flight.record = record.attempts, number
+        if record.retry_at > self._context.now:
+            flight.cause, self.retrying[command.key] = "the handler asked for a pause", flight
         self.gate.restore_flight(command.key, record.retry_at)
 
     def start_all(self) -> None:
@@ -136,7 +138,7 @@ class CommandQueue:
         )
         if result.outcome == "retry" and (delay := self._backoff(flight, result)) is not None:
             flight.cause, self.retrying[command.key] = result.cause, flight
-            self.retry_at(flight, now + delay)
+            self.retry_at(flight, now + delay, now + result.retry_after)
             delivery = delivery._replace(outcome="retried", retry_in=delay)
             return context.effects.deliveries.append(delivery)
         self._end_flight(flight)
@@ -152,9 +154,10 @@ class CommandQueue:
                 self.on_done(summary.counts, took)
         return context.effects.deliveries.append(delivery)
 
-    def retry_at(self, flight: InFlight, at: int) -> None:
+    def retry_at(self, flight: InFlight, at: int, not_before: int = 0) -> None:
+        """Only `not_before` outlasts a restart, which often follows a mended config."""
         self._end_attempt(flight)
-        self._save(flight, at)
+        self._save(flight, not_before)
         self.gate.retry(at, flight.command.key)
 
     def abandon(self, cause: str) -> None:
