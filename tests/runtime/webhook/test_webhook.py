@@ -287,3 +287,8 @@ def test_any_worker_takes_a_request_for_any_shard(tmp_path):
             return {it["id"] for command in client.messages for it in command.json()["requests"]}
 
         wait_for(lambda: served() == {f"{site}{n}" for site in SITES for n in range(2)})
+
+        # The other worker's shards do not hear the changed filter, so their requests would be lost.
+        workers[0].reload(config.replace("in/s/", "moved/"))
+        answers = [workers[0].post(f"/moved/{site}", b'{"id": 1}').status for site in SITES]
+        assert sorted(answers) == [202, 202, 503, 503]

@@ -29,6 +29,9 @@ from tarry.tasks import Wakeup, race
 BROKER_TIME = 5.0  # seconds for the broker to take a request; GitHub waits for 10 in all
 REFUSAL_TIME = 30.0  # seconds that a refusal shows in the readiness, unless a request passes
 
+# As when a shard has had no worker yet, or its worker has not taken a reload up.
+_UNHEARD = Refusal("nobody subscribes to its topic yet", too_large=False)
+
 
 class RefusedError(Exception):
     """An answer other than 202. Its `reason` may quote the request."""
@@ -141,7 +144,8 @@ class Relay(Link):
         answer: asyncio.Future[Refusal | None] = asyncio.get_running_loop().create_future()
         self._answers.add(answer)
         try:
-            self.connection.send(topic, payload, partial(_settle, answer))
+            unheard = partial(_settle, answer, _UNHEARD)
+            self.connection.send(topic, payload, partial(_settle, answer), unheard=unheard)
             return await answer
         finally:
             self._answers.remove(answer)
