@@ -1,3 +1,4 @@
+import json
 import os
 import pty
 import re
@@ -7,6 +8,7 @@ import socket
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
+from heapq import heappop, heappush
 from importlib.resources import files
 from itertools import takewhile
 from pathlib import Path
@@ -14,7 +16,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tarry.cli.showcase.devices import traffic
+from tarry.cli.showcase.devices import traffic, trip_time
 from tarry.cli.showcase.stage import _free_port
 from tests.support.browser import chromium
 from tests.support.daemon import TARRY, tarry
@@ -58,17 +60,28 @@ def totals_after(seconds):
     """The demo's traffic through the real engine, with no broker and no clock."""
     process = Process(files("tarry.cli.showcase").joinpath("streams.toml").read_text())
     engine = process.take({}, 0).engine
-    for time, topic, payload in takewhile(lambda it: it.time < seconds, traffic()):
-        engine.receive(round(time * S), topic, payload)
-    process.step(round(seconds * S))
+    events = [*takewhile(lambda it: it.time < seconds, traffic())]
+    docking = []
+    for now in range(0, seconds * S + 1, S // 20):
+        while events and events[0].time * S <= now:
+            engine.receive(now, *events.pop(0)[1:])
+        while docking and docking[0][0] <= now:
+            engine.deliveries.hear(now, heappop(docking)[1], b"")
+        engine.answer(now)
+        process.step(now)
+        while process.attempts:
+            attempt = process.attempts.pop()[1]
+            back = now + trip_time(json.loads(attempt.body)["service"]["reach"]) * S
+            engine.delivered(attempt.number)
+            heappush(docking, (back, f"ward/{attempt.key['corridor']}/docked"))
     return process.totals.streams.values()
 
 
-def test_the_first_command_is_due_within_a_second():
-    assert any(totals.reasons for totals in totals_after(1))
+def test_the_first_command_is_due_within_two_seconds():
+    assert any(totals.reasons for totals in totals_after(2))
 
 
-@pytest.mark.parametrize("seconds", [4, 5, 30, 600])
+@pytest.mark.parametrize("seconds", [4, 5, 30, 300])
 def test_every_stream_shows_a_saving_from_the_first_seconds_on(seconds):
     streams = totals_after(seconds)
     assert len(streams) == 3
@@ -78,7 +91,7 @@ def test_every_stream_shows_a_saving_from_the_first_seconds_on(seconds):
 def test_rejections_and_forced_batches_come_now_and_then():
     streams = totals_after(300)
     batches = sum(it.reasons.total() for it in streams)
-    for reason in ("urgent", "max_wait"):
+    for reason in ("urgent", "max_wait", "busy"):
         assert 3 < sum(it.reasons[reason] for it in streams) < batches / 10
     assert 3 < sum(it.outcomes["rejected"] for it in streams) < batches / 10
 
@@ -100,6 +113,7 @@ def test_a_newcomer_follows_what_it_prints_and_ends_it_with_ctrl_c(env, tmp_path
             page.goto(url)
             page.locator(".row", has_text="mine").wait_for()
             page.locator(".rejections", has_text="ward/west/call").wait_for()
+            page.locator(".measured", has_text="cost.per_unit").wait_for()  # a robot has docked
             assert page.locator(".card h2").all_inner_texts() == ["purge", "robot", "rebuild"]
         process.send_signal(signal.SIGINT)
         rest = process.stdout.read()

@@ -9,10 +9,13 @@ from prometheus_client import generate_latest
 
 from tarry.config.load import read_settings
 from tarry.engine.engine import Engine
+from tarry.engine.outbound.attempt import Result
 from tarry.engine.outbound.outbox import Outbox
 from tarry.engine.recovery import Recovered
 from tarry.monitor.metrics import registry
 from tarry.monitor.totals import Totals
+
+DONE = Result("done")
 
 
 class Process:
@@ -23,7 +26,7 @@ class Process:
         self.totals = Totals()
         self.healthy = self.connected = True
         self.problem = self.owners = None
-        self.sessions = []
+        self.sessions, self.attempts = [], []
         self.work = self
         self._registry = registry(self)
 
@@ -54,13 +57,28 @@ class Process:
 
     def step(self, now):
         for session in self.sessions:
-            session.engine.advance(now)
-            effects = session.engine.drain()
-            for number in effects.changes.drop:
-                session.journal.pop(number, None)
-            session.journal.update(effects.changes.put)
-            session.outbox.add(effects.outgoing)
-            self.totals.count(effects, now, session.started, 1_000 if effects.changes else None)
+            self._commit(session, now)
+            while asked := session.engine.wanted:
+                session.engine.supply(now, asked, {it: session.journal[it] for it in asked})
+                self._commit(session, now)
+
+    def end(self, now, result=DONE, took=None):
+        """Have the handler end the oldest attempt that is running."""
+        session, attempt, began = self.attempts.pop(0)
+        took = now - began if took is None else took
+        session.engine.deliveries.finished(attempt.number, result, took)
+        session.engine.answer(now)
+        self.step(now + 1)
+
+    def _commit(self, session, now):
+        session.engine.advance(now)
+        effects = session.engine.drain()
+        for number in effects.changes.drop:
+            session.journal.pop(number, None)
+        session.journal.update(effects.changes.put)
+        session.outbox.add(effects.outgoing)
+        self.attempts += [(session, attempt, now) for attempt in effects.attempts]
+        self.totals.count(effects, now, session.started, 1_000 if effects.changes else None)
 
     def text(self):
         return generate_latest(self._registry).decode()

@@ -42,6 +42,10 @@ class Watched(Process):
             self._origin += round(seconds * 1e9)
             self.step(self.now())
 
+    def finish(self, *result):
+        with self._turn:
+            self.end(self.now(), *result)
+
     def body(self, path="/page/live.json", **query):
         return self.routes[path](query).body
 

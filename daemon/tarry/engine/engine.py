@@ -86,6 +86,11 @@ class Engine:
         return self.requests.stale
 
     @property
+    def skew(self) -> int:
+        """How much more than the stamps the wall clock reads."""
+        return self._context.skew
+
+    @property
     def room(self) -> int:
         """What the open batches leave of `max_pending_bytes`. Many keys can take it below 0."""
         batches = sum(len(state.batches) for state in self.states.values())

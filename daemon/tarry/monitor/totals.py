@@ -1,7 +1,7 @@
 """What has happened since the process started, in plain integers, counted a commit at a time."""
 
 from bisect import bisect_left
-from collections import Counter, deque
+from collections import Counter, OrderedDict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
@@ -52,6 +52,14 @@ class Histogram:
             left = first
 
 
+class Ending(NamedTuple):
+    """When a handler worked on a command, and how that ended."""
+
+    began: int
+    ended: int
+    outcome: str
+
+
 class Recent(NamedTuple):
     """What the live page keeps of a batch. Its size does not follow the batch's."""
 
@@ -62,6 +70,8 @@ class Recent(NamedTuple):
     requests: int
     service_cost: int
     service: Excerpt
+    held: int = 0
+    ending: Ending | None = None
 
 
 class Trouble(NamedTuple):
@@ -74,9 +84,8 @@ class Trouble(NamedTuple):
 
 def _recent(batch: Batch) -> Recent:
     key, part = cast(Key, batch.key), excerpt(batch.service)
-    return Recent(
-        key, batch.reason, batch.opened, batch.served, batch.count, batch.service_cost, part
-    )
+    times = batch.opened, batch.served
+    return Recent(key, batch.reason, *times, batch.count, batch.service_cost, part, batch.held)
 
 
 @dataclass(slots=True)
@@ -105,7 +114,7 @@ class StreamTotals:
     batch_sizes: Histogram = field(default_factory=lambda: Histogram(_SIZES))
     lateness: Histogram = field(default_factory=lambda: Histogram(_DELAYS))
     cost_bound: CostBound = field(default_factory=CostBound)
-    recent: deque[Recent] = field(default_factory=lambda: deque(maxlen=RECENT))
+    recent: OrderedDict[str | None, Recent] = field(default_factory=OrderedDict)  # by command id
     rejections: deque[Rejected] = field(default_factory=lambda: deque(maxlen=REJECTIONS))
     troubles: deque[Trouble] = field(default_factory=lambda: deque(maxlen=TROUBLES))
 
@@ -129,7 +138,9 @@ class StreamTotals:
         # What fell due while the daemon was down says nothing about its timer.
         if batch.reason in ("deadline", "max_wait") and batch.served >= started:
             self.lateness.observe(now - batch.served)
-        self.recent.append(_recent(batch))
+        self.recent[served.command_id] = _recent(batch)
+        if len(self.recent) > RECENT:
+            self.recent.popitem(last=False)
 
     def count_delivery(self, delivery: Delivery, now: int) -> None:
         self.deliveries[delivery.outcome] += 1
@@ -140,6 +151,10 @@ class StreamTotals:
             self.predicted += delivery.predicted
         if delivery.opened:
             self.done_times.observe(now - delivery.opened)
+        if delivery.outcome != "retried" and (batch := self.recent.get(delivery.command_id)):
+            began = batch.served if delivery.took is None else now - delivery.took
+            ending = Ending(began, now, delivery.outcome)
+            self.recent[delivery.command_id] = batch._replace(ending=ending)
 
     def add_trouble(self, trouble: Trouble) -> None:
         """One that keeps coming must not push the others out."""

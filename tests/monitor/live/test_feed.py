@@ -53,6 +53,7 @@ def test_each_arrival_comes_with_the_deadline_that_it_set():
         [-1, "shop", True],
     ]
 
+    assert batch.pop("obstacle") is None
     watched.skip(200)
     assert (only_stream(watched)["open"], only_stream(watched)["recent"]) == ([], [batch])
 

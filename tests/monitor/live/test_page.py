@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tarry.config.shards import Shard
+from tarry.engine.outbound.attempt import Result
 from tests.support.browser import browser, page  # noqa: F401
 from tests.support.daemon import stream
 from tests.support.programs import wait_for
@@ -32,6 +33,14 @@ MODELS = (
     )
     + stream("fixed", 'cost.model = "fixed"', setup="200s")
 )
+BUILD = """
+[streams.s]
+subscribe = "in/s/{site}"
+run = ["true"]
+policy = "immediate"
+max_wait = "1h"
+cost = { model = "fixed", setup = "20s" }
+"""
 MARKUP = "<img src=x onerror=alert(1)>"
 
 # Where a colour of the page's palette is painted on a canvas: its leftmost and rightmost pixel.
@@ -123,6 +132,103 @@ def test_a_forced_batch_and_a_loss_are_shown_as_they_are(watch):
     expect(view.locator(".entry .forced")).to_have_text("max_wait")
     expect(view.locator(".saving")).to_have_text("50% more than no batching")
     wait_for(lambda: extent(view, "--forced"))
+
+
+def test_a_command_is_in_flight_holds_the_next_batch_is_retried_and_fails(watch):
+    watched, view = watch(BUILD)
+    figures = view.locator(".figures li")
+    watched.send("in/s/eu")
+    watched.skip(10)
+    expect(view.locator(".state")).to_contain_text("in flight")
+    watched.send("in/s/eu", "in/s/eu")
+    watched.skip(20)
+    expect(view.locator(".state")).to_have_text("2 waiting held")
+    expect(view.locator(".state")).to_have_attribute("title", "Held for: handler")
+    expect(figures).to_have_text(["1 in flight", "1 held", "0 retrying", "0 failed", "0 done"])
+    wait_for(lambda: extent(view, "--held"))
+
+    watched.finish()
+    expect(view.locator(".entry .forced")).to_have_text(["busy", ""])
+    expect(view.locator(".measured p")).to_have_text("Measured over 1 command")
+    expect(view.locator(".measured pre")).to_contain_text('# in use: "20s"')
+    wait_for(lambda: extent(view, "--good"))
+
+    watched.finish(Result("retry", "exit 75", "hush", retry_after=10**9))
+    expect(view.locator(".state")).to_contain_text("retrying")
+    expect(view.locator(".troubles li")).to_contain_text("retried exit 75")
+    expect(view.locator("#notice")).to_be_hidden()
+    watched.skip(1_001)
+    watched.finish(Result("failed", MARKUP, "hush"))
+    expect(figures).to_have_text(["0 in flight", "0 held", "0 retrying", "1 failed", "1 done"])
+    expect(view.locator(".entry .forced")).to_have_text(["failed", ""])
+    expect(view.locator(".troubles li").first).to_contain_text(f"failed {MARKUP}")
+    expect(view.get_by_role("alert")).to_contain_text("1 command failed")
+    assert "hush" not in view.content() + watched.body().decode()
+
+
+def test_a_command_in_flight_since_before_a_restart_has_a_row(watch):
+    watched, view = watch(BUILD)
+    watched.send("in/s/eu")
+    watched.skip(1)
+    watched.totals.streams.clear()
+    view.reload()
+    expect(view.locator(".row")).to_contain_text("euin flight")
+    view.locator(".row").click()
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("max_requests = 1", "“max_requests” served batches early"),
+        ('cooldown = "1h"', "batches were held for “cooldown”"),
+        ('rate = "1/1h"', "batches were held for “rate”"),
+    ],
+)
+def test_the_limit_that_took_the_cost_past_twice_the_optimum_is_named(watch, line, cause):
+    watched, view = watch(stream("s", line, setup="20s"))
+    watched.send("in/s/eu/a")
+    watched.skip(21)
+    if watched.attempts:
+        watched.finish()
+    expect(view.locator(".tally")).to_have_text("1 request → 1 command")
+    expect(view.locator("#score .excess")).to_be_hidden()
+    watched.send(*["in/s/eu/a"] * 9)
+    watched.skip(4_000)
+    text = f"Over twice the optimum, mostly because {cause}."
+    expect(view.locator(".excess")).to_have_text([text, text])
+
+
+def test_a_failed_reload_a_stepped_clock_and_unheard_commands_are_announced(watch):
+    watched, view = watch(TREE)
+    watched.totals.reload_failed = True
+    watched.totals.of("s").deliveries["unheard"] = 2
+    watched.sessions[0].clock_skew = 72 * 3_600 * 10**6
+    expect(view.get_by_role("alert")).to_contain_text("The last reload failed")
+    expect(view.locator("#unheard")).to_have_text("2 unheard")
+    expect(view.locator("#skew")).to_have_text("Clock moved 72.0 h forward")
+    expect(view.locator(".figures")).to_have_text("2 unheard")
+
+
+def test_the_timeline_scales_to_the_stream_s_pace(watch):
+    watched, view = watch(stream("quick", setup="1s") + stream("rare", setup="1s"))
+    for _ in range(3):
+        watched.send("in/rare/eu/a")
+        watched.skip(600)
+    for _ in range(3):
+        watched.send("in/quick/eu/a")
+        watched.skip(1.1)
+    expect(card(view, "quick").locator(".axis span").first).to_have_text(re.compile(r"\d+ s ago"))
+    expect(card(view, "rare").locator(".axis span").first).to_have_text("1 h ago")
+
+
+def test_the_guide_can_be_put_away_and_stays_away(watch):
+    _, view = watch(TREE)
+    view.get_by_role("button", name="Hide guide").click()
+    view.reload()
+    expect(view.locator(".tally")).to_be_visible()
+    expect(view.locator(".steps")).to_be_hidden()
+    view.get_by_role("button", name="Show guide").click()
+    expect(view.locator(".steps")).to_be_visible()
 
 
 def test_each_model_draws_what_its_batch_needs_among_what_others_did(watch):

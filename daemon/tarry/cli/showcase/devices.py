@@ -17,6 +17,8 @@ _PAGES = {
     "help": ("faq", "returns", "contact"),
 }
 _ROOMS = ("pharmacy", "lab", "room-1", "room-2", "room-3")
+_DOCKING = 0.9  # seconds
+_PACE = 0.05  # seconds for each metre of reach, out and back
 _TARGETS = ("api", "web", "worker", "schema", "docs")
 
 
@@ -41,6 +43,11 @@ def traffic() -> Iterator[Message]:
         _device(_developers, "search", start=2.4),
         _device(_developers, "billing", start=5.0),
     )
+
+
+def trip_time(reach: float) -> float:
+    """The seconds that a robot really takes, which streams.toml only guesses."""
+    return _DOCKING + _PACE * reach
 
 
 def _device(story: _Story, key: str, start: float) -> Iterator[Message]:
@@ -70,8 +77,10 @@ def _nurses(random: Random, corridor: str, turn: int) -> _Burst:
     topic, rooms = f"ward/{corridor}/call", _ROOMS[: random.randint(2, len(_ROOMS))]
     for _ in range(random.randint(4, 7)):
         yield random.uniform(0.1, 0.55), topic, {"room": random.choice(rooms)}
-    if corridor == "east" and turn % 4 == 0:
+    if corridor == "east" and turn % 3 == 1:
         yield 0.3, topic, {"room": random.choice(rooms), "urgent": True}
+        for _ in range(3):  # the robot is away, so these are held
+            yield 0.15, topic, {"room": "pharmacy"}
     if corridor == "west" and turn % 5 == 0:
         yield 0.3, topic, {"room": "roof"}
 

@@ -50,7 +50,9 @@ class Screen:
     def showing(self) -> Iterator[None]:
         send = [*_program(), "send", "-c", str(self._daemon.settings.file)]
         self._print(
-            Text("Simulated devices are sending requests over MQTT. Tarry holds each batch for as"),
+            Text(
+                "Simulated devices are sending requests over MQTT. Tarry keeps each batch open as"
+            ),
             Text("long as waiting pays, then publishes one command for it. Ctrl-C stops the demo."),
             Text(),
             Text.assemble("Watch it live:  ", self._page),
@@ -75,17 +77,17 @@ class Screen:
                 self._print(Text(f"{strftime('%X')}  so far   {_verdict(self._rows()['all'])}"))
 
     def command(self, command: Mapping[str, Any]) -> None:
-        key, reason = "/".join(command["key"].values()), command["reason"]
+        key = "/".join(command["key"].values())
         self._line(
             command["stream"],
             printable(f"{key:<7} {command['count']:>8} {command['cost']['wait']:>6.1f}s  "),
             printable(_service(command["service"])),
-            ("" if reason == "deadline" else printable(f"  (forced: {reason})"), "yellow"),
+            (printable(_remark(command)), "yellow"),
         )
 
     def rejection(self, notice: Mapping[str, Any]) -> None:
-        describe_error = printable(f"{notice['topic']}: {notice['reason']}")
-        self._line(notice["stream"], ("rejected ", "red"), (describe_error, "dim"))
+        cause = printable(f"{notice['topic']}: {notice['reason']}")
+        self._line(notice["stream"], ("rejected ", "red"), (cause, "dim"))
 
     def summary(self) -> None:
         total = self._rows()["all"]
@@ -145,6 +147,15 @@ def _verdict(total: Mapping[str, float]) -> str:
         f"Tarry cost {abs(saved):.0%} {'more' if saved < 0 else 'less'} than no batching, "
         f"and {ratio:.2f} times the optimum."
     )
+
+
+def _remark(command: Mapping[str, Any]) -> str:
+    match command["reason"]:
+        case "deadline":
+            return ""
+        case "busy":
+            return f"  (held {command['cost']['held']:.1f}s, until the robot docked)"
+    return f"  (forced: {command['reason']})"
 
 
 def _service(service: Mapping[str, Any]) -> str:

@@ -9,11 +9,12 @@ from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import anyio
+from anyio.abc import TaskGroup
 
-from tarry.cli.showcase.devices import traffic
+from tarry.cli.showcase.devices import traffic, trip_time
 from tarry.cli.showcase.screen import Screen
 from tarry.config.load import load
 from tarry.config.settings import Settings
@@ -81,14 +82,31 @@ async def _perform(settings: Settings, seconds: float | None) -> None:
     screen.summary()
 
 
-async def _play(daemon: Daemon, screen: Screen) -> NoReturn:
-    """Be the devices and the consumer, over MQTT like any others."""
+async def _play(daemon: Daemon, screen: Screen) -> None:
+    async with anyio.create_task_group() as trips:
+        await _be_devices(daemon, screen, trips)
+
+
+async def _be_devices(daemon: Daemon, screen: Screen, trips: TaskGroup) -> NoReturn:
+    """Be the devices, the robots and the other consumers, over MQTT like any others."""
     mqtt, messages = daemon.settings.mqtt, traffic()
 
     def hear(topic: str, payload: bytes, _retained: bool, _ticket: int) -> None:
-        show = screen.rejection if topic == mqtt.topic("rejected") else screen.command
         with suppress(ValueError, LookupError, TypeError):  # anyone may publish on these topics
-            show(json.loads(payload))
+            document = json.loads(payload)
+            if topic == mqtt.topic("rejected"):
+                return screen.rejection(document)
+            screen.command(document)
+            if topic.endswith("/trip"):
+                seconds = trip_time(document["service"]["reach"])
+                trips.start_soon(make_trip, topic.removesuffix("trip"), seconds, document["id"])
+        return None
+
+    async def make_trip(corridor: str, seconds: float, command_id: Any) -> None:
+        await anyio.sleep(seconds)
+        with suppress(LinkError):  # Tarry then sends the command again
+            report = json.dumps({"command": command_id}).encode()
+            connection.send(f"{corridor}docked", report, lambda _: None)
 
     async def send(connection: Connection) -> None:
         last = None

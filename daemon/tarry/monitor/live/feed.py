@@ -16,8 +16,10 @@ from tarry.core.costs.resources import Coverage, Fixed, Tree
 from tarry.core.durations import SECOND
 from tarry.core.key_state import KeyState
 from tarry.engine.inbound.router import Key
+from tarry.engine.outbound.queue import InFlight
 from tarry.engine.stream_state import StreamState
 from tarry.monitor.live.excerpt import drawing, open_excerpt
+from tarry.monitor.live.excess import excess_cause
 from tarry.monitor.status import health, stream_status
 from tarry.monitor.totals import Recent, StreamTotals
 from tarry.monitor.view import View, states_of
@@ -25,7 +27,7 @@ from tarry.text import clipped
 
 STREAMS = 8  # on one page
 ROWS = 6  # keys on a stream's timeline
-ROWS_SERVED = 2  # of those, kept for the latest commands however many batches are open
+ROWS_KEPT = 2  # of those, for the latest commands and for those in flight, however many are open
 ARRIVALS = 300
 STOPS = 12  # named positions on a line
 WORKERS = 16
@@ -39,20 +41,23 @@ def live(view: View, page: int) -> dict[str, Any]:
     pages = -(-len(streams) // STREAMS)
     page = min(page, pages - 1)
     shown = islice(streams.values(), page * STREAMS, (page + 1) * STREAMS)
-    clocks = (session.now() / SECOND for session in view.work.sessions)
+    clocks = (session.now() for session in view.work.sessions)
+    now = max(clocks, default=time.time_ns() // 1_000)
     return {
         **health(view),
-        "now": max(clocks, default=time.time()),
+        "now": now / SECOND,
+        "to_wall": max((it.engine.skew for it in view.work.sessions), default=0) / SECOND,
+        "unheard": sum(totals.of(name).deliveries["unheard"] for name in streams),
         "workers": _workers(view.work.shards()),
         "total": _total([totals.of(name) for name in streams]),
         "page": page,
         "pages": pages,
-        "streams": [_stream(view, stream) for stream in shown],
+        "streams": [_stream(view, stream, now) for stream in shown],
         "strays": _rejections(totals.streams.get("") or StreamTotals()),
     }
 
 
-def _total(streams: Sequence[StreamTotals]) -> dict[str, float]:
+def _total(streams: Sequence[StreamTotals]) -> dict[str, Any]:
     return {
         "served": sum(totals.batch_sizes.sum for totals in streams),
         "batches": sum(sum(totals.batch_sizes.counts) for totals in streams),
@@ -60,6 +65,7 @@ def _total(streams: Sequence[StreamTotals]) -> dict[str, float]:
         "wait": sum(totals.wait for totals in streams) / SECOND,
         "optimum": sum(totals.optimum for totals in streams) / SECOND,
         "unbatched": sum(totals.unbatched for totals in streams) / SECOND,
+        "excess": excess_cause(streams),
     }
 
 
@@ -85,11 +91,18 @@ def _workers(shards: Sequence[dict[str, Any]] | None) -> dict[str, Any] | None:
     }
 
 
-def _stream(view: View, stream: Stream) -> dict[str, Any]:
+def _stream(view: View, stream: Stream, now: int) -> dict[str, Any]:
     states, totals = states_of(view, stream.name), view.totals.of(stream.name)
     model = _MODELS.get(type(stream.cost), "python")
-    rows = _rows(states, totals.recent)
-    open_keys = [state.scheduler.open_keys.get(key) for state in states for key in rows]
+    recent = [*reversed(totals.recent.values())]
+    rows = _rows(states, recent)
+    open_batches = [
+        _open_batch(model, state, state.scheduler.open_keys[key], now)
+        for state in states
+        for key in rows
+        if key in state.scheduler.open_keys
+    ]
+    flights = (state.queue.flights.get(key) for state in states if state.queue for key in rows)
     return {
         **stream_status(view, stream),
         **_total([totals]),
@@ -100,15 +113,21 @@ def _stream(view: View, stream: Stream) -> dict[str, Any]:
         "owned": bool(states),
         "stops": _stops(stream) if model == "line" else [],
         "rows": [{"row": _row(key), "key": _label(key)} for key in rows],
-        "open": [_batch(model, _if_served(key_state)) for key_state in open_keys if key_state],
-        "recent": [_batch(model, batch) for batch in reversed(totals.recent)],
+        "open": open_batches,
+        "recent": [_batch(model, batch) for batch in recent],
+        "flights": [_flight(flight) for flight in flights if flight],
         "arrivals": _arrivals(states, rows),
         "rejections": _rejections(totals),
+        "troubles": [
+            {"at": it.stamp / SECOND, "kind": it.kind, "text": clipped(it.text, 300)}
+            for it in reversed(totals.troubles)
+        ],
     }
 
 
 def _rows(states: Sequence[StreamState], recent: Sequence[Recent]) -> list[Key]:
-    """The oldest open batches, which stay put until they are served, and the latest commands."""
+    """The keys of the latest commands, and of the oldest in flight and the oldest open batches,
+    which stay put until they end."""
     heads = (
         key_state
         for state in states
@@ -117,8 +136,16 @@ def _rows(states: Sequence[StreamState], recent: Sequence[Recent]) -> list[Key]:
     waiting = [
         cast(Key, key_state.key) for key_state in nsmallest(ROWS, heads, key=lambda it: it.opened)
     ]
-    served = list(dict.fromkeys(batch.key for batch in reversed(recent)))
-    return list(dict.fromkeys([*served[:ROWS_SERVED], *waiting, *served]))[:ROWS]
+    served = list(dict.fromkeys(batch.key for batch in recent))
+    flights = (
+        flight
+        for state in states
+        if state.queue
+        for flight in islice(state.queue.flights.values(), ROWS)
+    )
+    flying = [it.command.key for it in nsmallest(ROWS, flights, key=lambda it: it.first)]
+    first = [*served[:ROWS_KEPT], *flying[:ROWS_KEPT], *waiting, *flying, *served]
+    return list(dict.fromkeys(first))[:ROWS]
 
 
 def _arrivals(states: Sequence[StreamState], rows: Sequence[Key]) -> list[tuple[int, float, float]]:
@@ -135,21 +162,26 @@ def _arrivals(states: Sequence[StreamState], rows: Sequence[Key]) -> list[tuple[
     return [(places[key], at / SECOND, due / SECOND) for at, key, due in found[-ARRIVALS:]]
 
 
-def _if_served(key_state: KeyState) -> Recent:
-    key, cover = cast(Key, key_state.key), key_state.cover
-    part = open_excerpt(cover)
-    return Recent(
-        key,
-        key_state.reason,
-        key_state.opened,
-        key_state.deadline,
-        key_state.count,
-        cover.cost,
-        part,
-    )
+def _open_batch(model: str, state: StreamState, key_state: KeyState, now: int) -> dict[str, Any]:
+    """The batch as it would be served, with the limit that it is held for, if it is held."""
+    key, cover, gate = cast(Key, key_state.key), key_state.cover, state.scheduler.gate
+    times = key_state.opened, key_state.deadline
+    batch = Recent(key, key_state.reason, *times, key_state.count, cover.cost, open_excerpt(cover))
+    obstacle = gate.obstacle(now, key) if gate and key_state.held else None
+    return {**_batch(model, batch), "obstacle": obstacle}
+
+
+def _flight(flight: InFlight) -> dict[str, Any]:
+    return {
+        "row": _row(flight.command.key),
+        "began": flight.first / SECOND,
+        "attempts": flight.attempts,
+        "cause": flight.cause,
+    }
 
 
 def _batch(model: str, batch: Recent) -> dict[str, Any]:
+    ending = batch.ending
     return {
         "row": _row(batch.key),
         "key": _label(batch.key),
@@ -159,6 +191,13 @@ def _batch(model: str, batch: Recent) -> dict[str, Any]:
         "count": batch.requests,
         "service": batch.service_cost / SECOND,
         "footprint": drawing(model, batch.service),
+        "held": batch.held / SECOND,
+        "work": ending
+        and {
+            "began": ending.began / SECOND,
+            "ended": ending.ended / SECOND,
+            "outcome": ending.outcome,
+        },
     }
 
 

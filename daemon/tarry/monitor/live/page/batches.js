@@ -5,7 +5,7 @@ const LINGER = 1.2; // seconds that a batch stays on show once it is served
 /** The same while a batch is open and after it is served. */
 export const idOf = (batch) => `${batch.row} ${batch.opened}`;
 
-export const isForced = (batch) => batch.reason !== "deadline" && batch.reason !== "free";
+export const isForced = (batch) => !["deadline", "free"].includes(batch.reason) || !!batch.obstacle;
 
 /** Open batches, then served ones, the latest first. Each has the arrivals that are still known. */
 export function batchesOf(stream) {
@@ -16,7 +16,7 @@ export function batchesOf(stream) {
     const { row } = stream.rows[place];
     // A free request goes alone, even while its key has a batch open.
     const home = batches.findLast((it) => it.row === row && it.opened === at)
-      ?? batches.find((it) => it.row === row && it.opened <= at && at <= it.due);
+      ?? batches.find((it) => it.row === row && it.opened <= at && (it.open || at <= it.due));
     home?.arrivals.push({ at, due });
   }
   for (const { arrivals, opened, due } of batches) {

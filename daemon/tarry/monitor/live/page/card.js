@@ -5,7 +5,8 @@ import { clone, write } from "./dom.js";
 import { now } from "./feed.js";
 import { showFootprint } from "./footprint.js";
 import { counted, number } from "./format.js";
-import { Bars, commandList, rejectionList, saving } from "./ledger.js";
+import { HandlerPanel, troubleList } from "./handler.js";
+import { Bars, commandList, rejectionList, saving, showExcess } from "./ledger.js";
 import { Timeline } from "./timeline.js";
 
 const COMMANDS = 4;
@@ -18,6 +19,8 @@ export class Card {
   #bars = new Bars(this.#find(".score"));
   #commands = commandList(this.#find(".commands"), this.#choice);
   #rejections = rejectionList(this.#find(".rejections"));
+  #handler = new HandlerPanel(this.#find(".handler"));
+  #troubles = troubleList(this.#find(".troubles"));
   #stream;
 
   constructor() {
@@ -33,17 +36,21 @@ export class Card {
     say(".subscribe", stream.subscribe);
     say(".publish", stream.publish);
     say(".crowd", crowd(stream));
-    say(".empty", batches.length ? "" : whyEmpty(stream));
+    say(".empty", stream.rows.length ? "" : whyEmpty(stream));
     say(".saving", saving(stream));
     say(".refused h3", `${number(stream.rejected)} rejected`);
-    this.element.classList.toggle("idle", !batches.length);
+    this.element.classList.toggle("idle", !stream.rows.length);
+    this.#find(".troubled").hidden = !stream.troubles.length;
     this.#find(".refused").hidden = !stream.rejections.length;
 
     this.#choice.update(batches, now());
     this.#find(".release").hidden = !this.#choice.held;
     showFootprint(this.#find(".footprint"), stream, this.#choice.batch, batches);
-    this.#timeline.update(stream, batches);
+    this.#timeline.update(stream, batches, now());
     this.#bars.update(stream);
+    showExcess(this.#find(".excess"), stream);
+    this.#handler.update(stream);
+    this.#troubles.update(stream.troubles);
     this.#commands.update(batches.filter((batch) => !batch.open).slice(0, COMMANDS));
     this.#rejections.update(stream.rejections);
   }

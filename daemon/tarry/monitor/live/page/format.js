@@ -18,7 +18,11 @@ export function duration(seconds, largest = seconds) {
   return `${amount < 100 ? amount.toFixed(1) : number(Math.round(amount))}\u00a0${unit}`;
 }
 
-export const timeOfDay = (seconds) => new Date(seconds * 1000).toTimeString().slice(0, 8);
+let skew = 0;
+
+/** How far the daemon's wall clock has moved from its stamps. */
+export const setSkew = (seconds) => (skew = seconds);
+export const timeOfDay = (stamp) => new Date((stamp + skew) * 1000).toTimeString().slice(0, 8);
 
 export function shortened(text, length) {
   const letters = [...text];

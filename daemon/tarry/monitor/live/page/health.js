@@ -1,13 +1,13 @@
 // The link, the outbox, what is wrong, and who owns which shard.
 
 import { html, redraw, write } from "./dom.js";
-import { counted, number, timeOfDay } from "./format.js";
+import { counted, duration, number, timeOfDay } from "./format.js";
 
 const byId = (id) => document.getElementById(id);
 const isSpare = (workers) => !workers.owners.some((owner) => owner.mine);
 
 function pill(id, mood, text, title = "") {
-  Object.assign(byId(id), { className: mood, title, hidden: false });
+  Object.assign(byId(id), { className: mood, title, hidden: !text });
   write(byId(id), text);
 }
 
@@ -16,14 +16,27 @@ function notice(text) {
   write(byId("notice"), text);
 }
 
-export function showHealth({ mqtt, outbox, problem, version, workers }) {
+/** What is wrong, the worst first. */
+function faults({ problem, reload_failed, failed }) {
+  return [
+    problem && `Not ready: ${problem}`,
+    reload_failed && "The last reload failed, so the old config still runs. “tarry check” says why.",
+    failed && `${counted(failed, "command")} failed. “tarry failed” can show, retry or drop each.`,
+  ].filter(Boolean);
+}
+
+export function showHealth(state) {
+  const { mqtt, outbox, problem, unheard, clock_skew: skew, version, workers } = state;
   if (workers && isSpare(workers)) pill("link", "", "Standing by", "This worker owns no shard");
   else if (mqtt.connected) pill("link", "good", "Broker connected", mqtt.url);
   else pill("link", "bad", "Broker disconnected", mqtt.url);
   const mood = outbox && problem ? "bad" : "good";
-  const held = outbox ? `Outbox: ${counted(outbox, "command")}` : "Outbox empty";
-  pill("outbox", mood, held, "Commands that the broker has not yet taken");
-  notice(problem ? `Not ready: ${problem}` : "");
+  const waiting = outbox ? `Outbox: ${counted(outbox, "command")}` : "Outbox empty";
+  pill("outbox", mood, waiting, "Commands not yet taken by the broker or begun by a handler");
+  pill("unheard", "bad", unheard ? `${number(unheard)} unheard` : "", "Commands that nobody subscribed to");
+  const step = `Clock moved ${duration(Math.abs(skew))} ${skew > 0 ? "forward" : "back"}`;
+  pill("skew", "warm", Math.abs(skew) >= 1 ? step : "", "Deadlines were not affected");
+  notice(faults(state).join("\n"));
   write(byId("version"), `Tarry ${version}`);
 }
 

@@ -21,6 +21,23 @@ export function verdict(total) {
   return `Cost: ${saving(total)}, ${(total.cost / total.optimum).toFixed(2)}× the optimum`;
 }
 
+const EXCESS_CAUSES = {
+  policy: "the policy waited too long or too little",
+  handler: "batches were held for a busy handler",
+  rate: "batches were held for “rate”",
+  cooldown: "batches were held for “cooldown”",
+  urgent: "urgent requests served batches early",
+  flush: "flushes served batches early",
+  reload: "reloads served batches early",
+  footprint: "batches grew too wide to keep open",
+};
+
+export function showExcess(element, { excess }) {
+  element.hidden = !excess;
+  const cause = EXCESS_CAUSES[excess] ?? `“${excess}” served batches early`;
+  write(element, excess ? `Over twice the optimum, mostly because ${cause}.` : "");
+}
+
 export class Bars {
   constructor(parent) {
     this.element = parent.appendChild(clone("bars"));
@@ -45,14 +62,22 @@ export function commandList(parent, choice) {
     const update = (batch) => {
       write(time, timeOfDay(batch.due));
       write(key, keyName(batch.key));
-      write(forced, isForced(batch) ? batch.reason : "");
+      const failed = batch.work?.outcome === "failed";
+      write(forced, failed ? "failed" : isForced(batch) ? batch.reason : "");
+      forced.classList.toggle("bad", failed);
       write(count, counted(batch.count, "request"));
-      element.title = `Waited ${duration(batch.due - batch.opened)}; reason: ${batch.reason}`;
+      element.title = story(batch);
       element.ariaPressed = choice.holdsBatch(batch);
       element.onclick = () => choice.toggleBatch(batch);
     };
     return { element, update };
   });
+}
+
+function story({ opened, due, held, reason, work }) {
+  const part = held ? `, of which ${duration(held)} held` : "";
+  const end = work ? `; ${work.outcome} after ${duration(work.ended - work.began)}` : "";
+  return `Waited ${duration(due - opened)}${part}; reason: ${reason}${end}`;
 }
 
 export function rejectionList(parent) {

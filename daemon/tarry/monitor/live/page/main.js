@@ -3,8 +3,10 @@
 import { Card } from "./card.js";
 import { List, write } from "./dom.js";
 import { follow, now, togglePause } from "./feed.js";
+import { setSkew } from "./format.js";
 import { showHealth, showLost, showWorkers } from "./health.js";
-import { Bars, rejectionList, tally, verdict } from "./ledger.js";
+import { Bars, rejectionList, showExcess, tally, verdict } from "./ledger.js";
+import { offerTutorial } from "./tutorial.js";
 
 const FRAME = 25; // milliseconds at least between two paintings
 
@@ -28,10 +30,12 @@ function show(state) {
   if (last && last.version !== state.version) return location.reload();
   last = state;
   find("main").hidden = false;
+  setSkew(state.to_wall);
   showHealth(state);
   showWorkers(state.workers);
   write(find(".tally"), tally(state.total));
   write(find(".verdict"), verdict(state.total));
+  showExcess(find("#score .excess"), state.total);
   bars.update(state.total);
   cards.update(state.streams);
   strays.update(state.strays);
@@ -60,5 +64,6 @@ function frame() {
 
 find("#pause").onclick = ({ target }) => write(target, togglePause() ? "Resume" : "Pause");
 addEventListener("hashchange", () => scrollTo(0, 0));
+offerTutorial(find("#tutorial"), find("#steps"));
 follow(pageWanted, show);
 frame();

@@ -12,18 +12,18 @@ matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => (col
 
 function palette() {
   const style = getComputedStyle(document.body);
-  const names = ["ink", "quiet", "line", "card", "accent", "tint", "done", "forced"];
+  const names = ["ink", "quiet", "line", "card", "accent", "tint", "done", "forced", "held", "good", "bad"];
   const found = names.map((name) => [name, style.getPropertyValue(`--${name}`)]);
   return { ...Object.fromEntries(found), font: `600 11px ${style.fontFamily}` };
 }
 
 /** Returns the function from a place on the canvas to its time. */
-export function paint(canvas, { now, span, batches, deadline, isChosen }) {
+export function paint(canvas, { now, span, batches, flight, deadline, isChosen }) {
   colours ??= palette();
   const { clientWidth: width, clientHeight: height } = canvas;
   const pen = cleared(canvas, width, height);
   const present = width * NOW_AT;
-  const y = height / 2 + 5;
+  const y = height / 2 + 3;
   const x = (time) => Math.max(-width, present + ((time - now) / span) * present);
   const scene = { pen, x, y, now, present, width };
 
@@ -31,6 +31,10 @@ export function paint(canvas, { now, span, batches, deadline, isChosen }) {
   pen.fillRect(0, y - 0.5, width, 1);
   pen.fillStyle = colours.quiet;
   pen.fillRect(Math.round(present), 0, 1, height);
+  for (const { work } of batches) {
+    if (work) workBar(scene, work.began, work.ended, work.outcome === "done" ? colours.good : colours.bad);
+  }
+  if (flight) workBar(scene, flight.began, now, flight.cause ? colours.forced : colours.accent);
   const visible = batches.filter((batch) => batch.open || x(batch.due) > -40);
   let labelled = Infinity;
   // The latest first: where one batch follows hard on another, the command stays on top.
@@ -64,11 +68,13 @@ function openBatch(scene, batch, deadline) {
   shape(pen, { stroke: colours.accent }, () => band(scene, x(batch.opened), end));
   pen.setLineDash([]);
   shape(pen, { fill: colours.tint }, () => band(scene, x(batch.opened), present));
+  if (batch.obstacle) heldPart(scene, batch.due, scene.now);
 
   // Each arc goes from a request to the deadline that it set.
   batch.arrivals.slice(-12).forEach(({ at, due }, place, { length }) => {
     const latest = place === length - 1;
-    const [from, to] = [x(at), latest ? end : Math.min(x(due), end)];
+    const [from, to] = [x(at), latest && !batch.obstacle ? end : Math.min(x(due), end)];
+    if (to < from) return; // it joined a held batch, and set no deadline
     pen.globalAlpha = latest ? 1 : 0.12 + (0.38 * place) / length;
     shape(pen, { stroke: colour, weight: latest ? 1.5 : 1 }, () => {
       pen.moveTo(from, y);
@@ -85,9 +91,20 @@ function servedBatch(scene, batch, chosen) {
   const end = x(batch.due);
   const colour = isForced(batch) ? colours.forced : colours.accent;
   shape(pen, { fill: chosen ? colours.tint : colours.done }, () => band(scene, x(batch.opened), end));
+  if (batch.held) heldPart(scene, batch.due - batch.held, batch.due);
   arrivals(scene, batch, chosen ? colours.ink : colours.quiet);
   ring(scene, batch.due, colour, 18);
   shape(pen, { fill: colour, stroke: colours.card }, () => diamond(pen, end, y, HALF + 0.5));
+}
+
+function heldPart({ pen, x, y }, from, to) {
+  shape(pen, { fill: colours.held }, () => pen.rect(x(from), y - HALF, x(to) - x(from), 2 * HALF));
+}
+
+/** The time for which a command was with its handler, under the batches. */
+function workBar({ pen, x, y }, from, to, colour) {
+  const width = Math.max(x(to) - x(from) - 1, 3);
+  shape(pen, { fill: colour }, () => pen.roundRect(x(from), y + HALF + 3, width, 4, 2));
 }
 
 /** Says how many a command served, unless that would run into the label at `next`. */

@@ -10,6 +10,7 @@ const SPANS = new Map([
   [3, "3 s"], [10, "10 s"], [30, "30 s"], [60, "1 min"], [180, "3 min"], [600, "10 min"],
   [1800, "30 min"], [3600, "1 h"], [21_600, "6 h"], [86_400, "1 day"], [604_800, "1 week"],
 ]);
+const SEEN = 3; // of the latest batches are always in view
 const GLIDE = 0.08; // seconds: the time constant with which a deadline moves to its new place
 
 export class Timeline {
@@ -23,15 +24,18 @@ export class Timeline {
     this.rows = new List(element.querySelector(".rows"), (it) => it.row, () => new Row(choice));
   }
 
-  update(stream, batches) {
-    const span = (this.#span = spanFor(batches, this.#span));
+  update(stream, batches, now) {
+    const span = (this.#span = spanFor(batches, stream.flights, now, this.#span));
     write(this.element.querySelector(".axis span"), `${SPANS.get(span)} ago`);
     // The column of keys only ever widens, or the timeline would jump as keys come and go.
     this.#letters = Math.max(this.#letters, ...stream.rows.map((it) => it.key.length));
     this.element.style.setProperty("--letters", this.#letters);
     this.#order = settled(this.#order, stream.rows);
     this.rows.update(
-      this.#order.map((it) => ({ ...it, span, batches: batches.filter((b) => b.row === it.row) })),
+      this.#order.map((it) => {
+        const own = ({ row }) => row === it.row;
+        return { ...it, span, batches: batches.filter(own), flight: stream.flights.find(own) };
+      }),
     );
   }
 
@@ -40,13 +44,18 @@ export class Timeline {
   }
 }
 
-/** Room for a few typical batches. The span in use is kept while it will do. */
-function spanFor(batches, current) {
-  const waits = batches.map((it) => it.due - it.opened).filter(Boolean).sort((a, b) => a - b);
-  const typical = waits[waits.length >> 1];
-  if (!typical || (typical > current / 40 && typical < current * 0.6)) return current;
+/**
+ * The stream's pace: room for a typical batch with its work, and for the latest few however far
+ * apart they came. The span in use is kept while it will do.
+ */
+function spanFor(batches, flights, now, current) {
+  const rising = (numbers) => numbers.sort((a, b) => a - b);
+  const lengths = rising(batches.map((it) => (it.work?.ended ?? it.due) - it.opened).filter(Boolean));
+  const ages = rising([...batches.map((it) => now - it.opened), ...flights.map((it) => now - it.began)]);
+  const wanted = Math.max(1.7 * (lengths[lengths.length >> 1] ?? 0), ...ages.slice(0, SEEN));
+  if (!wanted || (wanted > current / 8 && wanted <= current)) return current;
   const spans = [...SPANS.keys()];
-  return spans.find((span) => span >= 2.5 * typical) ?? spans.at(-1);
+  return spans.find((span) => span >= 1.5 * wanted) ?? spans.at(-1);
 }
 
 /** A key keeps its place, and a new one takes the place of one that has gone. */
@@ -70,27 +79,28 @@ class Row {
       const slack = this.span / 50;
       const hit = this.batches.find((it) => it.opened - slack <= time && time <= it.due + slack);
       if (hit) choice.toggleBatch(hit);
-      else choice.toggleRow(this.batches[0]);
+      else if (this.batches.length) choice.toggleRow(this.batches[0]);
     };
   }
 
-  update({ row, key, span, batches }) {
-    Object.assign(this, { span, batches, open: batches.find((batch) => batch.open) });
+  update({ row, key, span, batches, flight }) {
+    const open = batches.find((batch) => batch.open);
+    Object.assign(this, { span, batches, flight, open });
     const [label, , state] = this.element.children;
     write(label, (label.title = keyName(key)));
-    write(state.firstChild, this.open ? `${number(this.open.count)} waiting` : "idle");
+    const working = flight?.cause ? "retrying" : "in flight";
+    write(state.firstChild, open ? `${number(open.count)} waiting` : flight ? working : "idle");
     this.element.ariaPressed = this.choice.holdsRow(row);
     this.element.classList.toggle("shown", this.choice.batch?.row === row);
-    state.title = this.open && isForced(this.open) ? `Held to ${this.open.reason}` : "";
+    state.title = whyWaiting(open, flight);
     state.classList.toggle("forced", state.title !== "");
-    if (!this.open) write(state.lastChild, "");
   }
 
   move(now) {
-    const { open, batches, span, choice } = this;
-    if (open) write(this.element.querySelector("b"), countdown(open.due - now));
+    const { open, flight, batches, span, choice } = this;
+    write(this.element.querySelector("b"), clock(open, flight, now));
     const deadline = open && this.#deadline(open, now);
-    this.#timeAt = paint(this.#canvas, { now, span, batches, deadline, isChosen: choice.is });
+    this.#timeAt = paint(this.#canvas, { now, span, batches, flight, deadline, isChosen: choice.is });
   }
 
   #deadline(batch, now) {
@@ -102,4 +112,15 @@ class Row {
   }
 }
 
-const countdown = (left) => (left < 0.1 ? "due" : duration(left));
+function whyWaiting(open, flight) {
+  if (flight?.cause) return `Retrying after ${flight.cause}; attempts so far: ${flight.attempts}`;
+  if (open?.obstacle) return `Held for: ${open.obstacle}`;
+  return open && isForced(open) ? `Deadline set by: ${open.reason}` : "";
+}
+
+/** The time left to an open batch, or else the time that a command has been in flight. */
+function clock(open, flight, now) {
+  if (!open) return flight ? duration(Math.max(now - flight.began, 0.1)) : "";
+  if (open.obstacle) return "held";
+  return open.due - now < 0.1 ? "due" : duration(open.due - now);
+}
