@@ -81,13 +81,40 @@ groups:
           summary: No worker serves {{ $value }} of the shards.
           description: Check that the workers reach PostgreSQL and have the same streams.
 
+      - alert: TarryHandlerFailing
+        expr: >
+          sum by (job, stream) (increase(tarry_deliveries_total{outcome="retried"}[10m])) > 0
+          unless sum by (job, stream) (increase(tarry_deliveries_total{outcome="done"}[10m])) > 0
+        for: 11m
+        labels: {severity: critical}
+        annotations:
+          summary: The handler of {{ $labels.stream }} is retried, and gets nothing done.
+          description: The log and the live page give the cause of each attempt's end.
+
+      # The second half is for on_failure = "drop", which keeps nothing.
+      - alert: TarryCommandsFailed
+        expr: >
+          sum by (job, stream) (tarry_failed_commands - tarry_set_aside_commands) > 0
+          or sum by (job, stream) (increase(tarry_deliveries_total{outcome="failed"}[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Commands of {{ $labels.stream }} have failed.
+          description: Run `tarry failed` to see why, and to retry or drop them.
+
+      - alert: TarryCommandsUnheard
+        expr: sum by (job, stream) (increase(tarry_deliveries_total{outcome="unheard"}[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Nobody subscribes to the commands of {{ $labels.stream }}.
+          description: Start the consumer with a persistent session, or mend the stream's topic.
+
       - alert: TarryOutboxGrowing
         expr: stream:tarry_waiting_commands:sum > stream:tarry_waiting_commands:sum offset 10m
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: Commands of {{ $labels.stream }} are piling up in the outbox.
-          description: The broker is away, slow, or refuses them. The log says which.
+          description: The broker or the handler is away or slow, or refuses them. See the log.
 
       - alert: TarryCommandsRefused
         expr: sum by (job, stream) (rate(tarry_publish_refusals_total[2m])) > 0
@@ -102,7 +129,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The broker cannot take {{ $value }} of the commands of {{ $labels.stream }}.
-          description: Raise the broker's size limit or allow the topic, then restart Tarry.
+          description: Raise the broker's size limit or allow the topic, then `tarry failed --retry all`.
 
       - alert: TarryTimerLate
         expr: stream:tarry_timer_lateness_seconds:p99_5m > 0.25
@@ -140,10 +167,19 @@ groups:
           summary: Batches of {{ $labels.stream }} have cost more than its policy promises.
           description: Run `tarry check` on a python cost function. Otherwise, report a bug.
 
-      # Not urgent, flush or reload, which someone asked for.
+      - alert: TarryClockStepped
+        expr: >
+          abs(tarry_clock_skew_seconds) > 5
+          unless abs(tarry_clock_skew_seconds - tarry_clock_skew_seconds offset 1h) < 5
+        labels: {severity: info}
+        annotations:
+          summary: The clock of {{ $labels.instance }} has been stepped.
+          description: Deadlines held, but earlier commands carry the earlier clock's times.
+
+      # Not urgent, flush, reload, busy or max_locations, which someone asked for.
       - alert: TarryMostBatchesForced
         expr: >
-          sum by (job, stream) (increase(tarry_batches_total{reason=~"max_.*|footprint"}[1h]))
+          sum by (job, stream) (increase(tarry_batches_total{reason=~"max_.*|footprint", reason!="max_locations"}[1h]))
           / (sum by (job, stream) (increase(tarry_batches_total[1h])) >= 10)
           > 0.5
         for: 30m

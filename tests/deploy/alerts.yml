@@ -103,6 +103,44 @@ tests:
           - {labels: '{alertname="TarryCommandsSetAside", stream="large"}', value: 1}
           - {labels: '{alertname="TarryCommandsRefused", stream="denied"}', value: 1}
 
+  - name: a handler that is down, beside one that is flaky and one retry in a quiet stream
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'tarry_deliveries_total{stream="down", outcome="retried"}', values: 0+1x19}
+      - {series: 'tarry_deliveries_total{stream="down", outcome="done"}', values: 7x19}
+      - {series: 'tarry_deliveries_total{stream="flaky", outcome="retried"}', values: 0+1x19}
+      - {series: 'tarry_deliveries_total{stream="flaky", outcome="done"}', values: 0+1x19}
+      - {series: 'tarry_deliveries_total{stream="once", outcome="retried"}', values: 0 1x18}
+    promql_expr_test:
+      - {<<: *quiet, eval_time: 13m, exp_samples: [{labels: '{alertname="TarryHandlerFailing", stream="down"}', value: 1}]}
+
+  - name: failures that are kept or dropped, and commands that nobody hears
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'tarry_failed_commands{stream="kept"}', values: 1x19}
+      - {series: 'tarry_set_aside_commands{stream="kept"}', values: 0x19}
+      - {series: 'tarry_deliveries_total{stream="dropped", outcome="failed"}', values: 0x15 1x3}
+      - {series: 'tarry_deliveries_total{stream="long ago", outcome="failed"}', values: 0 1x18}
+      - {series: 'tarry_deliveries_total{stream="alone", outcome="unheard"}', values: 0x15 1x3}
+    promql_expr_test:
+      - <<: *quiet
+        eval_time: 18m
+        exp_samples:
+          - {labels: '{alertname="TarryCommandsFailed", stream="kept"}', value: 1}
+          - {labels: '{alertname="TarryCommandsFailed", stream="dropped"}', value: 1}
+          - {labels: '{alertname="TarryCommandsUnheard", stream="alone"}', value: 1}
+
+  - name: a step of the clock is told for an hour
+    interval: 1m
+    input_series:
+      - {series: 'up{job="tarry", instance="a"}', values: 1x70}
+      - {series: 'tarry_clock_skew_seconds{instance="a"}', values: 0 -900x69}
+    promql_expr_test:
+      - {<<: *quiet, eval_time: 2m, exp_samples: [{labels: '{alertname="TarryClockStepped", instance="a"}', value: 1}]}
+      - {<<: *quiet, eval_time: 65m}
+
   - name: one late command in ten, beside a prompt stream and an idle one
     interval: 1m
     input_series:

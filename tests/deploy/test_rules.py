@@ -21,10 +21,10 @@ def test_promtool_is_content(arguments):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def test_each_alert_has_a_case_and_a_section_of_the_manual():
+def test_each_alert_has_a_case_and_a_row_in_the_manual():
     alerts = re.findall(r"alert: (\w+)", RULES)
     assert set(re.findall(r'alertname="(\w+)"', CASES.read_text())) == set(alerts)
-    assert re.findall(r"^### (\w+)", (ROOT / "docs/alerts.md").read_text(), re.M) == alerts
+    assert re.findall(r"^\| `(\w+)`", (ROOT / "docs/alerts.md").read_text(), re.M) == alerts
 
 
 def test_the_manual_lists_the_recording_rules():
