@@ -1,15 +1,17 @@
-"""A million requests through kills, broker restarts and link cuts.
+"""A million requests through kills, broker restarts, link cuts and moody handlers.
 
     python -m benchmarks.soak [--requests N] [--kills N]
 
-It fails if a request is lost or is in two command ids, if a command sent again has other bytes, or
-if memory or the journal grows. The last third has no kill, so that a leak has time to show.
+It fails if a request is lost or is in two command ids, if a command sent again has other bytes, if
+a key has two commands in flight, or if memory or the journal grows. The last third has no kill, so
+that a leak has time to show.
 """
 
 import argparse
 import json
 import random
 import tempfile
+import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -18,20 +20,42 @@ from contextlib import ExitStack, suppress
 import psutil
 
 from benchmarks.measure import print_table, tree
+from benchmarks.moody import TIMEOUT, MoodyHandlers
 from tests.support.brokers import Mosquitto
 from tests.support.bulk import Drain, pour
 from tests.support.daemon import Daemon
 from tests.support.programs import wait_for
 from tests.support.proxy import Proxy
+from tests.support.web import WebServer
 
-CONFIG = tree('fields.id = "id"', 'dedupe_window = "20s"', setup="200ms", max_wait="500ms")
+PLAIN = tree('fields.id = "id"', 'dedupe_window = "20s"', setup="200ms", max_wait="500ms")
+HANDLED = f"""
+fields.id = "id"
+dedupe_window = "20s"
+max_wait = "500ms"
+timeout = "{TIMEOUT}s"
+"""
+STREAMS = ("s", "s", "s", "web", "device")  # in the shares that they get of the traffic
 PARTS = 9
 STALL = 120  # seconds with no request served, after which the rest count as lost
 NOISE = 8.0  # MB: SQLite's log and spare pages, or the allocator's, come and go by this much
 
 
+def config(url):
+    return f"""{PLAIN}
+[streams.web]
+subscribe = "in/web/{{site}}/#"
+post = "{url}/"
+{HANDLED}
+[streams.device]
+subscribe = "in/device/{{site}}/#"
+publish = "do/{{site}}"
+done = "done/{{site}}"
+{HANDLED}"""
+
+
 class Audit:
-    """What the consumer has seen."""
+    """What the consumers have seen."""
 
     def __init__(self):
         self.command_of = {}  # by request
@@ -58,10 +82,15 @@ class Soak:
         self._requests, self._draw, self._over = requests, random.Random(0), False
         self._broker = stack.enter_context(Mosquitto(folder))
         self._proxy = stack.enter_context(Proxy(self._broker.port))
-        self._daemon = stack.enter_context(Daemon(folder, CONFIG, self._proxy))
-        stack.enter_context(Drain(self._broker.port, "out/#", self.audit))
+        self.handlers = handlers = MoodyHandlers(self.audit)
+        web, port = stack.enter_context(WebServer(handlers.post)), self._broker.port
+        self._daemon = stack.enter_context(Daemon(folder, config(web.url), self._proxy))
+        stack.enter_context(Drain(port, "out/#", self.audit))
+        stack.enter_context(Drain(port, "do/#", handlers.consume, client_id="device"))
+        threading.Thread(target=handlers.send_reports, args=[port], daemon=True).start()
+        stack.callback(handlers.close)
         plan = [(2 / 3, self.kill)] * kills + [(0.95, self.cut_link)] * kills
-        plan += [(0.95, self.restart_broker)] * max(1, kills // 5)
+        plan += [(0.95, self.restart_broker), (0.95, self.retry_failed)] * max(1, kills // 5)
         moments = [(self._draw.uniform(0, last) * requests, fault) for last, fault in plan]
         self._faults = sorted(moments, key=lambda moment: -moment[0])
 
@@ -73,7 +102,7 @@ class Soak:
             finally:
                 self._over = True
         devices.result()
-        wait_for(lambda: self._daemon.status()["outbox"] == 0, STALL)
+        wait_for(self._settled, STALL)
 
     def kill(self):
         self._daemon.kill()
@@ -81,7 +110,7 @@ class Soak:
 
     def cut_link(self):
         """The stall first makes sure that the cut takes some bytes with it."""
-        client = self._draw.choice(["tarry", "tarry-out", None])
+        client = self._draw.choice(["tarry", "tarry-out", "tarry-done", None])
         self._proxy.stall(client, only=self._draw.choice(["up", "down"]))
         time.sleep(self._draw.uniform(0, 0.6))
         self._proxy.cut(client)
@@ -90,6 +119,16 @@ class Soak:
     def restart_broker(self):
         self._broker.restart()
 
+    def retry_failed(self):
+        self._daemon.cli("failed", "--retry", "all")
+
+    def _settled(self):
+        status = self._daemon.status()
+        if status["failed"]:
+            self.retry_failed()
+        streams = status["streams"].values()
+        return not any(it["outbox"] or it["in_flight"] or it["failed"] for it in streams)
+
     def _traffic(self):
         ahead = max(200, self._requests // 100)  # so that each fault meets traffic
         for n in range(self._requests):
@@ -97,7 +136,7 @@ class Soak:
                 time.sleep(0.01)
             if self._over:
                 return
-            yield f"in/s/k{n % 50}/a{n % 7}/b{n % 11}/c{n}", b'{"id":%d}' % n
+            yield f"in/{STREAMS[n // 50 % 5]}/k{n % 50}/a{n % 7}/b{n % 11}/c{n}", b'{"id":%d}' % n
 
     def _watch(self):
         served, since = 0, time.monotonic()
@@ -133,10 +172,13 @@ def main(arguments=None):
     print_table(("part of the run", "peak memory, MB", "peak journal, MB"), rows)
     print(f"faults: {', '.join(f'{count} × {name}' for name, count in soak.done.items())}")
     print(f"commands: {len(audit.digests):,}, and {audit.repeats:,} sent again")
+    print(f"moods: {', '.join(f'{n} × {mood}' for mood, n in soak.handlers.moods.items())}")
     failures = {
         "requests lost": options.requests - len(audit.command_of),
         "requests in two command ids": audit.twice,
         "commands sent again with other bytes": audit.altered,
+        "commands never done": len(soak.handlers.unfinished),
+        "commands sent while their key had one in flight": soak.handlers.overlaps,
     }
     for name, count in failures.items():
         print(f"{name}: {count:,}")

@@ -7,3 +7,4 @@ def test_a_short_soak_loses_and_repeats_nothing(capsys):
     assert "2 × kill" in report
     assert "requests lost: 0\nrequests in two command ids: 0\n" in report
     assert "other bytes: 0\n" in report
+    assert "never done: 0\ncommands sent while their key had one in flight: 0\n" in report

@@ -37,7 +37,8 @@ def pour(port, messages, *, group=500):
 class Drain:
     """A persistent subscriber that calls `on_message(topic, payload)` on a thread of its own."""
 
-    def __init__(self, port, topic_filter, on_message):
+    def __init__(self, port, topic_filter, on_message, client_id="drain"):
+        self._client_id = client_id
         self._port, self._filter, self._on_message = port, topic_filter, on_message
         self._subscribed, self._stopping = threading.Event(), False
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -57,7 +58,10 @@ class Drain:
 
     def _run(self):
         while not self._stopping:
-            with suppress(OSError), closing(_Link(self._port, "drain", clean=False)) as self._link:
+            with (
+                suppress(OSError),
+                closing(_Link(self._port, self._client_id, clean=False)) as self._link,
+            ):
                 self._link.socket.settimeout(None)
                 self._link.socket.sendall(_packet(0x82, b"\0\1" + _text(self._filter) + b"\1"))
                 while True:
