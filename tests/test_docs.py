@@ -1,10 +1,8 @@
 """The manual: its links lead somewhere, its configs load, and the README's commands work."""
 
 import json
-import os
 import re
 import shlex
-import subprocess
 import tomllib
 from pathlib import Path
 
@@ -13,13 +11,15 @@ import pytest
 from tarry.config.cost import LEARNING
 from tarry.config.load import read_settings
 from tarry.config.stream import KEYS
-from tests.support.daemon import TARRY, Daemon, tarry
+from tests.support.daemon import Daemon, tarry
 from tests.support.engine import Script
+from tests.support.programs import wait_for
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 PURGE = (ROOT / "config" / "cache-purge.toml").read_text("utf-8")
+SITE = ROOT / "examples" / "site.toml"
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -73,7 +73,7 @@ def test_the_config_page_has_every_key_of_a_stream():
 
 
 def test_the_readme_quotes_the_example_config():
-    assert PURGE.endswith(blocks(README, "toml")[0])
+    assert blocks(README, "toml") == [SITE.read_text("utf-8")]
 
 
 def test_the_command_on_the_messages_page_is_the_one_that_the_engine_makes():
@@ -82,19 +82,15 @@ def test_the_command_on_the_messages_page_is_the_one_that_the_engine_makes():
     assert [command | {"id": shown["id"]} for command in script.finish().commands] == [shown]
 
 
-def test_run_watch_and_send_as_the_readme_has_them(tmp_path):
-    assert readme_command("run") == ["run", "-c", "config/cache-purge.toml"]
-    with Daemon(tmp_path, PURGE) as daemon:
-        options = {"cwd": ROOT, "env": os.environ | daemon.env, "text": True}
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        with subprocess.Popen([*TARRY, *readme_command("watch")], **pipes, **options) as watch:
-            try:
-                assert watch.stderr.readline().startswith("Watching")
-                assert tarry(*readme_command("send"), **options).returncode == 0
-                command = json.loads(watch.stdout.readline())
-            finally:
-                watch.kill()
-    assert command["cost"]["wait"] == 2.6
+def test_run_send_and_status_as_the_readme_has_them(tmp_path):
+    assert readme_command("run") == ["run", "-v", "-c", "examples/site.toml"]
+    daemon = Daemon(tmp_path, "")
+    daemon.file = SITE
+    with daemon:
+        options = {"cwd": ROOT, "env": daemon.env}
+        assert tarry(*readme_command("send"), **options).returncode == 0
+        wait_for(lambda: daemon.status()["streams"]["site"]["deliveries"]["done"], 60)
+        assert "as measured over 1 command" in tarry(*readme_command("status"), **options).stdout
 
 
 def test_replay_as_the_readme_has_it(tmp_path):

@@ -1,0 +1,3 @@
+# Stands in for a site's build.
+build:
+	sleep 3
