@@ -1,9 +1,11 @@
 """What the engine asks of the shell."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal, NamedTuple, get_args
+
+from msgspec import Struct, field
 
 from tarry.core.batch import Batch
 from tarry.core.policies.base import Policy, Rule
@@ -56,8 +58,7 @@ class Delivery(NamedTuple):
     kept: bool = False  # whether a failed command is in `tarry failed`
 
 
-@dataclass(slots=True)
-class Effects:
+class Effects(Struct, gc=False):
     """One step's results.
 
     Commit `changes` first. Only then acknowledge what was received, publish `outgoing` and make
@@ -65,13 +66,13 @@ class Effects:
     """
 
     changes: Changes = field(default_factory=Changes)
-    outgoing: list[tuple[int, Outgoing]] = field(default_factory=list)  # by record number
-    attempts: list[Attempt] = field(default_factory=list)
-    abandoned: list[int] = field(default_factory=list)  # attempts whose end nobody awaits
+    outgoing: list[tuple[int, Outgoing]] = []  # by record number
+    attempts: list[Attempt] = []
+    abandoned: list[int] = []  # attempts whose end nobody awaits
 
-    outcomes: Counter[tuple[str, Outcome]] = field(default_factory=Counter)  # by stream
-    served: list[Served] = field(default_factory=list)
-    rejected: list[Rejected] = field(default_factory=list)
-    deliveries: list[Delivery] = field(default_factory=list)
-    delays: list[tuple[str, str, int]] = field(default_factory=list)  # stream, limit, how long
-    warnings: list[tuple[str, str]] = field(default_factory=list)  # stream, and our own words
+    outcomes: dict[tuple[str, Outcome], int] = field(default_factory=partial(defaultdict, int))
+    served: list[Served] = []
+    rejected: list[Rejected] = []
+    deliveries: list[Delivery] = []
+    delays: list[tuple[str, str, int]] = []  # stream, limit, how long
+    warnings: list[tuple[str, str]] = []  # stream, and our own words
