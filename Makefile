@@ -17,6 +17,7 @@ lint: .venv/has-lint
 	$(BIN)/lint-imports
 
 bench: .venv/has-test
+	$(BIN)/python -m benchmarks.needs
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 	$(BIN)/python -m benchmarks.window $(ARGS)
 	$(BIN)/python -m benchmarks.scrape $(ARGS)

@@ -19,8 +19,9 @@ def install():
     """Fetch it from npm the first time, and give its exact version."""
     manifest = _HOME / "node_modules" / "node-red" / "package.json"
     if not manifest.exists():
-        fetch = ["install", "--silent", "--no-audit", "--prefix", _HOME, f"node-red@{VERSION}"]
-        subprocess.run([require("npm"), *fetch], check=True)
+        fetch = ["install", "--loglevel=error", "--no-audit", "--no-fund", "--prefix", _HOME]
+        print(f"Fetching Node-RED with npm, into {_HOME}", flush=True)
+        subprocess.run([require("npm"), *fetch, f"node-red@{VERSION}"], check=True)
     return json.loads(manifest.read_text())["version"]
 
 
