@@ -144,6 +144,13 @@ async def test_the_records_that_a_killed_worker_of_1_0_left_are_served(url):
     assert [ids(it) for it in served] == [["a1", "a3"], ["b1"], ["b2"]]
 
 
+async def test_a_database_of_format_2_opens(url):
+    sql(url, SCHEMA_1.read_text() + SCHEMA_1.with_name("records-2.sql").read_text())
+    async with open_postgres(url) as journal:
+        found = await journal.load()
+    assert (found.requests, len(found.flights), len(found.failures)) == (4, 2, 1)
+
+
 @pytest.mark.parametrize("part", ["schema", "format"])
 async def test_a_newer_database_is_refused_and_left_alone(url, part):
     sql(url, SCHEMA_1.read_text() + f"UPDATE tarry_version SET {part} = 99")
