@@ -31,7 +31,7 @@ class Scheduler:
         memory: Memory | None = None,
         gate: Gate | None = None,
     ) -> None:
-        self.gate = gate
+        self.gate: Gate | None = None
         self.tuning = Tuning(model, policy, caps, memory or {})  # of the batches that open next
         self.optimum = 0  # of every request so far, summed over keys
         self.held = 0  # how many batches are
@@ -41,6 +41,8 @@ class Scheduler:
         # Deadlines mostly rise, so a key's alarm is left early and put right when it surfaces.
         self._alarms: list[tuple[int, int, Hashable]] = []
         self._tiebreak = count()
+        if gate is not None:
+            self.use(gate)
 
     @property
     def model(self) -> CostModel:
@@ -49,6 +51,11 @@ class Scheduler:
     @property
     def rule(self) -> Rule:
         return self.tuning.rule
+
+    def use(self, gate: Gate) -> None:
+        """Have every later command start through this gate."""
+        self.gate = gate
+        self.rule.behind(gate)
 
     def tuning_of(self, key: Hashable) -> Tuning:
         """What the key's next request comes under. Its model must price the footprint."""
@@ -59,6 +66,8 @@ class Scheduler:
         old = self.tuning
         self._outdated = {key: self._outdated.get(key, old) for key in self._open}
         self.tuning = Tuning(model, policy, caps, old.rule.memory())
+        if self.gate is not None:
+            self.rule.behind(self.gate)
 
     def next_deadline(self) -> int | None:
         deadline = self._next_alarm()

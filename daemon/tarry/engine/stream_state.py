@@ -65,7 +65,8 @@ class StreamState:
 
     def use(self, queue: CommandQueue) -> None:
         """Send every later command through this queue and its gate."""
-        self.queue, self.scheduler.gate, queue.on_done = queue, queue.gate, self._learn
+        self.queue, queue.on_done = queue, self._learn
+        self.scheduler.use(queue.gate)
 
     def follow(self, stream: Stream) -> None:
         """Take up a config that makes the same batches of the same requests."""

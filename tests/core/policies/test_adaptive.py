@@ -9,7 +9,9 @@ import pytest
 from tarry import Adaptive, Batcher, Coverage, Debounce, Envelope, Fixed, Tree
 from tarry.core.batch import Caps
 from tarry.core.policies.adaptive import trials, waits
+from tarry.core.policies.adaptive.holds import Holds
 from tarry.core.policies.adaptive.waits import LearnedWait, Paces
+from tarry.core.policies.adaptive.ways import WAYS
 from tarry.core.scheduler import Scheduler
 from tests.core.test_memory import weight
 from tests.support.cases import run, total
@@ -79,10 +81,10 @@ def test_it_learns_again_when_the_traffic_changes_for_good():
 @pytest.mark.parametrize("caps", [{"max_wait": 50}, {"max_requests": 1}])
 def test_the_trials_obey_the_caps(caps):
     """With no cap, waiting out the gaps pays, so the trials would hold one endless batch."""
-    tried = trials.Trials(FIXED, Caps(**caps), leader=0)
+    tried = trials.Trials(FIXED, Caps(**caps), Holds(1), 0)
     for now in range(0, 50_000, 100):
         tried.add(None, now, FIXED.footprint(None), LearnedWait(), 0)
-    assert trials.SHARES[tried.leader] == (0 if "max_wait" in caps else 1)
+    assert WAYS[tried.leader] == ("0" if "max_wait" in caps else "1")
     assert {paper.count for paper in tried._trials[None].papers} == {1}
 
 
@@ -140,7 +142,7 @@ def test_memory_is_flat_with_a_new_location_in_every_request(monkeypatch):
     """Urgent requests keep the real batches small, and the trials know nothing of that."""
     monkeypatch.setattr(trials, "KEY_PIECES", 200)
     model = Coverage(setup=COST, default_weight=1)
-    tried, weights = trials.Trials(model, Caps(), leader=0), []
+    tried, weights = trials.Trials(model, Caps(), Holds(1), 0), []
     for number in range(1, 4_001):
         tried.add(number % 3, number, model.footprint([str(number)]), LearnedWait(), 10)
         if number % 97 == 0:

@@ -9,6 +9,7 @@ from tarry import Adaptive, Fixed
 from tarry.core import tuning
 from tarry.core.batch import Caps
 from tarry.core.policies.adaptive.guard import Guard
+from tarry.core.policies.adaptive.holds import Holds
 from tarry.core.policies.adaptive.policy import GuardedRule
 from tarry.core.policies.base import Policy
 from tarry.core.scheduler import Scheduler
@@ -25,6 +26,7 @@ class Advised(Policy):
         self.deadline = lambda state, now, footprint: advise(state, now)
 
     def start(self, model, caps, memory):
+        self.holds = Holds(1)
         return GuardedRule(self)
 
     def memory(self):

@@ -6,6 +6,7 @@ from fractions import Fraction
 
 from tarry.core.batch import Batch, Caps
 from tarry.core.costs.model import CostModel, Footprint
+from tarry.core.gate import Gate
 from tarry.core.key_state import KeyState, RestingKey
 
 Memory = Mapping[str, str]
@@ -21,11 +22,17 @@ class Rule(ABC):
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
         """The deadline before caps. `state` already holds the request."""
 
+    def behind(self, gate: Gate) -> None:  # noqa: B027
+        """From here on, commands start through this gate."""
+
     def held(self, state: KeyState, now: int, footprint: Footprint) -> None:  # noqa: B027
         """A request that is not free has joined a held batch, which gets no new deadline."""
 
     def served(self, state: KeyState, batch: Batch) -> None:  # noqa: B027
         """The batch of `state` is closed."""
+
+    def done(self, service: int, took: int) -> None:  # noqa: B027
+        """The handler has performed a service of this cost, in `took` microseconds."""
 
     def dropped(self, key: RestingKey, now: int) -> None:  # noqa: B027
         """The scheduler forgets a key, and its account."""

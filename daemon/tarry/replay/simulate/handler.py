@@ -86,3 +86,4 @@ class GatedStream:
 
     def _end(self, now: int, batch: Batch) -> None:
         self._gate.end(now, batch.key)
+        self.scheduler.rule.done(batch.service_cost, now - batch.served)

@@ -6,13 +6,17 @@ from fractions import Fraction
 from tarry.core.batch import Caps
 from tarry.core.costs.model import CostModel, Footprint
 from tarry.core.key_state import KeyState
-from tarry.core.policies.adaptive.trials import HORIZON, SHARES, Trials, patience
+from tarry.core.policies.adaptive.holds import Holds
+from tarry.core.policies.adaptive.trials import HORIZON, Trials
 from tarry.core.policies.adaptive.waits import LearnedWait, Paces
+from tarry.core.policies.adaptive.ways import WAYS, WHOLE, patience
 from tarry.core.policies.base import Memory
 
 # The stored format. A new meaning takes a new number, and what cannot be read is learned again.
-_SHARE = "advice.1.share"  # the leading way's share: "1/4"
+_SHARE = "advice.1.share"  # the leading way: "1/4"
 _WAITS = "advice.1.timers"  # each pace and its wait in microseconds: "0:0 17:92000"
+_SLOWNESS = "advice.1.slowness"  # the handler's time for each unit of cost: "2.5e-01"
+_NUMBER = re.compile(r"[1-9]\.[0-9]e[+-][01][0-9]")
 _WAIT = re.compile(r"([0-9]{1,2}):([0-9]{1,16})")
 
 _SMOOTHING = 1 / 64  # the newest request's share in the running means
@@ -22,8 +26,10 @@ class Advice:
     """One stream's advisor: its learned waits, and the trials that choose among the ways."""
 
     def __init__(self, model: CostModel, caps: Caps, memory: Memory) -> None:
-        ways = {str(share): way for way, share in enumerate(SHARES)}
-        self._trials = Trials(model, caps, leader=ways.get(memory.get(_SHARE, ""), 0))
+        slowness = _NUMBER.fullmatch(memory.get(_SLOWNESS, ""))
+        self.holds = Holds(float(slowness[0]) if slowness else 1)
+        way = WAYS.index(memory[_SHARE]) if memory.get(_SHARE) in WAYS else WHOLE
+        self._trials = Trials(model, caps, self.holds, way)
         self._paces = Paces()
         self._pooled = LearnedWait()
         self._learned = {
@@ -37,7 +43,7 @@ class Advice:
     def theta(self) -> Fraction:
         """The wait that was advised of late, as a share of the batch's service cost."""
         if not self._mean_service:
-            return SHARES[self._trials.leader]
+            return Fraction(patience(self._trials.leader, 0, 1000, 0), 1000)
         return Fraction(round(1000 * self._mean_wait / self._mean_service), 1000)
 
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
@@ -47,15 +53,19 @@ class Advice:
             pace, LearnedWait(self._pooled)
         )
         timed = (self._pooled.wait or 0) if learned.wait is None else learned.wait
-        self._trials.add(state.key, now, footprint, learned, timed)
-        wait = patience(self._trials.leader, timed, service)
+        trials = self._trials
+        trials.add(state.key, now, footprint, learned, timed)
+        wait = patience(trials.leader, timed, service, trials.gap)
         self._mean_wait += (wait - self._mean_wait) * _SMOOTHING
         self._mean_service += (service - self._mean_service) * _SMOOTHING
         return now + wait
 
     def memory(self) -> Memory:
         waits = ((pace, learned.wait) for pace, learned in sorted(self._learned.items()))
-        return {
-            _SHARE: str(SHARES[self._trials.leader]),
+        memory = {
+            _SHARE: WAYS[self._trials.chosen],
             _WAITS: " ".join(f"{pace}:{wait}" for pace, wait in waits if wait is not None),
         }
+        if self.holds.gate is not None:
+            memory[_SLOWNESS] = f"{self.holds.slowness:.1e}"
+        return memory

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 from tarry.core.batch import Batch, Caps
 from tarry.core.costs.model import CostModel, Footprint
+from tarry.core.gate import Gate
 from tarry.core.key_state import KeyState, RestingKey
 from tarry.core.policies.adaptive.advice import Advice
 from tarry.core.policies.adaptive.guard import Guard
@@ -29,6 +30,16 @@ class GuardedRule(Rule):
         allowed = self.guard.allow(state, advised)
         self.overruled += allowed != advised
         return allowed
+
+    def behind(self, gate: Gate) -> None:
+        if gate.limits:  # else it only carries commands that are tried again by hand
+            self.advice.holds.gate = gate
+
+    def held(self, state: KeyState, now: int, footprint: Footprint) -> None:
+        self.advice.deadline(state, now, footprint)  # too late for this batch, but it learns
+
+    def done(self, service: int, took: int) -> None:
+        self.advice.holds.done(service, took)
 
     def served(self, state: KeyState, batch: Batch) -> None:
         self.guard.served(state, batch)

@@ -1,44 +1,36 @@
-"""Trials: a sample of keys is batched on paper in several ways, to see which costs least.
+"""Trials: a sample of keys is batched on paper in each of the ways, to see which costs least.
 
-A learned wait looks one request ahead. A batch that covers much is worth more than that, since many
-later requests may share its service. So each way takes that wait, or its own share of the
-batch's service cost if that is longer.
+Behind a gate, a batch on paper is held as a real one is, by the commands of its own way.
 """
 
+import heapq
 from collections import OrderedDict
 from collections.abc import Hashable
-from fractions import Fraction
 
 from tarry.core.batch import Caps
 from tarry.core.costs.model import CostModel, Footprint
 from tarry.core.limits import KEY_PIECES
+from tarry.core.policies.adaptive.holds import Holds, Places
 from tarry.core.policies.adaptive.waits import LearnedWait
+from tarry.core.policies.adaptive.ways import FOURFOLD, TIMER, UNGATED_WAYS, WAYS, WHOLE, patience
 
-SHARES = (Fraction(1), Fraction(1, 4), Fraction(1, 16), Fraction(0))
 HORIZON = 8  # a key is idle once it has been silent for this many service costs
 TRIED_KEYS = 256
 
-_WAIT_ALONE = SHARES.index(Fraction(0))
-_RATIOS = [share.as_integer_ratio() for share in SHARES]
-_DECAY = 0.999  # of old costs, with each request
+_MEMORY = 1000  # requests over which old costs fade, unless one batch has more
 _WARM_UP = 16  # requests before the costs are believed
 _TURN = 256  # requests after which a key gives up its place, if there is none to spare
-
-
-def patience(way: int, learned: int, service: int) -> int:
-    """How long to wait after the last request of a batch whose service costs `service`."""
-    over, under = _RATIOS[way]
-    least = service * over // under
-    return learned if learned > least else least
 
 
 class _Paper:
     """A batch that is never served."""
 
-    __slots__ = ("count", "cover", "deadline", "opened")
+    __slots__ = ("count", "cover", "deadline", "free", "opened", "placed", "start")
 
-    def __init__(self, model: CostModel, now: int) -> None:
-        self.opened = self.deadline = now
+    def __init__(self, model: CostModel, now: int, free: int) -> None:
+        self.opened = self.deadline = self.start = now  # it is held from `deadline` to `start`
+        self.free = free  # when the command before it is out of the way
+        self.placed = False  # whether `start` allows for the other keys
         self.cover = model.cover()
         self.count = 0
 
@@ -48,8 +40,8 @@ class _Trial:
 
     __slots__ = ("idle_at", "last", "learned", "papers", "pieces", "requests")
 
-    def __init__(self, model: CostModel, now: int) -> None:
-        self.papers = [_Paper(model, now) for _ in SHARES]
+    def __init__(self, model: CostModel, now: int, ways: int) -> None:
+        self.papers = [_Paper(model, now, now) for _ in range(ways)]
         self.last = self.idle_at = now
         self.learned: LearnedWait | None = None  # the one that is running
         self.pieces = self.requests = 0
@@ -58,87 +50,152 @@ class _Trial:
 class Trials:
     """The keys on trial, and what each way has cost them."""
 
-    def __init__(self, model: CostModel, caps: Caps, leader: int) -> None:
-        self.leader = leader  # the cheapest way of late, as an index into SHARES
+    def __init__(self, model: CostModel, caps: Caps, holds: Holds, chosen: int) -> None:
+        self.chosen = chosen  # the cheapest way of late
+        self.gap = 0.0  # the mean length of the gap that a moment of a busy key lies in
         self._model = model
         self._caps = caps
-        self._costs = [0.0] * len(SHARES)
+        self._holds = holds
+        self._costs = [0.0] * len(WAYS)
         self._trials: OrderedDict[Hashable, _Trial] = OrderedDict()
         self._pieces = self._requests = 0
+        self._busy = 0.0  # the fading sum of the gaps
+        self._places = [Places(holds) for _ in WAYS]
+        self._alarms: list[tuple[int, int, int, Hashable]] = []  # time, tiebreak, way and key
+        self._tried = 1.0  # the share of recent requests whose key was on trial
+
+    @property
+    def leader(self) -> int:
+        """The way to follow. One that is remembered may need a gate that has since gone."""
+        return self.chosen if self.chosen < UNGATED_WAYS or self._holds.gate else WHOLE
 
     def add(
         self, key: Hashable, now: int, footprint: Footprint, learned: LearnedWait, wait: int
     ) -> None:
         """Learn from a request, if its key is on trial or there is room for it."""
         trial = self._trials.get(key) or self._admit(key, now)
+        self._tried += ((trial is not None) - self._tried) / _MEMORY
         if trial is None:
             return
+        shared = self._holds.are_shared(round(len(self._trials) / self._tried))
+        if shared:
+            self._place_due(trial, now)
         gap, running = now - trial.last, trial.learned
+        counts = running and gap and now <= trial.idle_at
+        if counts:
+            self._busy += gap - self._busy / _MEMORY
+            self.gap += (gap - self.gap) * gap / self._busy
         saving = self._batch(trial, now, footprint, wait)
-        if running and gap and now <= trial.idle_at:
+        if shared and len(self._alarms) < 2 * len(WAYS) * TRIED_KEYS:
+            for way, paper in enumerate(trial.papers):
+                if paper.count == 1:
+                    heapq.heappush(self._alarms, (paper.start, self._requests, way, key))
+        if running and counts:
             running.end(gap, saving)
         if gap or not running:  # requests with one stamp share one wait
             learned.start()
             trial.learned = learned
-        trial.last, trial.idle_at = now, now + HORIZON * trial.papers[0].cover.cost
+        trial.last, trial.idle_at = now, now + HORIZON * trial.papers[WHOLE].cover.cost
 
         self._requests += 1
         if self._requests > _WARM_UP:
-            self.leader = self._costs.index(min(self._costs))
+            self._choose(trial, shared)
         trial.requests += 1
         if (
             (trial.requests > _TURN and len(self._trials) == TRIED_KEYS)
-            or trial.pieces > len(SHARES) * self._model.max_pieces
-            or self._pieces > len(SHARES) * KEY_PIECES
+            or trial.pieces > len(trial.papers) * self._model.max_pieces
+            or self._pieces > len(trial.papers) * KEY_PIECES
         ):
             self._dismiss(key)
+
+    def _choose(self, trial: _Trial, shared: bool) -> None:
+        costs, leader = self._costs[: min(len(trial.papers), FOURFOLD + shared)], self.leader
+        least = min(costs)
+        # Behind a gate, a batch cut short also holds up the next: a small lead is not worth that.
+        gated = len(costs) > max(UNGATED_WAYS, leader)
+        if not gated or costs[leader] > least + trial.papers[leader].cover.cost / 4:
+            self.chosen = costs.index(least)
 
     def _batch(self, trial: _Trial, now: int, footprint: Footprint, wait: int) -> int:
         """Charge each way for the request, as if no more will come.
 
         Returns what it saves by joining the batch that the learned wait alone made, in time or not.
         """
-        papers, costs = trial.papers, self._costs
+        papers, costs, gap = trial.papers, self._costs, self.gap
         max_wait, max_requests = self._caps.max_wait, self._caps.max_requests
+        kept = 1 - 1 / max(papers[WHOLE].count, _MEMORY)
         saving = pieces = 0
         for way, paper in enumerate(papers):
             cover = paper.cover
             before = cover.cost if paper.count else 0
-            joins = now <= paper.deadline and paper.count != max_requests
-            if way == _WAIT_ALONE:
+            joins = now <= paper.start and paper.count != max_requests
+            if way == TIMER:
                 cover.add(footprint)
                 saving = footprint.cost - (cover.cost - before)
             elif joins:
                 cover.add(footprint)
             if not joins:
-                paper = papers[way] = _Paper(self._model, now)
+                free = paper.start + self._holds.after(before)
+                paper = papers[way] = _Paper(self._model, now, free)
                 cover, before = paper.cover, 0
                 cover.add(footprint)
             paper.count += 1
-            deadline = now + patience(way, wait, cover.cost)
-            if paper.count == max_requests:
-                deadline = now
-            elif max_wait is not None and deadline > paper.opened + max_wait:
-                deadline = paper.opened + max_wait
-            costs[way] = costs[way] * _DECAY + (deadline - paper.deadline + cover.cost - before)
-            paper.deadline = deadline
+            start = paper.start
+            if now <= paper.deadline:  # else it is held, and its deadline stays
+                deadline = now + patience(way, wait, cover.cost, gap)
+                if paper.count == max_requests:
+                    deadline = now
+                elif max_wait is not None and deadline > paper.opened + max_wait:
+                    deadline = paper.opened + max_wait
+                paper.deadline = deadline
+                paper.start = deadline if deadline > paper.free else paper.free
+            costs[way] = costs[way] * kept + (paper.start - start + cover.cost - before)
             pieces += cover.pieces
         self._pieces += pieces - trial.pieces
         trial.pieces = pieces
         return saving
 
+    def _place_due(self, arriving: _Trial, now: int) -> None:
+        """Queue each batch that was ready before `now`. One whose alarm is late goes last."""
+        alarms = self._alarms
+        while alarms and alarms[0][0] < now:
+            time, order, way, key = heapq.heappop(alarms)
+            trial = self._trials.get(key)
+            if trial and way < len(trial.papers) and not (paper := trial.papers[way]).placed:
+                if paper.start > time:
+                    heapq.heappush(alarms, (paper.start, order, way, key))
+                else:
+                    self._place(way, paper)
+        for way, paper in enumerate(arriving.papers):
+            if not paper.placed and (paper.start < now or paper.count == self._caps.max_requests):
+                self._place(way, paper)
+
+    def _place(self, way: int, paper: _Paper) -> None:
+        if paper.count:
+            start = self._places[way].take(paper.start, paper.cover.cost, 1 / self._tried)
+            self._costs[way] += start - paper.start
+            paper.start, paper.placed = start, True
+
     def _admit(self, key: Hashable, now: int) -> _Trial | None:
         trials = self._trials
         for _ in range(min(len(trials), 2)):  # look at each in turn, to dismiss the idle
             other, trial = next(iter(trials.items()))
-            if now > trial.idle_at:
+            if now > trial.idle_at and not self._is_held(trial, now):
                 self._dismiss(other)
             else:
                 trials.move_to_end(other)
         if len(trials) == TRIED_KEYS:
             return None
-        trial = trials[key] = _Trial(self._model, now)
+        ways = UNGATED_WAYS if self._holds.gate is None else len(WAYS)
+        trial = trials[key] = _Trial(self._model, now, ways)
         return trial
+
+    def _is_held(self, trial: _Trial, now: int) -> bool:
+        """Whether a request of this key would now find a command in its way."""
+        holds = self._holds
+        return holds.gate is not None and any(
+            now <= paper.start + holds.after(paper.cover.cost) for paper in trial.papers
+        )
 
     def _dismiss(self, key: Hashable) -> None:
         self._pieces -= self._trials.pop(key).pieces
