@@ -23,7 +23,7 @@ from tarry.engine.open_batch import OpenBatch, OpenBatches
 from tarry.engine.outbound import command, seal
 from tarry.engine.outbound.failed import FailedCommands
 from tarry.engine.outbound.queue import CommandQueue
-from tarry.engine.records import Arrival, Definition
+from tarry.engine.records import Arrival, Command, Definition
 
 TRAIL = 512
 
@@ -297,9 +297,10 @@ class StreamState:
         served = Served(stream.name, command_id, batch, listing.stamps, tuning.policy, tuning.rule)
         context.effects.served.append(served)
 
-    def _learn(self, counts: tuple[float, ...], took: int) -> None:
+    def _learn(self, done: Command, took: int) -> None:
+        self.scheduler.rule.done(done.service_cost, took)
         if self.learning.learner:
-            self.learning.learner.observe(counts, took)
+            self.learning.learner.observe(done.counts, took)
             self._retune()
 
     def _retune(self) -> None:

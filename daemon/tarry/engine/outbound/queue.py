@@ -67,7 +67,7 @@ class CommandQueue:
         self.flights: dict[Key, InFlight] = {}  # those that hold their key
         self.retrying: dict[Key, InFlight] = {}  # those of them that have had a passing failure
         self.waiting = 0
-        self.on_done: Callable[[tuple[float, ...], int], None] = lambda _counts, _took: None
+        self.on_done: Callable[[Command, int], None] = lambda _command, _took: None
         self._context = context
         self._failed = failed
         self._attempts = attempts  # of all streams, by number
@@ -151,7 +151,7 @@ class CommandQueue:
             predicted = round(summary.service_cost / self.stream.worth)
             delivery = delivery._replace(took=took, predicted=predicted, opened=summary.opened)
             if took is not None:
-                self.on_done(summary.counts, took)
+                self.on_done(summary, took)
         return context.effects.deliveries.append(delivery)
 
     def retry_at(self, flight: InFlight, at: int, not_before: int = 0) -> None:
