@@ -1,4 +1,4 @@
-"""A trial cluster on this machine: three NATS nodes, PostgreSQL and two workers.
+"""A trial cluster on this machine: NATS, PostgreSQL and two workers.
 
 Run `python -m deploy.cluster` in the checkout. Ctrl-C ends it and removes all its data.
 """
@@ -44,33 +44,36 @@ def free_ports(count: int) -> list[int]:
 
 
 def run(stack: ExitStack) -> None:
-    print("Starting three NATS nodes, PostgreSQL and two workers...", flush=True)
+    print("Starting NATS, PostgreSQL and two workers...", flush=True)
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tarry-cluster-")))
-    ports = free_ports(9)
+    ports = free_ports(11)
     routes = [ports.pop() for _ in range(3)]
     nodes = [stack.enter_context(NatsNode(folder, ports.pop(), it, routes)) for it in routes]
     database = stack.enter_context(Postgres(ports.pop()))
     for node in nodes:
         node.wait()
+    edge = stack.enter_context(NatsNode(folder, ports.pop(), ports.pop(), routes))
     workers = [
         stack.enter_context(Worker(folder / f"worker-{n}.log", ports.pop(), node, database))
         for n, node in enumerate(nodes[:2], 1)
     ]
     for worker in workers:
         worker.until(worker.check)
+    edge.wait()
 
     print()
     for n, worker in enumerate(workers, 1):
         print(f"worker {n}    pid {worker.pid:<8} {worker.url}  (on node {n})")
     for n, node in enumerate(nodes, 1):
-        print(f"node {n}      pid {node.pid:<8} {node.url}")
+        print(f"node {n}      pid {node.pid:<8} {node.url}  (for workers)")
+    print(f"edge        pid {edge.pid:<8} {edge.url}  (for devices and consumers)")
     print(f"PostgreSQL  pid {database.pid:<8} 127.0.0.1:{database.port}\nlogs        {folder}")
     tarry, config = os.path.relpath(Path(sys.executable).parent / "tarry"), os.path.relpath(CONFIG)
     print(
         f"""
 In another terminal, in this folder:
 
-  export TARRY_MQTT_URL={nodes[2].url} TARRY_HTTP_LISTEN=127.0.0.1:{workers[1].port}
+  export TARRY_MQTT_URL={edge.url} TARRY_HTTP_LISTEN=127.0.0.1:{workers[1].port}
   {tarry} watch -c {config} &
   {tarry} send -c {config} sites/eu/changed/blog/feed
   {tarry} status -c {config}

@@ -1,8 +1,8 @@
-# Three NATS nodes, PostgreSQL and two workers in containers:
+# Three NATS nodes, an edge node, PostgreSQL and two workers in containers:
 #
 #   POSTGRES_PASSWORD=... docker compose -f deploy/cluster/compose.yaml up
 #
-# Devices connect to 127.0.0.1:18831, 18832 or 18833. The workers' pages are on 9884 and 9885.
+# Devices and consumers connect to 127.0.0.1:18830. The workers' pages are on 9884 and 9885.
 
 name: tarry-cluster
 
@@ -45,6 +45,12 @@ services:
     environment: { <<: *node, NODE_NAME: nats-3 }
     volumes: ["./nats.conf:/etc/nats/nats.conf:ro", "nats-3:/data"]
     ports: ["127.0.0.1:18833:1883"]
+  edge:
+    <<: *nats
+    networks: [default]  # without the name that workers use
+    environment: { <<: *node, NODE_NAME: edge }
+    volumes: ["./edge.conf:/etc/nats/nats.conf:ro"]
+    ports: ["127.0.0.1:18830:1883"]
   postgres:
     image: postgres:15
     restart: unless-stopped

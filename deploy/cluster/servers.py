@@ -127,12 +127,13 @@ class Postgres(Server):
 
 
 class NatsNode(Server):
-    """One of the nodes whose route ports are `routes`, on the nats.conf beside this file."""
+    """One of the nodes whose route ports are `routes`, on nats.conf; or another, on edge.conf."""
 
     def __init__(self, folder: Path, port: int, route: int, routes: Sequence[int]) -> None:
         self.port = port
         self.url = f"mqtt://127.0.0.1:{port}"
-        name = f"nats-{routes.index(route) + 1}"
+        self._stores = route in routes
+        name = f"nats-{routes.index(route) + 1}" if self._stores else "edge"
         values: Mapping[str, object] = {
             "NODE_NAME": name,
             "STORE_DIR": folder / name,
@@ -142,7 +143,7 @@ class NatsNode(Server):
         }
         super().__init__(
             folder / f"{name}.log",
-            [server_program(), "--config", HERE / "nats.conf"],
+            [server_program(), "--config", HERE / ("nats.conf" if self._stores else "edge.conf")],
             env=os.environ | {key: f'"{value}"' for key, value in values.items()},
         )
 
@@ -151,7 +152,7 @@ class NatsNode(Server):
         settings = Mqtt(address=Address("127.0.0.1", self.port), protocol="3.1.1")
 
         async def trial() -> None:
-            if not re.search("cluster (new )?metadata leader", self.log):
+            if self._stores and not re.search("cluster (new )?metadata leader", self.log):
                 raise TarryError("the nodes have no leader")  # a login would hang for 5 s
             async with connect(settings, client_id=f"trial-{secrets.token_hex(4)}") as connection:
                 await connection.publish("trial", b"")

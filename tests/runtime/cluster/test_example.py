@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -27,8 +28,9 @@ def test_one_command_starts_a_cluster_whose_broker_partitions_the_keys():
                 shown += (line := trial.stdout.readline())
                 assert line, shown
             ports = [int(port) for port in re.findall(r"node \d .*mqtt://.*:(\d+)", shown)]
+            edge = int(re.search(r"edge .*mqtt://.*:(\d+)", shown)[1])
             users = [f"user{n}" for n in range(40)]
-            with Client(ports[0]) as one, Client(ports[2]) as other:
+            with Client(ports[0]) as one, Client(edge, acknowledge=False) as other:
                 other.subscribe("users/+/digest").subscribe("sites/eu/purge")
                 for device in one, other:
                     device.publish_many((f"users/{user}/events/mail", "") for user in users)
@@ -40,6 +42,8 @@ def test_one_command_starts_a_cluster_whose_broker_partitions_the_keys():
                     if sum(it["count"] for it in commands) >= 2 * len(users):
                         break
                     other.wait(len(commands) + 1, "users/#")
+                time.sleep(max(other.messages[0].time + 3 - time.time(), 0))
+                assert len(other.messages) == len({it.payload for it in other.messages})
             children = psutil.Process(trial.pid).children(recursive=True)
         finally:
             trial.terminate()
@@ -56,6 +60,7 @@ def test_the_containers_get_every_variable_that_the_nats_config_reads():
     names = {name for line in needed for name in re.findall(r"\$(\w+)", line)}
     services = yaml.safe_load((HERE / "compose.yaml").read_text())["services"]
     assert [services[f"nats-{n}"]["environment"].keys() for n in (1, 2, 3)] == [names] * 3
+    assert services["edge"]["environment"].keys() == names
 
 
 def test_the_manual_shows_the_recipe_that_is_shipped():
