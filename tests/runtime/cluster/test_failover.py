@@ -110,9 +110,10 @@ def test_a_rolling_restart_repeats_no_request_even_without_ids(cluster, broker):
 
 
 def test_the_status_is_offline_when_the_last_worker_stops_just_after_another_died(cluster, broker):
-    dead, last = cluster.start(sharded(), broker, broker)
     watcher = cluster.client(broker, STATUS)
+    dead, last = cluster.start(sharded(), broker, broker)
+    watcher.wait(2)  # each says "online" only once it sees every shard owned, so after it is ready
     dead.kill()
-    assert [it.json()["state"] for it in watcher.wait(3)] == ["online", "offline", "online"]
+    assert [it.json()["state"] for it in watcher.wait(4)[2:]] == ["offline", "online"]
     assert last.stop() == 0
     assert retained_state(broker) == "offline"
