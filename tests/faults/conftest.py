@@ -31,8 +31,8 @@ class Rig:
             return self.daemon(config)
         return self.daemon(config, self.mosquitto(), TARRY_MQTT_PROTOCOL=kind)
 
-    def peer(self, broker):
-        return self.enter(Peer(broker.port, persistent=True))
+    def peer(self, broker, **options):
+        return self.enter(Peer(broker.port, persistent=True, **options))
 
 
 class Peer(Client):

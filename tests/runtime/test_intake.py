@@ -1,4 +1,5 @@
 import asyncio
+from types import SimpleNamespace
 
 import pytest
 import structlog
@@ -23,3 +24,15 @@ async def test_a_group_grows_while_each_turn_of_the_loop_reads_more(turns, taken
     read(turns)
     await intake.gather()
     assert len(intake.take()) == taken
+
+
+def test_a_packet_id_is_acknowledged_only_on_the_connection_that_brought_it():
+    mqtt, engine = settings(stream()).mqtt, Script(stream()).engine
+    intake = Intake(mqtt, "a", engine, lambda: 0, lambda: None, structlog.get_logger())
+    intake._on_message("in/s/eu", b"", False, 1)
+    intake._lost()
+    intake.connection = SimpleNamespace(ack=(acknowledged := []).extend)
+    intake._on_message("in/s/eu", b"", False, 2)
+    intake.take()
+    intake.receipt()()
+    assert acknowledged == [2]

@@ -49,7 +49,8 @@ class Backlog:
     """The first messages of a resumed session, which came while we were away.
 
     amqtt flags these as retained, like the old messages that a subscription replays. But a replay
-    follows its SUBSCRIBE, and a backlog precedes the answer to the first one.
+    follows its SUBSCRIBE, and a backlog precedes the answer to the first one. That is for the
+    control topic, so no request can be mistaken.
     """
 
     def __init__(self) -> None:

@@ -1,10 +1,12 @@
 """The connection that requests come in on: it stamps them, and holds back when it must."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
 from functools import partial
+from math import inf
 from typing import NoReturn
 
+import anyio
 from anyio.lowlevel import checkpoint
 from structlog.typing import FilteringBoundLogger
 
@@ -12,7 +14,7 @@ from tarry.config.settings import Mqtt
 from tarry.core.durations import SECOND
 from tarry.engine.effects import Effects
 from tarry.engine.engine import Engine
-from tarry.mqtt import Connection, LinkError, connect
+from tarry.mqtt import Connection, LinkError, connect, end_session
 from tarry.mqtt.link import LAST_BACKOFF, Link
 from tarry.runtime.pipeline import Message
 from tarry.runtime.window import BrokerWindow
@@ -25,6 +27,8 @@ INBOX_MESSAGES = 2_000
 INBOX_BYTES = 4 * 2**20
 _LONG_TOPIC = 256  # characters
 STALL = 3 * SECOND  # with no step for this long, the process itself was held up
+QUIET = SECOND // 2  # with nothing read or acknowledged for this long, a session is empty
+EMPTYING_TIME = 5.0  # seconds
 
 
 class Intake(Link):
@@ -58,6 +62,7 @@ class Intake(Link):
         self._missed_traffic = True  # at some time since then: disconnected, or holding back
         self._listening = Wakeup()
         self._had_session = engine.resumed
+        self._acknowledged: float = 0  # when the last group was; never, while one is committed
 
     async def gather(self) -> None:
         """While each turn of the loop reads more, let one commit take it all. This never sleeps."""
@@ -86,20 +91,24 @@ class Intake(Link):
     def commit_by(self) -> int | None:
         if not self._group:
             return None
-        if self._group >= GROUP or self._group_size >= GROUP_BYTES or not self.connection:
+        if self._group >= GROUP or self._group_size >= GROUP_BYTES:
+            return 0
+        if not (self.connection and self._had_session):
             return 0
         return self._window.due()
 
     def receipt(self) -> Callable[[], None]:
         connection, tickets, window = self.connection, self._tickets, self._window
         self._tickets, self._tickets_size = [], 0
+        self._acknowledged = inf if self._group else self._acknowledged
         self._group = self._group_size = 0
         began = self._taken
 
         def acknowledge() -> None:
             if connection and tickets:
                 connection.ack(tickets)
-            window.acknowledged(began, self._now())
+            window.acknowledged(began, now := self._now())
+            self._acknowledged = min(self._acknowledged, now)
 
         return acknowledge
 
@@ -140,18 +149,56 @@ class Intake(Link):
     def _inbox_is_full(self) -> bool:
         return len(self._messages) >= INBOX_MESSAGES or self._size >= INBOX_BYTES
 
-    def _connect(self) -> AbstractAsyncContextManager[Connection]:
-        return connect(
-            self._mqtt, client_id=self._client_id, persistent=True, on_message=self._on_message
+    @asynccontextmanager
+    async def _connect(self) -> AsyncIterator[Connection]:
+        """A session that is older than the journal has subscriptions that nobody can list, and
+        each may bring a copy of a request. So it is emptied, and then replaced."""
+        mqtt, client_id = self._mqtt, self._client_id
+        resume = partial(
+            connect, mqtt, client_id=client_id, persistent=True, on_message=self._on_message
         )
+        async with resume() as connection:
+            inherited = connection.session_present and not self._had_session
+            if not (inherited and await self._empty(connection)):
+                yield connection
+                return
+        self.connection = None
+        await end_session(mqtt, client_id)
+        self._log.info("replaced a session that was older than the journal")
+        async with resume() as connection:
+            yield connection
 
-    async def _serve(self, connection: Connection) -> NoReturn:
+    async def _empty(self, connection: Connection) -> bool:
+        """Read on until the broker holds nothing for us, if that time comes."""
+
+        async def until_quiet() -> None:
+            while True:
+                await anyio.sleep(QUIET / SECOND)
+                busy = self._messages or self._group or self._held_back
+                if not busy and self._now() - self._acknowledged >= QUIET:
+                    return
+
+        self._take_up(connection)
+        with anyio.move_on_after(EMPTYING_TIME):
+            await race(connection.closed, until_quiet)
+            return True
+        self._log.warning(
+            "the broker's session is older than the journal, and too busy to replace; if "
+            "`subscribe` has changed, requests may count twice until mqtt.client_id does too"
+        )
+        return False
+
+    def _take_up(self, connection: Connection) -> None:
+        self.connection = connection
         if connection.max_packet:
             self._engine.limit_packets(connection.max_packet)
+        self.hold_back(self._held_back)
+
+    async def _serve(self, connection: Connection) -> NoReturn:
+        self._take_up(connection)
         if self._had_session and not connection.session_present:
             self._log.warning("the broker has no session for us; requests sent meanwhile are lost")
         self._had_session = True
-        self.hold_back(self._held_back)
         await race(connection.closed, partial(self._keep_subscribed, connection))
         raise AssertionError("both jobs run until the connection is lost")
 
