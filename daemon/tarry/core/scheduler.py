@@ -65,7 +65,8 @@ class Scheduler:
         """Open later batches under these, with new accounts. Open ones go on as before."""
         old = self.tuning
         self._outdated = {key: self._outdated.get(key, old) for key in self._open}
-        self.tuning = Tuning(model, policy, caps, old.rule.memory())
+        memory = old.rule.memory() if model is old.model else old.rule.memory_for_new_costs()
+        self.tuning = Tuning(model, policy, caps, memory)
         if self.gate is not None:
             self.rule.behind(self.gate)
 

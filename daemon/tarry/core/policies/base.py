@@ -41,6 +41,10 @@ class Rule(ABC):
         """What `Policy.start` needs after a restart. The journal stores it, so keys are forever."""
         return {}
 
+    def memory_for_new_costs(self) -> Memory:
+        """The part of `memory` that still holds when other costs have been learned."""
+        return self.memory()
+
 
 class Policy(ABC):
     """A choice of rule. `str` spells it as the config does; the methods are for the scheduler."""

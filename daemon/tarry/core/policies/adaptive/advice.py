@@ -14,7 +14,7 @@ from tarry.core.policies.base import Memory
 
 # The stored format. A new meaning takes a new number, and what cannot be read is learned again.
 _SHARE = "advice.1.share"  # the leading way: "1/4"
-_WAITS = "advice.1.timers"  # each pace and its wait in microseconds: "0:0 17:92000"
+WAITS = "advice.1.timers"  # each pace and its wait in microseconds: "0:0 17:92000"
 _SLOWNESS = "advice.1.slowness"  # the handler's time for each unit of cost: "2.5e-01"
 _NUMBER = re.compile(r"[1-9]\.[0-9]e[+-][01][0-9]")
 _WAIT = re.compile(r"([0-9]{1,2}):([0-9]{1,16})")
@@ -34,7 +34,7 @@ class Advice:
         self._pooled = LearnedWait()
         self._learned = {
             int(found[1]): LearnedWait(self._pooled, remembered=int(found[2]))
-            for found in map(_WAIT.fullmatch, memory.get(_WAITS, "").split())
+            for found in map(_WAIT.fullmatch, memory.get(WAITS, "").split())
             if found
         }
         self._mean_wait = self._mean_service = 0.0
@@ -64,7 +64,7 @@ class Advice:
         waits = ((pace, learned.wait) for pace, learned in sorted(self._learned.items()))
         memory = {
             _SHARE: WAYS[self._trials.chosen],
-            _WAITS: " ".join(f"{pace}:{wait}" for pace, wait in waits if wait is not None),
+            WAITS: " ".join(f"{pace}:{wait}" for pace, wait in waits if wait is not None),
         }
         if self.holds.gate is not None:
             memory[_SLOWNESS] = f"{self.holds.slowness:.1e}"

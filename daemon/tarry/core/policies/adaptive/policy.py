@@ -7,7 +7,7 @@ from tarry.core.batch import Batch, Caps
 from tarry.core.costs.model import CostModel, Footprint
 from tarry.core.gate import Gate
 from tarry.core.key_state import KeyState, RestingKey
-from tarry.core.policies.adaptive.advice import Advice
+from tarry.core.policies.adaptive.advice import WAITS, Advice
 from tarry.core.policies.adaptive.guard import Guard
 from tarry.core.policies.base import Memory, Policy, Rule
 
@@ -50,6 +50,10 @@ class GuardedRule(Rule):
     def memory(self) -> Memory:
         # Not the credit: the journal's copy may be seconds old, and already spent.
         return self.advice.memory()
+
+    def memory_for_new_costs(self) -> Memory:
+        # A wait that paid under a guess ten times too high would lose for dozens of batches.
+        return {**self.memory(), WAITS: ""}
 
 
 @dataclass(frozen=True)
