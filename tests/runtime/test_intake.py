@@ -10,14 +10,17 @@ from tests.support.engine import Script, settings
 
 
 @pytest.mark.anyio
-@pytest.mark.parametrize(("turns", "taken"), [(1, 100), (4, 400), (50, GROUP)])
-async def test_a_group_grows_while_each_turn_of_the_loop_reads_more(turns, taken):
-    mqtt, engine = settings(stream()).mqtt, Script(stream()).engine
-    intake = Intake(mqtt, "a", engine, lambda: 0, lambda: None, structlog.get_logger())
+@pytest.mark.parametrize(
+    ("turns", "each", "taken"), [(1, 0, 100), (4, 0, 400), (50, 0, GROUP), (50, 2_000, 300)]
+)
+async def test_a_group_grows_for_a_while_if_each_turn_of_the_loop_reads_more(turns, each, taken):
+    mqtt, engine, times = settings(stream()).mqtt, Script(stream()).engine, []
+    intake = Intake(mqtt, "a", engine, lambda: sum(times), lambda: None, structlog.get_logger())
 
     def read(left):
         for _ in range(100):
             intake._on_message("in/s/eu", b"", False, 1)
+        times.append(each)
         if left > 1:
             asyncio.get_running_loop().call_soon(read, left - 1)
 

@@ -22,6 +22,7 @@ from tarry.tasks import Wakeup, race
 
 GROUP = 1_000  # messages: enough to make a commit's own cost small
 TRICKLE = 4  # messages in a read, after which it is not worth a turn to look for more
+GATHERING = SECOND // 200  # the longest, since a scrape or another shard may make turns slow
 GROUP_BYTES = 2**20
 INBOX_MESSAGES = 2_000
 INBOX_BYTES = 4 * 2**20
@@ -68,6 +69,8 @@ class Intake(Link):
         """While each turn of the loop reads more, let one commit take it all. This never sleeps."""
         before = TRICKLE
         while before < len(self._messages) < GROUP:
+            if self._now() - self._messages[0][0] > GATHERING:
+                return
             before = len(self._messages)
             await checkpoint()
 
