@@ -152,7 +152,7 @@ def _marks_retained(cells: Sequence[str]) -> bool:
 
 def missing_column(name: str, flag: str, table: Table, remarks: Remarks) -> InputError:
     def shown(column: str) -> str:
-        example = table.sample.get(column) if column.isdigit() else None
+        example = table.sample.get(column) if column.isdigit() and len(column) < 6 else None
         return f"{column} ({short_repr(example[0])})" if example else short_repr(column)
 
     columns = ", ".join(shown(column) for column in table.columns[:30] if column)

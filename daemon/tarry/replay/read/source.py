@@ -31,7 +31,8 @@ _NOT_TEXT = {
     b"BZh9": "compressed with bzip2; pipe it through bzcat",
 }
 _JSON_LIST = re.compile(r"\s*(?:\[\s*[{\[]|\{.{0,65536}?:\s*\[\s*\{)")
-_UNSURVEYED_LINES, _UNSURVEYED_TEXT = 100_000, 2**23  # read before the whole is measured
+_UNSURVEYED_LINES, _UNSURVEYED_TEXT = 100_000, 2**26  # read before the whole is measured
+_TELLING = 2**29  # bytes that show how well a file is packed
 _BLOCK = 2**20
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # Windows-1252 leaves five bytes undefined. Keeping them apart keeps all names apart.
@@ -127,6 +128,7 @@ def read_lines(
 def _survey(stream: IO[bytes], start: int, encoding: str, listed: bool, remarks: Remarks) -> None:
     """Measure the whole in bytes, which takes seconds where reading its rows would take minutes."""
     resume = stream.tell()
+    size = stream.seek(0, io.SEEK_END) - start  # of a pipe, only what has come so far
     stream.seek(start)
     raw = _unpacked(stream)
     wide = encoding.startswith(("utf-16", "utf-32"))  # any character may hold a newline's byte
@@ -138,7 +140,9 @@ def _survey(stream: IO[bytes], start: int, encoding: str, listed: bool, remarks:
                 lines += 0 if b"[" in block[1:] else block.count(b"},{") + block.count(b"}, {")
             elif not wide:
                 lines += block.count(b"\n") if b"\n" in block else block.count(b"\r")
-            if lines > limits.LINES or length > limits.TEXT_LENGTH:
+            # To unpack 8 GiB takes half a minute, so the first part stands for the rest.
+            share = min((stream.tell() - start) / size, 1) if length > _TELLING else 1
+            if lines > limits.LINES or length > limits.TEXT_LENGTH * share:
                 raise _too_long(remarks)
     stream.seek(resume)
 
@@ -153,7 +157,7 @@ def _too_long(remarks: Remarks) -> InputError:
 def _unpacked(stream: IO[bytes]) -> _Peeked:
     raw = _Peeked(stream)
     if raw.head.startswith(b"\x1f\x8b"):
-        return _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(raw, _BLOCK)))
+        return _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(raw)))
     return raw
 
 

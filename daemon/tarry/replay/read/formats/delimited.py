@@ -116,9 +116,7 @@ def _split(
         except csv.Error as error:
             last = first + reader.line_num - 1
             if "field limit" in str(error):
-                problem = (
-                    f"a cell is over {limits.LINE_LENGTH:,} characters long; is a quote astray?"
-                )
+                problem = f"a quote opens a cell of over {limits.LINE_LENGTH:,} characters"
                 remarks.past_limit(line, problem)
             else:
                 lost = f", through line {last}" if last > line else ""

@@ -62,7 +62,7 @@ def sample_of(cells: Iterable[str | None]) -> list[str]:
 
 def grid(columns: Sequence[str], split: Iterator[Split], delimiter: str, remarks: Remarks) -> Table:
     """The table of rows whose cells stand in the order of `columns`."""
-    head, split = peek(split, lambda row: sum(map(len, row[1])))
+    head, split = peek(split, lambda row: len(row[1]) + sum(map(len, row[1])))
     data = [cells for _, cells in head if not _is_filler(cells, len(columns), delimiter)]
     sample = {
         name: sample_of(cells[at] for cells in data if at < len(cells))
@@ -77,6 +77,9 @@ def grid(columns: Sequence[str], split: Iterator[Split], delimiter: str, remarks
                 or not _DIGIT.search(cells[places[0]])
                 or cells[0].startswith(("#", "("))
             ):
+                if len(cells) > limits.CELLS:
+                    remarks.past_limit(line, f"the row has over {limits.CELLS:,} cells")
+                    continue
                 if _is_filler(cells, width, delimiter):
                     continue
                 if wanted[0] in (names := [column_name(cell) for cell in cells]):
