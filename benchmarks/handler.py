@@ -18,6 +18,7 @@ from benchmarks.traffic import TRAFFIC, altered, generated, workloads
 from tarry import Adaptive, Envelope, Immediate
 from tarry.core.costs.fit import dot
 from tarry.core.costs.learn import Learner
+from tarry.core.durations import SECOND
 from tarry.core.gate import StartLimits
 from tarry.errors import TarryError
 from tarry.replay.simulate.handler import GatedStream
@@ -117,7 +118,8 @@ def report(title, traces):
 def synthetic():
     for name in TRAFFIC:
         for cost, trace in generated(name):
-            yield f"{name}, {trace.stream.cost.__class__.__name__}, {cost / 1e6:g}s", trace
+            if cost > SECOND:  # longer than the mean gap, or the handler is seldom busy
+                yield f"{name}, {type(trace.stream.cost).__name__}, {cost / SECOND:g}s", trace
 
 
 def main():

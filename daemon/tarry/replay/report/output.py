@@ -5,9 +5,10 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from tarry.core.durations import SECOND
+from tarry.core.policies.timers import Immediate
 from tarry.replay.read.trace import Trace
 from tarry.replay.report.table import columns, notes, optimum_remark, remark
-from tarry.replay.report.verdict import judge, summary
+from tarry.replay.report.verdict import immediate_name, judge, summary
 from tarry.replay.simulate.compare import Comparison, Result
 from tarry.replay.simulate.score import Service, Waits
 from tarry.text import printable
@@ -62,6 +63,8 @@ def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:
             found["estimated"] = True
         if trace.stream.limits:
             found["held"] = _seconds(score.held)
+            if isinstance(result.policy, Immediate):
+                found["known_as"] = immediate_name(comparison)
         if trace.stream.limits.handler:
             found |= {"request_done": _spread(Waits.of(score.done)), "load": score.load}
         if scheduled:
@@ -81,6 +84,7 @@ def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:
         "stream": trace.stream.name,
         "requests": len(trace),
         "optimum": _seconds(comparison.optimum.cost),
+        **({"optimum_is_lower_bound": True} if trace.stream.limits else {}),
         "policies": list(map(policy, comparison.results)),
     }
 

@@ -68,7 +68,8 @@ def _costs(comparison: Comparison, verdict: Verdict) -> Iterator[Element]:
     headings = tag("tr", (tag("th", it, scope="col") for it in names))
     yield tag("h2", "Cost by policy")
     yield legend(service="service", wait="waiting")
-    yield tag("div.scroll", tag("table.costs", tag("thead", headings), tag("tbody", rows)))
+    table = tag("table.costs", tag("thead", headings), tag("tbody", rows))
+    yield tag("div.scroll", tag("div.handled", table) if comparison.trace.stream.limits else table)
     yield tag(
         "p.note",
         "A batch costs its service plus its longest wait. The optimum knows every arrival in "

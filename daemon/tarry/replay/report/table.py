@@ -54,9 +54,10 @@ def notes(comparison: Comparison) -> list[str]:
     """What a handler, a rate or a cooldown adds to the table's meaning."""
     stream, found = comparison.trace.stream, []
     if stream.limits:
+        spared = "has handlers without number" if stream.limits.handler else "is never held"
         found.append(
-            "Held is the share of the waiting in which a command could not start. The optimum is "
-            "never held, so it is a lower bound that may be out of any schedule's reach."
+            "Held is the share of the waiting in which a command could not start. The optimum "
+            f"{spared}, so it is a lower bound that may be out of any schedule's reach."
         )
     if stream.limits.handler:
         worth = f" ÷ {stream.worth:g}" * (stream.worth != 1)
@@ -66,7 +67,7 @@ def notes(comparison: Comparison) -> list[str]:
         )
     if stream.learn:
         found.append(
-            "The written costs stand for the real ones, so there is nothing to learn here. "
-            "`tarry status` shows the measured costs to write."
+            "Replay cannot time the handler, so it takes the first guess at the costs as true. "
+            "Paste the measured ones from tarry status into the config first."
         )
     return found

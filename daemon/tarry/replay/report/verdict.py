@@ -78,8 +78,8 @@ def judge(comparison: Comparison) -> Verdict:
 def _duel(ours: Result, timer: Result, comparison: Comparison) -> tuple[Result, list[str]]:
     mine, theirs, span = ours.score.cost, timer.score.cost, comparison.trace.times[-1]
     rival = "the best timer in hindsight" if timer.hindsight else str(timer.policy)
+    held = comparison.trace.stream.limits
     if isinstance(timer.policy, Immediate):
-        held = comparison.trace.stream.limits
         rival = f"serving {immediate_name(comparison)}" if held else "serving at once"
     if mine == theirs:
         return ours, [f"{ours.policy} costs the same as {rival}."]
@@ -87,7 +87,10 @@ def _duel(ours: Result, timer: Result, comparison: Comparison) -> tuple[Result, 
         return ours, [f"{ours.policy} wins here: it costs {_less(mine, theirs)} than {rival}."]
     lead = f"{_less(theirs, mine)} than {ours.policy}"
     if isinstance(timer.policy, Immediate):
-        return timer, [f"{rival.capitalize()} wins here: immediate costs {lead}."]
+        sentences = [f"{rival.capitalize()} wins here: immediate costs {lead}."]
+        if held and isinstance(ours.policy, Adaptive) and theirs > (1 - _LUCK) * mine:
+            return ours, [*sentences, "But adaptive does the same for as long as that is best."]
+        return timer, sentences
     sentences = [f"A simple timer wins here: {timer.policy} costs {lead}."]
     if not timer.hindsight:
         return timer, sentences

@@ -1,0 +1,35 @@
+"""What the report says of a stream with a handler or a limit."""
+
+from tarry import Adaptive, Immediate
+from tarry.replay.report.output import as_json
+from tarry.replay.report.page import report_page
+from tarry.replay.report.verdict import judge
+from tarry.replay.simulate.compare import Replay
+from tests.replay.simulate.test_handler import PLAIN, RUN, trace
+
+
+def test_json_names_whenever_idle_and_calls_the_optimum_a_lower_bound():
+    def said(*lines):
+        comparison = Replay(trace([0, 2], *lines)).compare([Immediate(), Adaptive()])
+        found = as_json(comparison, scheduled=False)
+        return found.get("optimum_is_lower_bound"), [it.get("known_as") for it in found["policies"]]
+
+    assert said(RUN) == (True, ["whenever idle", None])
+    assert said(PLAIN, 'cooldown = "3s"') == (True, ["whenever allowed", None])
+    assert said(PLAIN) == (None, [None, None])
+
+
+def test_the_page_has_the_handlers_columns_and_says_why_the_optimum_is_out_of_reach():
+    replay = Replay(trace([0, 2, 6, 30], RUN))
+    page = report_page(replay.compare(), replay.curve(), "log")
+    for words in ("whenever idle", ">done<", ">load<", "has handlers without number"):
+        assert words in page
+
+
+def test_a_thin_lead_of_whenever_idle_is_no_reason_to_leave_adaptive():
+    def choice(requests):
+        lone = trace(range(0, 100 * requests, 100), RUN)
+        return judge(Replay(lone).compare([Adaptive(), Immediate()])).line
+
+    assert choice(10) == 'policy = "immediate"'
+    assert choice(1_500) == 'policy = "adaptive"'
