@@ -1,1 +1,4 @@
-"""The adaptive policy: `advice` learns from `waits` and `trials`, and `guard` keeps the bound."""
+"""The adaptive policy: `advice` proposes a deadline, and `guard` keeps the bound.
+
+The advice learns `waits`, and runs `trials` of the `ways` to use them, under the stream's `holds`.
+"""

@@ -2,6 +2,7 @@
 
 import heapq
 from collections import deque
+from math import inf
 
 from tarry.core.gate import Gate
 
@@ -29,12 +30,12 @@ class Holds:
         limits = self.gate.limits
         return max(round(service * self.slowness) if limits.handler else 0, limits.cooldown)
 
-    def are_shared(self, keys: int) -> bool:
+    def are_shared(self, keys: float) -> bool:
         """Whether so many keys can hold one another up."""
         if self.gate is None:
             return False
         limits = self.gate.limits
-        return limits.rate is not None or keys > (limits.concurrency or keys)
+        return limits.rate is not None or round(keys) > (limits.concurrency or inf)
 
 
 class Places:

@@ -52,7 +52,7 @@ class Trials:
 
     def __init__(self, model: CostModel, caps: Caps, holds: Holds, chosen: int) -> None:
         self.chosen = chosen  # the cheapest way of late
-        self.gap = 0.0  # the mean length of the gap that a moment of a busy key lies in
+        self.gap = 0.0  # the mean gap between a key's requests, each weighted by its length
         self._model = model
         self._caps = caps
         self._holds = holds
@@ -77,20 +77,19 @@ class Trials:
         self._tried += ((trial is not None) - self._tried) / _MEMORY
         if trial is None:
             return
-        shared = self._holds.are_shared(round(len(self._trials) / self._tried))
+        holds = self._holds
+        shared = holds.gate is not None and holds.are_shared(len(self._trials) / self._tried)
         if shared:
             self._place_due(trial, now)
         gap, running = now - trial.last, trial.learned
-        counts = running and gap and now <= trial.idle_at
-        if counts:
+        follows_on = running and gap and now <= trial.idle_at
+        if follows_on:
             self._busy += gap - self._busy / _MEMORY
             self.gap += (gap - self.gap) * gap / self._busy
         saving = self._batch(trial, now, footprint, wait)
-        if shared and len(self._alarms) < 2 * len(WAYS) * TRIED_KEYS:
-            for way, paper in enumerate(trial.papers):
-                if paper.count == 1:
-                    heapq.heappush(self._alarms, (paper.start, self._requests, way, key))
-        if running and counts:
+        if shared:
+            self._set_alarms(key, trial)
+        if running and follows_on:
             running.end(gap, saving)
         if gap or not running:  # requests with one stamp share one wait
             learned.start()
@@ -109,12 +108,14 @@ class Trials:
             self._dismiss(key)
 
     def _choose(self, trial: _Trial, shared: bool) -> None:
-        costs, leader = self._costs[: min(len(trial.papers), FOURFOLD + shared)], self.leader
-        least = min(costs)
+        ways, chosen = len(trial.papers), self.chosen
+        if ways > FOURFOLD and not shared:
+            ways = FOURFOLD
+        least = min(self._costs[:ways])
         # Behind a gate, a batch cut short also holds up the next: a small lead is not worth that.
-        gated = len(costs) > max(UNGATED_WAYS, leader)
-        if not gated or costs[leader] > least + trial.papers[leader].cover.cost / 4:
-            self.chosen = costs.index(least)
+        may_stay = ways > UNGATED_WAYS and chosen < ways
+        if not may_stay or self._costs[chosen] > least + trial.papers[chosen].cover.cost / 4:
+            self.chosen = self._costs.index(least)
 
     def _batch(self, trial: _Trial, now: int, footprint: Footprint, wait: int) -> int:
         """Charge each way for the request, as if no more will come.
@@ -155,8 +156,14 @@ class Trials:
         trial.pieces = pieces
         return saving
 
+    def _set_alarms(self, key: Hashable, trial: _Trial) -> None:
+        """Alarms make batches queue in order. Without one, a batch waits for its key's return."""
+        for way, paper in enumerate(trial.papers):
+            if paper.count == 1 and len(self._alarms) < 2 * len(WAYS) * TRIED_KEYS:
+                heapq.heappush(self._alarms, (paper.start, self._requests, way, key))
+
     def _place_due(self, arriving: _Trial, now: int) -> None:
-        """Queue each batch that was ready before `now`. One whose alarm is late goes last."""
+        """Queue each batch that was ready before `now` for a place among the other keys'."""
         alarms = self._alarms
         while alarms and alarms[0][0] < now:
             time, order, way, key = heapq.heappop(alarms)
