@@ -14,7 +14,7 @@ cost = {model = "fixed", setup = "10s"}
 
 
 def burst(script, at):
-    """Six requests a second apart, for a handler that takes some 8 s. Returns the commands' sizes."""
+    """Six requests a second apart, for a handler that takes about 8 s. Returns the batch sizes."""
     first = running = len(script.attempts)
     ends = None
     for now in range(at, at + 40):

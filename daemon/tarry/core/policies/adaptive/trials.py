@@ -124,7 +124,7 @@ class Trials:
         """
         papers, costs, gap = trial.papers, self._costs, self.gap
         max_wait, max_requests = self._caps.max_wait, self._caps.max_requests
-        kept = 1 - 1 / max(papers[WHOLE].count, _MEMORY)
+        kept, holds = 1 - 1 / max(papers[WHOLE].count, _MEMORY), self._holds
         saving = pieces = 0
         for way, paper in enumerate(papers):
             cover = paper.cover
@@ -136,7 +136,7 @@ class Trials:
             elif joins:
                 cover.add(footprint)
             if not joins:
-                free = paper.start + self._holds.after(before)
+                free = now if holds.gate is None else paper.start + holds.after(before)
                 paper = papers[way] = _Paper(self._model, now, free)
                 cover, before = paper.cover, 0
                 cover.add(footprint)
