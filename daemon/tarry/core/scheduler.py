@@ -89,15 +89,26 @@ class Scheduler:
             served.append(self._close(state, deadline, state.reason))
         return served
 
-    def make_room(self, now: int, key: Hashable, size: int = 0) -> Batch | None:
-        """Serve the batch, if any, that stands in the way of `size` more bytes under `key`."""
+    def make_room(
+        self, now: int, key: Hashable, size: int = 0, footprint: Footprint | None = None
+    ) -> Batch | None:
+        """Serve the batch, if any, that stands in the way of a request under `key`."""
         state, caps = self._open.get(key), self.tuning.caps
         if state is None:
             if caps.max_keys is not None and len(self._open) >= caps.max_keys:
                 return self.serve(next(iter(self._open)), now, "max_keys")
+        elif footprint and self.overflows(state, footprint):
+            return self.serve(key, now, "max_locations")
         elif caps.max_bytes is not None and state.size + size > caps.max_bytes:
             return self.serve(key, now, "max_bytes")
         return None
+
+    def overflows(self, state: KeyState, footprint: Footprint) -> bool:
+        """Whether this request would take an open batch past `max_locations`."""
+        if (known := state.locations) is None:
+            return False
+        most = self.tuning_of(state.key).caps.max_locations or 0
+        return len(known) + sum(it not in known for it in footprint.locations) > most
 
     def goes_alone(self, now: int, footprint: Footprint, key: Hashable) -> bool:
         """Whether this is a free request that can be served at once, beside any open batch."""
@@ -145,8 +156,8 @@ class Scheduler:
         if state.count == tuning.caps.max_requests:
             return self.serve(key, now, "max_requests")
         if state.locations is not None:
-            state.locations.add(footprint.location)
-            if len(state.locations) == tuning.caps.max_locations:
+            state.locations.update(footprint.locations)
+            if len(state.locations) >= (tuning.caps.max_locations or 0):
                 return self.serve(key, now, "max_locations")
         return None
 

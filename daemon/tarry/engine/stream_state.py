@@ -195,10 +195,8 @@ class StreamState:
         if not footprint.cost and scheduler.goes_alone(now, footprint, key):
             batch, before = self._fresh(key, footprint, entry, tuning), 0
         else:
-            if batch is not None:
-                before, room = batch.memory_bytes, batch.room
-                gain = scheduler.open_keys[key].cover.gain(footprint)
-            if batch is None or batch.reserve(footprint, entry, gain, room) > room:
+            before = batch.memory_bytes if batch else 0
+            if batch is None or not self._reserve(key, batch, footprint, entry):
                 footprint = self._priced(request.footprint, scheduler.tuning)
                 batch, before = self._open(now, key, footprint, entry), 0
         if batch.unsaved is None:
@@ -212,6 +210,14 @@ class StreamState:
         context.memory_bytes += grown
         return batch, footprint
 
+    def _reserve(self, key: Key, batch: OpenBatch, footprint: Footprint, entry: bytes) -> bool:
+        """Grow an open batch by a request, if its caps allow that."""
+        state = self.scheduler.open_keys[key]
+        if self.scheduler.overflows(state, footprint):
+            return False
+        gain = state.cover.gain(footprint)
+        return batch.reserve(footprint, entry, gain, batch.room) <= batch.room
+
     def _priced(self, footprint: Footprint, tuning: Tuning) -> Footprint:
         """The router prices by the written costs, and a batch may go by learned ones."""
         if tuning.model is self.stream.cost:
@@ -221,10 +227,10 @@ class StreamState:
     def _open(self, now: int, key: Key, footprint: Footprint, entry: bytes) -> OpenBatch:
         """The key's new batch. Any batch that stands in its way is served."""
         batch = self._fresh(key, footprint, entry, self.scheduler.tuning)
+        if obstacle := self.scheduler.make_room(now, key, footprint=footprint):
+            self._seal(obstacle)
         if key in self.batches:
             self.serve(key, now, "max_bytes")
-        if oldest := self.scheduler.make_room(now, key):
-            self._seal(oldest)
         self._fit(batch)
         self.batches.open(key, batch)
         return batch

@@ -65,6 +65,24 @@ def test_max_locations_counts_each_location_once():
     assert "held" not in script.commands[0]["cost"]
 
 
+@pytest.mark.parametrize("way", [PLAIN, RUN])
+@pytest.mark.parametrize("restarts", [False, True])
+def test_lists_pass_max_locations_only_where_one_request_does(way, restarts):
+    cost = 'cost = {model = "coverage", setup = "1s", default_weight = "1s"}'
+    lines = way, cost, "max_locations = 4", 'fields.location = "urls"'
+    script = Script(config(*lines, policy="window:1m"))
+    for number, urls in enumerate(["ab", "bc", "de", "ef", "uvwxyz", "a", "abcd", "g"]):
+        send(script, number, number, urls=[*urls])
+        if restarts and number < 2:
+            script.restart(number + 0.5)
+    for number in range(5 if way == RUN else 0):
+        script.end(100 + number, number)
+    commands = script.finish().attempted if way == RUN else script.finish().commands
+    served = ["".join(it["service"]["resources"]) for it in commands]
+    assert served == ["abc", "def", "uvwxyz", "abcd", "g"]
+    assert {it["reason"] for it in commands[:4]} == {"max_locations"}
+
+
 def test_a_free_place_goes_to_the_key_that_has_waited_longest():
     script = Script(config(RUN, "concurrency = 1"))
     for number, site in enumerate("abcab"):

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tarry import GlobalShift, Immediate
+from tarry import Envelope, GlobalShift, Immediate
 from tarry.replay.report.output import as_json, as_text
 from tarry.replay.simulate.compare import Replay
 from tarry.replay.simulate.play import play
@@ -61,6 +61,16 @@ def test_the_time_that_a_sealed_command_queues_is_held_and_waited():
         ("max_locations", 3, 9, 9),
         ("max_locations", 2, 16, 16),
     ]
+
+
+@pytest.mark.parametrize("way", [PLAIN, RUN])
+def test_lists_pass_max_locations_only_where_one_request_does(way):
+    cost = 'cost = {model = "coverage", setup = "1m", default_weight = "1s"}'
+    lists = ["ab", "bc", "de", "ef", "uvwxyz", "a", "abcd", "g"]
+    requests = [(time, "eu", {"urls": [*urls]}) for time, urls in enumerate(lists)]
+    found = trace(requests, way, cost, "max_locations = 4", 'fields.location = "urls"')
+    served = ["".join(it.service["resources"]) for it in play(found, Envelope())]
+    assert served == ["abc", "def", "uvwxyz", "abcd", "g"]
 
 
 def test_a_free_request_waits_for_the_handler_too():

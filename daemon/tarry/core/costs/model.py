@@ -25,6 +25,11 @@ class Footprint:
     pieces: tuple[tuple[str, int], ...] = ()  # the edges or resources it needs, with weights
     weighed: tuple[tuple[str | bytes, int], ...] = ()  # those not free, as an account names them
 
+    @property
+    def locations(self) -> tuple[Hashable, ...]:
+        """What `max_locations` counts: the location, or each resource of a coverage request."""
+        return self.location if isinstance(self.location, tuple) else (self.location,)
+
 
 class Gain(NamedTuple):
     """What one more request would add to a service."""

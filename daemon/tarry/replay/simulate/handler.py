@@ -41,7 +41,7 @@ class GatedStream:
         if scheduler.goes_alone(now, footprint, key):
             self._seal(scheduler.add(now, footprint, key), [now])
             return
-        self._seal(scheduler.make_room(now, key))
+        self._seal(scheduler.make_room(now, key, footprint=footprint))
         self._arrivals[key].append(now)
         batch = scheduler.add(now, footprint, key, 0, request.max_wait)
         if batch is None and request.urgent:

@@ -53,8 +53,8 @@ def _by_policy(trace: Trace, policy: Policy, watch: Watcher | None) -> Iterator[
     for now, request in zip(trace.times, trace.requests, strict=True):
         key, footprint = request.key, request.footprint
         yield from scheduler.due(now - 1)
-        if key not in open_keys and footprint.cost and (oldest := scheduler.make_room(now, key)):
-            yield oldest
+        if footprint.cost and (obstacle := scheduler.make_room(now, key, footprint=footprint)):
+            yield obstacle
         batch = scheduler.add(now, footprint, key, 0, request.max_wait)
         if batch is None and request.urgent:
             batch = scheduler.serve(key, now, "urgent")
