@@ -207,6 +207,11 @@ def test_a_host_is_no_part_of_the_time(host):
     assert rows(read(f"Oct 20 09:00:00 {host} cron[7]: a")) == [(0, f"{host}/cron")]
 
 
+def test_a_row_with_the_word_time_is_no_header():
+    assert rows(read("0,a\n1,time\n")) == [(0, "a"), (1, "time")]
+    assert len(read(filled("$I in/s/eu/a on\n$J in/s/eu/b x,time,y\n"))) == 2
+
+
 def test_columns_with_no_names_are_offered_by_number():
     content = filled("$A INFO blog/a\n$B WARN shop\n")
     assert "2 ('INFO'), 3 ('blog/a'); name one with --location-column" in refusal(content)

@@ -213,6 +213,23 @@ def test_every_cure_that_a_refusal_offers_works(case):
     assert found == spans
 
 
+@pytest.mark.parametrize(
+    ("header", "first", "second"),
+    [
+        ("Date,Time", "12/21/2026,11:59:50 PM", "12/23/2026,12:00:10 AM"),
+        ("Time,Date", "23:59:50,2026-12-21 00:00:00", "00:00:10,2026-12-23 00:00:00"),
+        ("Date,Time", "20261221,23:59:50", "20261223,00:00:10"),
+        ("Date,Time", "20261221,235950", "20261223,000010"),
+        ("Date,Time", "Dec 21,23:59:50", "Dec 23,00:00:10"),
+        ("day,month,year,time", "21,12,2026,23:59:50", "23,12,2026,00:00:10"),
+        ("timestamp,hour", "2026-12-21,23:59:50", "2026-12-23,00:00:10"),
+        ("born,date,time", "1990-01-01,2026-12-21,23:59:50", "1990-01-01,2026-12-23,00:00:10"),
+    ],
+)
+def test_a_time_of_day_is_joined_to_its_date(header, first, second):
+    assert seconds(f"{header},node\n{first},a\n{second},b\n") == [0, DAY + 20]
+
+
 def test_old_times_are_not_taken_for_unset():
     assert seconds(column("1900-01-01 09:00:00", "1900-01-01 09:00:02")) == [0, 2]
     assert len(read(column("1857-01-09", "1970-01-01", "1989-10-17"))) == 3

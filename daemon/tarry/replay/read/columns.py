@@ -10,12 +10,14 @@ from tarry.errors import InputError
 from tarry.replay.read.formats.captures import NO_TIMES, IsTopic
 from tarry.replay.read.formats.table import Table
 from tarry.replay.read.remarks import Remarks
-from tarry.replay.read.times.stamp import Kind, kind_of
+from tarry.replay.read.times.stamp import Kind, find_clock, kind_of
 
 TIME_COLUMNS = ("time", "timestamp", "@timestamp", "datetime", "received_at", "ts", "tst", "_time")
 
 _LESSER_NAMES = ("date", "created_at", "event_time", "__realtime_timestamp")
 _TIMELY = re.compile(r"time|stamp|date|epoch|created|received|(?:\b|_)(?:at|ts|t|when)$|^\d+$")
+_BARE_CLOCK = re.compile(r"(?:[01]\d|2[0-3])[0-5]\d(?:[0-5]\d)?")
+_MIDNIGHT = re.compile(r"[T ](?:0?0:00(?::00(?:\.0+)?)?Z?|12:00(?::00)?\sAM)$")
 _FLAG_VALUES = {"0", "1", "2", "True", "False"}
 _PAYLOAD_NAMES = ("payload", "message", "msg", "value", "data", "body")
 
@@ -23,68 +25,81 @@ _PAYLOAD_NAMES = ("payload", "message", "msg", "value", "data", "body")
 def time_columns(table: Table, remarks: Remarks) -> list[str]:
     """By name first, but the cells have a say: `time` is often a latency, or half of the time."""
     kinds = {name: _kind(cells) for name, cells in list(table.sample.items())[:500] if name}
-    known = [name for name in TIME_COLUMNS if name in table.columns]
+    known = next((name for name in TIME_COLUMNS if name in table.columns), None)
+    if pair := _date_and_clock(known, table, kinds, remarks):
+        return pair
     whole = [
         name
         for name, kind in kinds.items()
-        if kind == "instant" or (kind == "epoch" and (name in known or _TIMELY.search(name)))
+        if kind == "instant" or (kind == "epoch" and (name in TIME_COLUMNS or _TIMELY.search(name)))
     ]
-    preferred = [name for name in (*known, *_LESSER_NAMES) if name in whole]
-    dates, clocks = ([n for n, kind in kinds.items() if kind == it] for it in ("date", "clock"))
-    if known and known[0] in whole:
-        return known[:1]
+    preferred = [name for name in (*TIME_COLUMNS, *_LESSER_NAMES) if name in whole]
+    partial = [name for it in ("clock", "date") for name, kind in kinds.items() if kind == it]
+    if known in whole:
+        return [known]
     if known:
-        return _beside(known[0], table, kinds, preferred, whole, remarks)
-    if preferred or len(whole) == 1:
-        chosen = (preferred or whole)[0]
-        _point_out([name for name in whole if name != chosen], remarks)
-        return [chosen]
-    if len(whole) > 1:
+        if nested := [name for name in whole if name.startswith(f"{known}.")]:
+            return nested[:1]
+        cells = table.sample[known]
+        from_zero = cells[:1] == ["0"] and not {*preferred} & {*TIME_COLUMNS}
+        if preferred and not _counts_up(cells, 2 if from_zero else 10):
+            remarks.note(
+                f"{short_repr(known)} does not hold whole times, so {short_repr(preferred[0])} is "
+                "taken; --time-column names another column"
+            )
+            return preferred[:1]
+    elif not preferred and len(whole) > 1:
         raise _choice([[name] for name in whole], remarks)
-    if clocks and len(dates) <= 1:
-        _point_out(clocks[1:], remarks)
-        return [*dates, clocks[0]]
-    if clocks:
-        raise _choice([[date, clocks[0]] for date in dates], remarks)
-    if len(dates) == 1:
-        return dates
-    if kinds.get("1") == "number":
-        return ["1"]
+    counter = ["1"] if kinds.get("1") == "number" else []
+    if chosen := known or next(iter([*preferred, *whole, *partial, *counter]), None):
+        _point_out([name for name in (*whole, *partial) if name != chosen], remarks)
+        return [chosen]
     if "topic" in table.columns and "number" not in kinds.values():
         raise remarks.error(f"{NO_TIMES}; or name their column with --time-column")
     raise missing_column("time", "--time-column", table, remarks)
 
 
-def _beside(
-    name: str,
-    table: Table,
-    kinds: dict[str, Kind | None],
-    preferred: list[str],
-    whole: list[str],
-    remarks: Remarks,
-) -> list[str]:
-    """The time columns, where the one with the usual name does not hold whole times."""
-    kind = kinds.get(name)
-    dates, clocks = ([n for n, kind in kinds.items() if kind == it] for it in ("date", "clock"))
-    if kind == "clock" and dates:
-        if len(dates) > 1 and "date" not in dates:
-            raise _choice([[date, name] for date in dates], remarks)
-        return ["date" if "date" in dates else dates[0], name]
-    if kind == "date" and clocks:
-        return [name, clocks[0]]
-    nested = [other for other in whole if other.startswith(f"{name}.")]
-    if nested:
-        return nested[:1]
-    cells = table.sample[name]
-    from_zero = cells[:1] == ["0"] and not {*preferred} & {*TIME_COLUMNS}
-    if preferred and not _counts_up(cells, 2 if from_zero else 10):
-        remarks.note(
-            f"{short_repr(name)} does not hold whole times, so {short_repr(preferred[0])} is "
-            "taken; --time-column names another column"
-        )
-        return preferred[:1]
-    _point_out([other for other in (*whole, *dates) if other != name], remarks)
-    return [name]
+def _date_and_clock(
+    known: str | None, table: Table, kinds: dict[str, Kind | None], remarks: Remarks
+) -> list[str] | None:
+    """A time of day, after the columns that hold its date. `known` must be one of them."""
+    clocks = [name for name, kind in kinds.items() if kind == "clock"]
+    cells = table.sample.get(known or "")
+    if known and cells and "date" in kinds and all(map(_BARE_CLOCK.fullmatch, cells)):
+        clocks = [known]
+    if not clocks:
+        return None
+    clock = known if known in clocks else clocks[0]
+
+    def dates_it(names: list[str]) -> bool:
+        rows = list(zip(*(table.sample.get(name, [])[:20] for name in names), strict=False))
+        return _kind([joined([*row, "12:00"]) for row in rows]) == "instant"
+
+    dates = [
+        [name]
+        for name, kind in kinds.items()
+        if (kind == "date" or _TIMELY.search(name) or name == "day") and dates_it([name])
+    ]
+    parts: list[str] = [name for name in ("year", "month", "day") if name in kinds]
+    if not dates and len(parts) > 1 and dates_it(parts):
+        dates = [parts]
+    if known and known != clock:
+        dates = [it for it in dates if it == [known] and kinds[known] != "instant"]
+    elif not known and any(kind == "instant" and [it] not in dates for it, kind in kinds.items()):
+        dates = []
+    elif ["date"] in dates:
+        dates = [["date"]]
+    if len(dates) > 1:
+        raise _choice([[*date, clock] for date in dates], remarks)
+    return [*dates[0], clock] if dates else None
+
+
+def joined(cells: Sequence[str | None]) -> str:
+    """One time from several cells. A database may print a date with a midnight of its own."""
+    first, *rest = (cell.strip() if cell else "" for cell in cells)
+    if len(first) > 10 and find_clock(rest[-1]):
+        first = _MIDNIGHT.sub("", first)
+    return " ".join(filter(None, (first, *rest)))
 
 
 def _kind(cells: Sequence[str]) -> Kind | None:

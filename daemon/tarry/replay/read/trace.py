@@ -15,7 +15,13 @@ from tarry.core.values import short_repr
 from tarry.engine.inbound.router import Key, Request, Router
 from tarry.errors import InputError
 from tarry.replay.read import limits
-from tarry.replay.read.columns import TIME_COLUMNS, message_columns, missing_column, time_columns
+from tarry.replay.read.columns import (
+    TIME_COLUMNS,
+    joined,
+    message_columns,
+    missing_column,
+    time_columns,
+)
 from tarry.replay.read.formats.detect import open_table
 from tarry.replay.read.formats.table import Table, column_name
 from tarry.replay.read.recording import COLUMNS
@@ -159,7 +165,7 @@ def _gather(
     lines, stamps, last = array("I"), [], ""
     width = len(clocks)
     for line, cells in table.rows([*clocks, *rows.columns]):
-        stamp = cells[0] if width == 1 else " ".join(filter(None, cells[:width]))
+        stamp = cells[0] if width == 1 else joined(cells[:width])
         stamp = stamp.strip() if stamp else ""
         if len(stamp) > limits.TIME_LENGTH:
             remarks.past_limit(line, f"the time is over {limits.TIME_LENGTH} characters long")

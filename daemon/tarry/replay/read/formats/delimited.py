@@ -10,11 +10,12 @@ from typing import NamedTuple
 from tarry.replay.read import limits
 from tarry.replay.read.formats.table import Split, Table, column_name, grid
 from tarry.replay.read.remarks import Remarks
-from tarry.replay.read.times.stamp import kind_of
+from tarry.replay.read.times.stamp import find_clock, kind_of
 
 DELIMITERS = "\t,;|"  # the first also serves a lone column, whose commas are decimal
 
 _COLUMNS_LOOKED_AT = 100
+_WHOLE = {"instant", "epoch"}
 _IsRow = Callable[[str, Sequence[str]], bool]
 
 
@@ -36,10 +37,12 @@ def named_header(
         for delimiter in DELIMITERS:
             names = [column_name(cell) for cell in cells_of(line, delimiter)]
             score = len({*names} & {*others}), -at, len(names)
-            # A row of data may hold the word "time", but a header holds no time.
             if score > most and any(name in times for name in names):
-                kinds = {kind_of(name) for name in names[:_COLUMNS_LOOKED_AT]}
-                if not kinds & {"instant", "epoch"}:
+                # A row of data may hold the word "time", but a header holds no time.
+                rowlike = not score[0] and (
+                    any(map(find_clock, names)) or (at and _has_time(names))
+                )
+                if not rowlike and not {*map(kind_of, names[:_COLUMNS_LOOKED_AT])} & _WHOLE:
                     best, most = Layout(at + 1, delimiter, names), score
     return best
 

@@ -17,7 +17,7 @@ def add_days(times: MutableSequence[int], remarks: Remarks) -> None:
     turns = _turns(times, DAY, "date", remarks)
     for row, turn in enumerate(turns):
         times[row] += turn * DAY
-    passed = f"pass midnight {counted(max(turns), 'time')}" if any(turns) else "be of one day"
+    passed = f"pass {counted(max(turns), 'midnight')}" if any(turns) else "be of one day"
     remarks.note(f"the times have no date; by their order, they are taken to {passed}")
 
 
