@@ -15,8 +15,10 @@ DEPLOY = Path(__file__).parents[2] / "deploy" / "mosquitto"
 _USR = Path("/usr")
 
 
-class _Broker:
+class ChildBroker:
     """Entering starts it and leaving ends it. It keeps `.port` and `.url` across restarts."""
+
+    _PATIENCE = 30
 
     def __init__(self, folder, name, scheme="mqtt"):
         self.port = free_port()
@@ -45,7 +47,8 @@ class _Broker:
             self.process = subprocess.Popen(self._command(), stdout=log, stderr=log)
         try:
             wait_for(
-                lambda: self.log.count(self._READY) > starts or self.process.poll() is not None
+                lambda: self.log.count(self._READY) > starts or self.process.poll() is not None,
+                self._PATIENCE,
             )
             assert self.process.poll() is None, self.log
         except BaseException:
@@ -72,7 +75,7 @@ class _Broker:
         self.start()
 
 
-class Mosquitto(_Broker):
+class Mosquitto(ChildBroker):
     """Mosquitto on the config that Tarry ships.
 
     lines:        config lines, such as "max_inflight_messages 20"; each replaces the shipped one
@@ -186,7 +189,7 @@ class Mosquitto(_Broker):
         return config
 
 
-class Nats(_Broker):
+class Nats(ChildBroker):
     """The embedded broker's server and config, run apart from any daemon. It speaks 3.1.1 only,
     and resends to every client as soon as the embedded broker does to Tarry.
 
