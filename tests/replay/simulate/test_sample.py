@@ -23,7 +23,8 @@ HANDLED = PLAIN.replace('publish = "out/s/{site}"', 'run = ["true"]')
 def small_samples(monkeypatch):
     monkeypatch.setattr(sample, "LONG", 0)
     monkeypatch.setattr(sample, "_LEAST", ROWS // 4)
-    monkeypatch.setattr(sample, "_ENOUGH", 30)
+    monkeypatch.setattr(sample, "FOR_CURVE", 30)
+    monkeypatch.setattr(sample, "FOR_TIMER", 30)
     monkeypatch.setattr(shift, "_WORK", 0)
 
 

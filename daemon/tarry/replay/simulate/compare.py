@@ -105,6 +105,9 @@ class Replay:
         self._begin("a sample", sum(map(len, parts)))
         return min(parts, key=distance)
 
+    def _batches_sampled(self, whole: Score) -> float:
+        return whole.batches * len(self._sample) / len(self.trace)
+
     def _trace_curve(self, trace: Trace, points: int) -> shift.Curve:
         known = self._scores if trace is self.trace else {}
 
@@ -124,7 +127,7 @@ class Replay:
     def _rough_curve(self) -> shift.Curve:
         """A long trace's: from its sample, or else from a few points."""
         first, last = self._score(Immediate()), self._score(Envelope())
-        if not sample.speaks_for(self._sample, self.trace, last.batches):
+        if self._batches_sampled(last) < sample.FOR_CURVE:
             return self._trace_curve(self.trace, shift.ROUGH)
         sampled = self._trace_curve(self._sample, shift.points_for(len(self._sample)))
         return shift.scaled(sampled, first, last)
@@ -147,7 +150,7 @@ class Replay:
         longest, cap = hindsight.rounded_up(self.trace.times[-1]), self.trace.stream.caps.max_wait
         longest = longest if cap is None else min(longest, cap)
         wait = hindsight.best_wait(costs, longest)
-        if self._is_long and not sample.speaks_for(searched, self.trace, on_whole(wait).batches):
+        if self._is_long and self._batches_sampled(on_whole(wait)) < sample.FOR_TIMER:
             wait = hindsight.best_near(lambda it: on_whole(it).cost, wait, longest)
         return Result(timer(wait), on_whole(wait), hindsight=True)
 

@@ -12,19 +12,15 @@ from itertools import accumulate, chain, pairwise
 from tarry.replay.read.trace import Trace
 
 LONG = 30_000  # requests; a shorter trace is searched whole
-_LEAST, _ONE_IN = 10_000, 25  # the size of a sample
+_LEAST, _ONE_IN = 6_000, 40  # the size of a sample
 _STRETCHES = 20
-_ENOUGH = 100  # batches
+# A sample speaks for a run only if it holds this many of its batches. Long ones outgrow it.
+FOR_CURVE, FOR_TIMER = 100, 200
 
 
 def samples(trace: Trace) -> list[Trace]:
     """The ways to sample a trace. Which is truer depends on its traffic."""
     return [by_time(trace), by_key(trace)] if len(trace.rows_by_key) > 1 else [by_time(trace)]
-
-
-def speaks_for(part: Trace, whole: Trace, batches: float) -> bool:
-    """Whether a sample shows how a run with so many batches goes. Long batches outgrow it."""
-    return batches * len(part) >= _ENOUGH * len(whole)
 
 
 def by_time(trace: Trace) -> Trace:
