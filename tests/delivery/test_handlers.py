@@ -254,6 +254,19 @@ def test_only_a_program_of_the_present_config_is_run(tmp_path, broker, client):
     assert builds.started == [first]
 
 
+def test_a_missing_program_is_told_before_any_command(tmp_path, broker):
+    config = handled(run=["./absent"]) + handled("fine", run=["true"])
+    with Daemon(tmp_path, config, broker) as daemon:
+        assert "cannot run ./absent" in daemon.get("/page/live.json")[1]
+        daemon.reload(handled(run=["true"]) + handled("t", run=["no-such-program"]))
+        wait_for(lambda: "no-such-program is not on the PATH" in daemon.log)
+    lines = map(json.loads, daemon.log.splitlines())
+    assert [it["stream"] for it in lines if it["event"] == "the program cannot be run"] == [
+        "s",
+        "t",
+    ]
+
+
 def test_secrets_stay_out_of_sight_and_headers_are_read_again(tmp_path, broker, client):
     def answer(call):
         key = call.headers["X-Key"]

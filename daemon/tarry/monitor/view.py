@@ -1,6 +1,7 @@
 """What monitoring sees of the daemon. It only ever reads."""
 
 from collections.abc import Callable, Sequence
+from time import time_ns
 from typing import Any, NamedTuple, Protocol
 
 from tarry.config.settings import Settings
@@ -86,6 +87,11 @@ def _backlog(session: SessionView, stream: str) -> Backlog:
         retrying=len(queue.retrying) if queue else 0,
         failed=len(deliveries.failed.by_stream.get(stream, ())),
     )
+
+
+def now_of(view: View) -> int:
+    """The present, as a stamp. A worker with no shard has only the wall clock."""
+    return max((it.now() for it in view.work.sessions), default=time_ns() // 1_000)
 
 
 def clock_skew(view: View) -> float:

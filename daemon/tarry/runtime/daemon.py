@@ -1,6 +1,7 @@
 """The process: start in order, follow signals, stop cleanly."""
 
 import gc
+import os
 import signal
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
@@ -14,12 +15,13 @@ import structlog
 
 from tarry.config.load import load, load_again
 from tarry.config.settings import Settings, Stream
+from tarry.delivery.run import why_not
 from tarry.errors import TarryError
 from tarry.logs import configure_logs
 from tarry.monitor.http import serve_http
 from tarry.monitor.routes import routes
-from tarry.monitor.totals import Totals
-from tarry.monitor.view import Work
+from tarry.monitor.totals import Totals, Trouble
+from tarry.monitor.view import Work, now_of
 from tarry.runtime import systemd
 from tarry.runtime.heartbeat import Heartbeat
 from tarry.runtime.loop import punctual_loop
@@ -91,6 +93,7 @@ class Daemon:
                 **({"webhook": f"http://{settings.webhook.listen}/"} if settings.webhook else {}),
                 streams={name: it.subscribe.text for name, it in settings.streams.items()},
             )
+            self._warn_of_programs()
             systemd.notify("READY=1")
             self.started.set()
             await race(*jobs, partial(self._follow, signals, work))
@@ -130,11 +133,19 @@ class Daemon:
         if self._webhook:
             self._webhook.reload(new)
         log.info("reloaded", streams=list(new.streams))
+        self._warn_of_programs()
         for section in ("mqtt", "broker", "http", "state"):
             if getattr(new, section) != getattr(old, section):
                 log.warning("this section changes only with a restart", section=section)
         if (new.webhook and new.webhook.listen) != (old.webhook and old.webhook.listen):
             log.warning("the webhook's address changes only with a restart")
+
+    def _warn_of_programs(self) -> None:
+        """One that cannot be run is no error yet: it may be installed before its first command."""
+        for name, stream in self.settings.streams.items():
+            if (run := stream.run) and (cause := why_not(run.arguments[0], run.folder, os.environ)):
+                log.warning("the program cannot be run", stream=name, cause=cause)
+                self.totals.of(name).add_trouble(Trouble(now_of(self), "warning", cause))
 
 
 def serve(file: Path | None, log_level: int) -> None:

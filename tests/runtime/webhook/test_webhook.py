@@ -126,6 +126,23 @@ def test_a_rejection_is_told_and_counted(hook):
     assert hook.passed() == []
 
 
+def test_a_refusal_outside_any_stream_is_counted_and_shown(hook):
+    def rejected():
+        return hook.metric("tarry_requests_total", outcome="rejected", stream="")
+
+    before = rejected()
+    assert hook.post("/misplaced-secret", headers={"Authorization": "Bearer old"}).status == 401
+    assert hook.post("/no/stream").status == 404
+    assert hook.post("/", method="GET").status == 405
+    assert rejected() == before + 2
+    page = hook.get("/page/live.json")[1]
+    assert [(it["topic"], it["reason"][:31]) for it in json.loads(page)["strays"][:2]] == [
+        ("no/stream", "webhook 404: no stream takes th"),
+        ("", "webhook 401: the token is wrong"),
+    ]
+    assert "misplaced-secret" not in page + hook.log
+
+
 def test_what_when_does_not_take_is_accepted_and_counted(hook):
     assert hook.post("/in/picky/eu", b'{"wanted": false}').status == 202
     wait_for(lambda: hook.metric("tarry_requests_total", outcome="filtered") == 1)

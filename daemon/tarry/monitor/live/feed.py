@@ -4,7 +4,6 @@ It is built on the daemon's loop several times a second, so no work here may gro
 of keys or the size of a footprint. It holds no payload and no secret.
 """
 
-import time
 from collections.abc import Sequence
 from heapq import nlargest, nsmallest
 from itertools import islice
@@ -22,7 +21,7 @@ from tarry.monitor.live.excerpt import drawing, open_excerpt
 from tarry.monitor.live.excess import excess_cause
 from tarry.monitor.status import health, stream_status
 from tarry.monitor.totals import Recent, StreamTotals
-from tarry.monitor.view import View, states_of
+from tarry.monitor.view import View, now_of, states_of
 from tarry.text import clipped
 
 STREAMS = 8  # on one page
@@ -41,8 +40,7 @@ def live(view: View, page: int) -> dict[str, Any]:
     pages = -(-len(streams) // STREAMS)
     page = min(page, pages - 1)
     shown = islice(streams.values(), page * STREAMS, (page + 1) * STREAMS)
-    clocks = (session.now() for session in view.work.sessions)
-    now = max(clocks, default=time.time_ns() // 1_000)
+    now = now_of(view)
     return {
         **health(view),
         "now": now / SECOND,

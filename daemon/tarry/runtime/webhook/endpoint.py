@@ -12,7 +12,8 @@ from tarry.config.settings import Settings, Webhook
 from tarry.logs import Throttle
 from tarry.monitor.view import View
 from tarry.runtime.webhook.listener import RETRY_AFTER, Listener
-from tarry.runtime.webhook.relay import RefusedError, Relay
+from tarry.runtime.webhook.refusal import RefusedError
+from tarry.runtime.webhook.relay import Relay
 from tarry.runtime.webhook.token import authorizes, signs
 
 BODY_BYTES = 2**20
@@ -34,6 +35,7 @@ class Endpoint:
     def __init__(self, settings: Webhook, view: View) -> None:
         self.relay = Relay(view)
         self.listener = Listener(self._answer)
+        self._view = view
         self._token = settings.token
         self._held = 0  # bytes of the bodies in hand
         self._warn = Throttle(log.warning)
@@ -48,25 +50,31 @@ class Endpoint:
             self._token = settings.webhook.token
 
     async def _answer(self, request: web.BaseRequest) -> web.Response:
-        body, known = bytearray(), {}
+        body, topic = bytearray(), ""
         try:
             await self._admit(request, body)
-            # A stranger's path stays out of the log: it may be a token in the wrong place.
-            known["topic"] = (topic := _topic(request))[:256]
+            topic = _topic(request)  # not before: a stranger's path may be a misplaced token
             with self.listener.sparing(request.protocol):
                 await self.relay.publish(topic, _payload(request, bytes(body)))
         except RefusedError as refusal:
-            status, reason = refusal.status, refusal.reason
-            self._warn(
-                "webhook refused", status=status, reason=reason, peer=request.remote, **known
-            )
-            return _response(request, status, reason)
+            return self._refuse(request, refusal, topic)
         except Exception:  # a fault here must not stop the batching
             log.exception("the webhook cannot answer")
-            return _response(request, 500, "see Tarry's log")
+            return self._refuse(request, RefusedError(500, "see Tarry's log"), topic)
         finally:
             self._held -= len(body)
         return _response(request, 202, "accepted")
+
+    def _refuse(self, request: web.BaseRequest, refusal: RefusedError, topic: str) -> web.Response:
+        status, reason, known = (
+            refusal.status,
+            str(refusal),
+            {"topic": topic[:256]} if topic else {},
+        )
+        self._warn("webhook refused", status=status, reason=reason, peer=request.remote, **known)
+        if request.method == "POST":  # a crawler or a proxy's probe has no request to lose
+            refusal.count(self._view, topic)
+        return _response(request, status, reason)
 
     async def _admit(self, request: web.BaseRequest, body: bytearray) -> None:
         """Check the token and read the body. What the headers can decide needs no body."""

@@ -9,7 +9,6 @@ import secrets
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 from functools import partial
-from time import time_ns
 from typing import NoReturn
 
 import anyio
@@ -17,13 +16,12 @@ import structlog
 
 from tarry.config.settings import Settings, Stream
 from tarry.config.topics import UNSAFE
-from tarry.engine.effects import Rejected
-from tarry.engine.inbound.router import Filtered, Rejection, Request, Router
-from tarry.engine.limits import REJECTED_BYTES
+from tarry.engine.inbound.router import Filtered, Request, Router
 from tarry.engine.open_batch import lone_size
 from tarry.monitor.view import View, states_of
 from tarry.mqtt import Connection, Refusal, connect
 from tarry.mqtt.link import Link
+from tarry.runtime.webhook.refusal import RefusedError
 from tarry.tasks import Wakeup, race
 
 BROKER_TIME = 5.0  # seconds for the broker to take a request; GitHub waits for 10 in all
@@ -31,14 +29,6 @@ REFUSAL_TIME = 30.0  # seconds that a refusal shows in the readiness, unless a r
 
 # As when a shard has had no worker yet, or its worker has not taken a reload up.
 _UNHEARD = Refusal("nobody subscribes to its topic yet", too_large=False)
-
-
-class RefusedError(Exception):
-    """An answer other than 202. Its `reason` may quote the request."""
-
-    def __init__(self, status: int, reason: str) -> None:
-        super().__init__(reason)
-        self.status, self.reason = status, reason
 
 
 class Relay(Link):
@@ -86,11 +76,11 @@ class Relay(Link):
         if refusal is None:
             self._refusal_until = 0.0
         elif refusal.too_large:
-            raise self._rejection(413, Rejection(stream, refusal.reason), topic)
+            raise RefusedError(413, refusal.reason, stream)
         else:
             self._refusal = f"the broker refused a request: {refusal.reason}"
             self._refusal_until = anyio.current_time() + REFUSAL_TIME
-            raise RefusedError(503, self._refusal)
+            raise RefusedError(503, self._refusal, stream)
 
     def _check(self, topic: str, payload: bytes) -> Stream:
         """What the stream's engine would find, told while the sender can still hear it."""
@@ -99,16 +89,18 @@ class Relay(Link):
         if stream is None or topic in self._own or not self._has_shard(stream, topic):
             raise RefusedError(404, "no stream takes this topic")
         if problem := self._unfit(topic):
-            raise self._rejection(422, Rejection(stream, problem), topic)
+            raise RefusedError(422, problem, stream)
         if isinstance(routed, Filtered):  # no fault: its stream is to count it
             return stream
         if not isinstance(routed, Request):
-            raise self._rejection(422, routed, topic)
+            raise RefusedError(422, routed.reason, stream, routed.value)
         if (size := lone_size(routed, topic, payload)) > (most := stream.caps.max_bytes or size):
             problem = f"the request needs a command of {size} bytes, and max_bytes is {most}"
-            raise self._rejection(413, Rejection(stream, problem), topic)
+            raise RefusedError(413, problem, stream)
         if any(it.queue and it.queue.full for it in states_of(self._view, stream.name)):
-            raise RefusedError(503, "too many of the stream's commands are waiting to start")
+            raise RefusedError(
+                503, "too many of the stream's commands are waiting to start", stream
+            )
         return stream
 
     def _has_shard(self, stream: Stream, topic: str) -> bool:
@@ -125,16 +117,6 @@ class Relay(Link):
         if self._embedded and (" " in topic or ">" in topic.split("/")):
             return "the embedded broker takes no space or level > in a topic"
         return None
-
-    def _rejection(self, status: int, rejection: Rejection, topic: str) -> RefusedError:
-        """It shows in the metrics and on the page, as the engine's would."""
-        assert rejection.stream
-        totals = self._view.totals.of(name := rejection.stream.name)
-        totals.outcomes["rejected"] += 1
-        shown = topic.encode(errors="replace")[:REJECTED_BYTES].decode(errors="ignore")
-        now = next((it.now() for it in self._view.work.sessions), time_ns() // 1_000)
-        totals.rejections.append(Rejected(name, now, shown, rejection.reason, rejection.value))
-        return RefusedError(status, rejection.text)
 
     async def _send(self, topic: str, payload: bytes) -> Refusal | None:
         if self.connection:
