@@ -125,6 +125,7 @@ class Wire:
                         break
                     more = self._refill()
                 if perf_counter() > stop:
+                    self.alive |= bool(unread)  # it is we who are behind, and not the peer
                     self._read_soon()
                     break
         except Exception as error:
