@@ -213,7 +213,7 @@ class StreamState:
     def _reserve(self, key: Key, batch: OpenBatch, footprint: Footprint, entry: bytes) -> bool:
         """Grow an open batch by a request, if its caps allow that."""
         state = self.scheduler.open_keys[key]
-        if self.scheduler.overflows(state, footprint):
+        if state.locations and self.scheduler.overflows(state, footprint):
             return False
         gain = state.cover.gain(footprint)
         return batch.reserve(footprint, entry, gain, batch.room) <= batch.room

@@ -1,7 +1,6 @@
 """The most that a stream's policy allows its served batches to have cost."""
 
 from fractions import Fraction
-from math import ceil
 from weakref import WeakKeyDictionary
 
 from tarry.core.policies.adaptive.policy import Adaptive, GuardedRule
@@ -30,14 +29,19 @@ class CostBound:
         self.bound = 0
         self.overrules = 0
         self._counted: WeakKeyDictionary[GuardedRule, tuple[int, int]] = WeakKeyDictionary()
+        self._policy: Policy | None = None  # of the last batch, since fractions are slow
+        self._factor: Fraction | None = None
 
     def count(self, served: Served) -> None:
-        batch, rule, times = served.batch, served.rule, factor(served.policy)
+        if served.policy is not self._policy:
+            self._policy, self._factor = served.policy, factor(served.policy)
+        batch, rule, times = served.batch, served.rule, self._factor
         if times is None:  # it must neither break nor loosen the promise of a later policy
             self.bound += batch.cost
             return
         forced = batch.service_cost if batch.forced else 0
-        self.bound += ceil(times * batch.optimum) + forced + batch.held
+        over, under = times.as_integer_ratio()
+        self.bound += (batch.optimum * over + under - 1) // under + forced + batch.held
         if isinstance(rule, GuardedRule):
             beta, overruled = self._counted.get(rule, (0, 0))
             self._counted[rule] = rule.guard.beta, rule.overruled

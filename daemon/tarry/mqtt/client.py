@@ -36,6 +36,7 @@ _OK = MQTTErrorCode.MQTT_ERR_SUCCESS
 _CONNACK, _PUBLISH, _PUBACK = int(paho.CONNACK), int(paho.PUBLISH), int(paho.PUBACK)
 _RETAIN, _QOS_1, _QOS_2, _DUP = 1, 2, 4, 8  # the flags in the first byte of a PUBLISH
 _ACK = struct.Struct("!BBH")
+_read_short = struct.Struct("!H").unpack_from
 _UNHEARD = logging.Logger(__name__, logging.CRITICAL)  # failures are raised, not logged
 
 
@@ -144,7 +145,8 @@ class Client(aiomqtt.Client):
             # Text from another kind of server would pass for a packet whose end never comes.
             if not self.welcome and command != _CONNACK:
                 raise MalformedPacket
-            start, end = _span(unread, 1)
+            short = len(unread) > 1 and unread[1] < 0x80
+            start, end = (2, 2 + unread[1]) if short else _span(unread, 1)
             if end > len(unread):
                 return False
             body = bytes(unread[start:end])
@@ -191,12 +193,15 @@ class Client(aiomqtt.Client):
 
     def _handle_publish(self, command: int, body: bytes) -> None:
         qos, dup = (command & _QOS_1) >> 1, command & _DUP != 0
-        topic_end = 2 + int.from_bytes(body[:2])
-        start = topic_end + 2 * qos
+        try:
+            topic_end = 2 + _read_short(body)[0]
+            ticket = _read_short(body, topic_end)[0] if qos else 0
+            start = topic_end + 2 * qos
+            if self.v5:  # Tarry uses no property of a message
+                start = _span(body, start)[1] if body[start] else start + 1
+        except (IndexError, struct.error):
+            raise MalformedPacket from None
         topic = body[2:topic_end].decode("utf-8", "replace")
-        ticket = int.from_bytes(body[topic_end:start])
-        if self.v5:
-            _, start = _span(body, start)  # Tarry uses no property of a message
         if start > len(body) or not topic:
             raise MalformedPacket
         payload = body[start:]
