@@ -1,5 +1,6 @@
 """Whatever a file holds, the reader gives a trace or a named error, and a recording comes back."""
 
+import re
 from contextlib import closing
 from datetime import UTC, datetime, timedelta, timezone
 
@@ -84,9 +85,10 @@ def test_every_row_is_used_or_counted(body):
     content = "time\tposition\n0.5\t1\n" + "".join(f"{at}\t{where}\n" for at, where in body)
     try:
         used = len(read(content, LINE, notes, time_unit="s", skip_bad_rows=True))
-    except InputError:
+    except InputError as error:
         used = 0
-    skipped = sum(int(note.split()[2]) for note in notes if note.startswith("trace: skipped"))
+        notes.append(str(error))
+    skipped = sum(map(int, re.findall(r"(\d+) bad row", "".join(notes))))
     assert used + skipped == len(body) + 1
 
 

@@ -64,6 +64,9 @@ def seconds(content, **options):
         "2020-12-21 22:05:07 Europe/Berlin",
         "2020-12-21T22:05:07+01:00[Europe/Berlin]",
         "2020-12-21T22:05:07.000000Z+0100",
+        "12/21/20 09:05:07 PMZ",
+        "20201221T160507−05:00",
+        "2020-12-21 22:05:07 +0100 cet",
         "2020-12-21t21:05:07z",
         "21/Dec/20:21:05:07 +0000",
     ],
@@ -228,6 +231,18 @@ def test_every_cure_that_a_refusal_offers_works(case):
 )
 def test_a_time_of_day_is_joined_to_its_date(header, first, second):
     assert seconds(f"{header},node\n{first},a\n{second},b\n") == [0, DAY + 20]
+
+
+def test_a_unit_or_a_format_shows_which_column_is_meant():
+    content = "time,timestamp,node\n{},01/02/2026 09:00,a\n{},02/02/2026 09:00,b\n"
+    assert seconds(content.format(5, 7), time_unit="ms") == [0, 0.002]
+    assert seconds(content.format(5, 7), time_format="%d/%m/%Y %H:%M") == [0, DAY]
+    assert seconds(content.format("9h00", "9h01"), time_format="%Hh%M") == [0, 60]
+
+
+def test_skipping_is_not_offered_where_it_would_leave_nothing():
+    said = refusal(column("soon", "later"))
+    assert "no requests for the stream s, and 2 bad rows\n  line 2: 'soon'" in said
 
 
 def test_old_times_are_not_taken_for_unset():

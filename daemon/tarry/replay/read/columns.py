@@ -13,6 +13,7 @@ from tarry.replay.read.remarks import Remarks
 from tarry.replay.read.times.stamp import Kind, find_clock, kind_of
 
 TIME_COLUMNS = ("time", "timestamp", "@timestamp", "datetime", "received_at", "ts", "tst", "_time")
+USUAL_COLUMNS = ("node", "position", "resources", "location", "key", "topic", "payload")
 
 _LESSER_NAMES = ("date", "created_at", "event_time", "__realtime_timestamp")
 _TIMELY = re.compile(r"time|stamp|date|epoch|created|received|(?:\b|_)(?:at|ts|t|when)$|^\d+$")
@@ -22,11 +23,18 @@ _FLAG_VALUES = {"0", "1", "2", "True", "False"}
 _PAYLOAD_NAMES = ("payload", "message", "msg", "value", "data", "body")
 
 
-def time_columns(table: Table, remarks: Remarks) -> list[str]:
-    """By name first, but the cells have a say: `time` is often a latency, or half of the time."""
-    kinds = {name: _kind(cells) for name, cells in list(table.sample.items())[:500] if name}
+def time_columns(
+    table: Table, unit: str | None, pattern: str | None, remarks: Remarks
+) -> list[str]:
+    """By name first, but the cells have a say: `time` is often a latency, or half of the time.
+
+    A `unit` or a `pattern` from the user shows which sort of column is meant.
+    """
+    names = [name for name in table.columns[:500] if name and name not in USUAL_COLUMNS]
+    kinds = {name: _kind(table.sample[name]) for name in names}
     known = next((name for name in TIME_COLUMNS if name in table.columns), None)
-    if pair := _date_and_clock(known, table, kinds, remarks):
+    wants_date = not unit and (not pattern or re.search("%[djFDcx]", pattern))
+    if wants_date and (pair := _date_and_clock(known, table, kinds, remarks)):
         return pair
     whole = [
         name
@@ -42,7 +50,9 @@ def time_columns(table: Table, remarks: Remarks) -> list[str]:
             return nested[:1]
         cells = table.sample[known]
         from_zero = cells[:1] == ["0"] and not {*preferred} & {*TIME_COLUMNS}
-        if preferred and not _counts_up(cells, 2 if from_zero else 10):
+        numeric = kinds.get(known) == "number"
+        meant = not numeric if pattern else unit and numeric and "epoch" not in kinds.values()
+        if preferred and not meant and not _counts_up(cells, 2 if from_zero else 10):
             remarks.note(
                 f"{short_repr(known)} does not hold whole times, so {short_repr(preferred[0])} is "
                 "taken; --time-column names another column"

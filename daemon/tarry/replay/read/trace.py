@@ -17,6 +17,7 @@ from tarry.errors import InputError
 from tarry.replay.read import limits
 from tarry.replay.read.columns import (
     TIME_COLUMNS,
+    USUAL_COLUMNS,
     joined,
     message_columns,
     missing_column,
@@ -24,7 +25,6 @@ from tarry.replay.read.columns import (
 )
 from tarry.replay.read.formats.detect import open_table
 from tarry.replay.read.formats.table import Table, column_name
-from tarry.replay.read.recording import COLUMNS
 from tarry.replay.read.remarks import Remarks
 from tarry.replay.read.rows import LOCATION_COLUMNS, LocationRows, MessageRows
 from tarry.replay.read.source import read_lines
@@ -107,8 +107,10 @@ def read_trace(
             times.append(time)
             requests.append(request)
     if not requests:
-        remarks.settle()
-        raise remarks.error(f"holds no requests for the stream {rows.stream.name}")
+        bad = f", and {counted(remarks.bad.count, 'bad row')}{remarks.bad}" * bool(
+            remarks.bad.count
+        )
+        raise remarks.error(f"holds no requests for the stream {rows.stream.name}{bad}")
     first, last = (found.shown(end(times), zone) for end in (min, max))
     remarks.note(
         f"times are read as {found.format} from {' and '.join(map(short_repr, clocks))}: "
@@ -137,14 +139,14 @@ def _open(
 
     clocks = [column_name(name) for name in hints.time_columns]
     places = [column_name(name) for name in hints.location_columns]
-    others = [*places, *LOCATION_COLUMNS, *COLUMNS[1:], "key"]
+    others = [*places, *USUAL_COLUMNS]
     named = [name for name in clocks if not name.isdigit()]
     table = open_table(text, named or TIME_COLUMNS, others, is_topic, remarks)
     for flag, names in (("--time-column", clocks), ("--location-column", places)):
         for name in names:
             if not name or name not in table.columns:
                 raise missing_column(name, flag, table, remarks)
-    clocks = clocks or time_columns(table, remarks)
+    clocks = clocks or time_columns(table, hints.time_unit, hints.time_format, remarks)
     unused = [name for name in (*LOCATION_COLUMNS, "key") if name in table.columns]
     by_location = places or (unused and "topic" not in table.columns)
     columns = None if by_location else message_columns(table, clocks, is_topic, remarks)

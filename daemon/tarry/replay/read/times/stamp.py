@@ -19,9 +19,9 @@ ORDERS = ("dmy", "mdy", "ymd")
 ANY_YEAR = 2000  # for dates that have none; it has a 29 February
 
 _HOUR, _MINUTE, _SECOND = "([01]?[0-9]|2[0-4])", "([0-5][0-9])", "([0-5][0-9]|60)"
-_HALF = r"(?:\s?([ap])\.?\s?m\b\.?)?"
+_HALF = r"(?:\s?([ap])\.?\s?m(?=\b|z|utc|gmt)\.?)?"
 _CLOCK = re.compile(
-    rf"(?<![0-9]){_HOUR}:{_MINUTE}(?::{_SECOND}(?:(?:[.,]|:(?=[0-9]{{3}}))([0-9]{{1,40}}))?)?"
+    rf"(?<![0-9])(?<!/[a-z]{{3}}/){_HOUR}:{_MINUTE}(?::{_SECOND}(?:(?:[.,]|:(?=[0-9]{{3}}))([0-9]{{1,40}}))?)?"
     rf"(?!:?[0-9]|\s[0-9][0-9]:){_HALF}",
     re.IGNORECASE,
 )
@@ -29,12 +29,12 @@ _CLOCK = re.compile(
 _CLOCK_AFTER_DATE = re.compile(
     r"\[?(?:[a-z]{3,9},?\s+)?(?:[0-9]{8}|\w{1,9}[-/.\s]{1,2}\w{1,9}[-/.,\s]{1,2}[0-9]{1,4})"
     rf"(?:[t:_-]|,?\s{{1,4}}){_HOUR}[-.h]?{_MINUTE}"
-    rf"(?:[.]{{0,1}}(?:(?<=-[0-9]{{2}})-)?{_SECOND}(?:[.,]([0-9]{{1,40}}))?)?(?![0-9]){_HALF}",
+    rf"(?:(?:\.|(?<=-[0-9]{{2}})-)?{_SECOND}(?:[.,]([0-9]{{1,40}}))?)?(?![0-9]){_HALF}",
     re.IGNORECASE,
 )
 _OFFSET = re.compile(
     r"(?:^|\s)(?:z|utc|gmt)?\s?([+−-])([01]?[0-9])(?::?([0-5][0-9]))?(?![0-9])"
-    r"(?:\s(?-i:[A-Z]{3,5}|[+-][0-9]{2,4})\b|\s\([^)]*\)|\[[\w/+-]*\])?",
+    r"(?:\s(?:[a-z]{3,5}(?=\]?$)|[+-][0-9]{2,4}\b)|\s\([^)]*\)|\[[\w/+-]*\])?",
     re.IGNORECASE,
 )
 _ZONE_NAME = re.compile(
@@ -94,7 +94,7 @@ class Day(NamedTuple):
 def find_clock(text: str) -> re.Match[str] | None:
     """The time of day. Its groups are the hour, minute, second, fraction, and "a" or "p"."""
     found = _CLOCK.search(text)
-    if found and (found[3] or text[found.start() - 1] not in "+-"):  # or it may be an offset
+    if found and (found[3] or text[found.start() - 1] not in "+−-"):  # or it may be an offset
         return found
     return _CLOCK_AFTER_DATE.match(text) or found
 
