@@ -72,6 +72,13 @@ async def test_a_mishap_does_not_cost_version_5():
         assert await protocol(settings) == "5"
 
 
+async def test_a_login_that_is_too_soon_after_the_trial_is_made_again(monkeypatch):
+    monkeypatch.setattr("tarry.mqtt.login.LOGIN_INTERVAL", 0.01)
+    answers = iter([connack(), connack(code=0x9F), connack()])
+    async with scripted(lambda _: next(answers)) as settings:
+        assert await protocol(Mqtt(address=settings.address, username="u")) == "5"
+
+
 async def test_the_largest_packet_size_is_understood(tmp_path):
     with Mosquitto(tmp_path, "max_packet_size 268435456") as broker:
         assert (await echo(reach(broker))).protocol == "5"

@@ -21,6 +21,7 @@ from tarry.mqtt.failures import (
 
 FIRST_PATIENCE = 2.0  # seconds for an answer to version 5, before 3.1.1 is tried too
 LEAST_PATIENCE = 1.0
+LOGIN_INTERVAL = 1.0  # the least that AWS IoT allows for one client id
 SHARED_ID = "the broker gives every connection of this login the same client id"
 
 _Attempt = Callable[[float | None], Awaitable[Connection]]  # given its patience
@@ -45,9 +46,13 @@ async def connect(
     can, and leaving the context withdraws it. `on_message` gets the topic, the payload, the
     retained flag and a ticket for `ack`, but not before the body first awaits.
     """
-    if not persistent and (settings.username or settings.cert_file):
+    login = _Login(settings, client_id, persistent, will, on_message)
+    named = settings.username or settings.cert_file
+    if named and not persistent and (settings.address, client_id) not in _told_apart:
         await _spare_other_sessions(settings, client_id)
-    connection = await _Login(settings, client_id, persistent, will, on_message).negotiate()
+        connection = await login.negotiate_again()
+    else:
+        connection = await login.negotiate()
     connection.resume()
     try:
         yield connection
@@ -57,20 +62,18 @@ async def connect(
 
 async def end_session(settings: Mqtt, client_id: str) -> None:
     """Have the broker drop this client's subscriptions, and the messages that wait for it."""
-    await (await _Login(settings, client_id, persistent=False).negotiate()).close()
+    await (await _Login(settings, client_id, persistent=False).negotiate_again()).close()
 
 
 async def _spare_other_sessions(settings: Mqtt, client_id: str) -> None:
     """A broker may take the login for the client id. A clean start would then wipe the daemon's
     session, with the requests in it. So first see whether our own id, which should have no
     session, finds one. The clean start then ends the session that this has made."""
-    if (login := (settings.address, client_id)) in _told_apart:
-        return
     trial = await _Login(settings, client_id, persistent=True).negotiate()
     await trial.close()
     if trial.session_present:
         raise LinkError(f"{SHARED_ID}, so this one would wipe Tarry's session: turn that off")
-    _told_apart.add(login)
+    _told_apart.add((settings.address, client_id))
 
 
 class _Login:
@@ -109,6 +112,13 @@ class _Login:
             if self._settings.address in _answered_in_5:
                 raise
         return await _fall_back(self._in_5, self._in_3)
+
+    async def negotiate_again(self) -> Connection:
+        """Just after another login with this client id, which a broker may find too soon."""
+        with suppress(DeclinedError, HungUpError):
+            return await self.negotiate()
+        await anyio.sleep(LOGIN_INTERVAL)
+        return await self.negotiate()
 
     async def _in_5(self, patience: float | None) -> Connection:
         try:
