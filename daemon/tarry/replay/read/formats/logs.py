@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-from tarry.replay.read.formats.table import Split, Table, column_name, grid
+from tarry.replay.read.formats.table import Row, Split, Table, column_name, grid
 from tarry.replay.read.remarks import Remarks
 from tarry.replay.read.times.stamp import kind_of
 from tarry.text import counted
@@ -152,18 +153,25 @@ def _with_pairs(
     """The groups of `form` under `names`, and a column for each `key=value` in the first lines."""
     found = (column_name(pair[1]) for line in head for pair in _PAIR.finditer(line[:4_096]))
     keys = [key for key in dict.fromkeys(found) if key not in names]
+    needed, blanks = bool(keys), ("",) * len(keys)
 
     def split() -> Iterator[Split]:
         untimed = 0
         for number, line in lines:
             if not (match := form.match(line)):
                 untimed += bool(line.strip())
-            elif keys:
+            elif needed:
                 pairs = {column_name(key): a or b for key, a, b in _PAIR.findall(line)}
                 yield number, [*match.groups(), *[pairs.get(key, "") for key in keys]]
             else:
-                yield number, match.groups()
+                yield number, match.groups() + blanks
         if untimed:
             remarks.note(f"left out {counted(untimed, 'line')} not in the form of the others")
 
-    return grid([*names, *keys], split(), " ", remarks)
+    def rows(wanted: Sequence[str]) -> Iterator[Row]:
+        nonlocal needed
+        needed = not {*wanted}.isdisjoint(keys)  # finding the pairs takes long
+        return table.rows(wanted)
+
+    table = grid([*names, *keys], split(), " ", remarks)
+    return replace(table, rows=rows)
