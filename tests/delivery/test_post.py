@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import threading
+from importlib import import_module
 
 import anyio
 import pytest
@@ -52,6 +53,17 @@ async def test_the_request_holds_the_body_the_id_and_the_headers(post, server, t
     assert call.headers["Idempotency-Key"] == "c-1"
     assert call.headers["Authorization"] == "Bearer hunter2"
     assert call.headers["Title"].encode("latin-1").decode() == "Tür"
+
+
+async def test_loading_the_library_is_not_timed_as_work(attempt, server, monkeypatch):
+    events = []
+    monkeypatch.setattr(
+        "tarry.delivery.post.import_module", lambda it: events.append("load") or import_module(it)
+    )
+    server.answer = lambda call: events.append("call") or 200
+    async with Poster() as poster:
+        await poster.attempt(attempt(post=server.url), lambda: events.append("begun"))
+    assert events == ["load", "begun", "call"]
 
 
 async def test_the_content_type_follows_the_body_unless_it_is_named(post, server, tmp_path):

@@ -24,7 +24,8 @@ Way = Callable[[Attempt], None]
 class Handler(Protocol):
     """A program or a URL, as a call that returns when the work is done or has failed."""
 
-    async def attempt(self, attempt: Attempt, reached: Callable[[], None]) -> Result: ...
+    async def attempt(self, attempt: Attempt, begun: Callable[[], None]) -> Result:
+        """`begun` is called when the work itself begins, so that only that is timed."""
 
 
 class Dispatcher:
@@ -91,14 +92,16 @@ class Dispatcher:
     async def _await_result(self, handler: Handler, attempt: Attempt) -> None:
         number, began = attempt.number, self._now()
 
-        def reached() -> None:
+        def begun() -> None:
             nonlocal began
-            began = self._now()  # a wait for an earlier copy of the program is no part of the work
-            self._deliveries.reached(number)
-            self._answered()
+            began = self._now()
+            # Only at a post's end is it sure that the server has counted it, if it ever will.
+            if attempt.stream.run:
+                self._deliveries.reached(number)
+                self._answered()
 
         with self._calls[number]:
-            result = await handler.attempt(attempt, reached)
+            result = await handler.attempt(attempt, begun)
             # Whatever stops Tarry may have stopped the handler too. The next start tries again.
             if result.outcome == "done" or not self._deliveries.stopping:
                 self._deliveries.finished(number, result, self._now() - began)

@@ -8,6 +8,7 @@ import os
 import socket
 import ssl
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
@@ -52,7 +53,7 @@ class HttpClient:
     async def close(self) -> None:
         await self._session.close()
 
-    async def post(self, attempt: Attempt) -> Result:
+    async def post(self, attempt: Attempt, begun: Callable[[], None]) -> Result:
         post = attempt.stream.post
         assert post
         try:
@@ -61,6 +62,7 @@ class HttpClient:
                 tls = await self._tls(post.ca_file) if url.scheme == "https" else None
             except OSError as error:
                 return Result("retry", f"cannot use ca_file: {_in_words(error)}")
+            begun()
             with anyio.fail_after(attempt.stream.timeout / SECOND):
                 answer = await self._session.post(
                     url,

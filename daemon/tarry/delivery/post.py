@@ -28,13 +28,9 @@ class Poster:
             with anyio.move_on_after(1, shield=True):
                 await self._client.close()
 
-    async def attempt(self, attempt: Attempt, reached: Callable[[], None]) -> Result:
-        """Post the command once.
-
-        `reached` is left to the caller: only at the end is it sure that the server has counted
-        the request, if it ever will.
-        """
-        return await (self._client or await self._load()).post(attempt)
+    async def attempt(self, attempt: Attempt, begun: Callable[[], None]) -> Result:
+        """Post the command once."""
+        return await (self._client or await self._load()).post(attempt, begun)
 
     async def _load(self) -> "HttpClient":
         async with self._loading:

@@ -42,7 +42,7 @@ class Runner:
         if self._locks:
             self._locks.close()
 
-    async def attempt(self, attempt: Attempt, reached: Callable[[], None]) -> Result:
+    async def attempt(self, attempt: Attempt, begun: Callable[[], None]) -> Result:
         """Run the program once. However this ends, nothing is left of its process group."""
         while True:
             if started := await to_thread.run_sync(self._start, attempt, limiter=self._threads):
@@ -53,7 +53,7 @@ class Runner:
         output = _Tail(started.output)
         status = None
         try:
-            reached()
+            begun()
             async with anyio.create_task_group() as pipes:
                 pipes.start_soon(_feed, started.input, attempt.body)
                 pipes.start_soon(output.follow)
