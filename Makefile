@@ -7,7 +7,9 @@ demo: install
 	$(BIN)/tarry demo $(ARGS)
 
 # Most of the suite waits on servers, so it gains from more workers than cores.
+# Tests start hundreds of daemons. Under PYTHONDONTWRITEBYTECODE, each would compile the source.
 test: .venv/has-test
+	$(BIN)/python -m compileall -q daemon
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/has-lint
