@@ -83,6 +83,27 @@ def test_lists_pass_max_locations_only_where_one_request_does(way, restarts):
     assert {it["reason"] for it in commands[:4]} == {"max_locations"}
 
 
+def test_a_report_cannot_end_a_command_that_has_yet_to_be_sent():
+    script = Script(config(DONE, "max_requests = 1", 'cooldown = "10s"'))
+    send(send(script, 0, 0), 1, 1).hear(2, "done/eu", b"docked")
+    script.hear(10.5, "done/eu", b"docked")  # while the second is read back from the journal
+    assert batches(script) == [[0], [1]]
+    assert len(script.records(Flight)) == 1
+
+
+def test_a_report_cannot_free_a_key_whose_old_program_still_runs():
+    script = busy(RUN).reload(6, config(DONE)).hear(7, "done/eu", b"docked")
+    assert batches(script) == [[0]]
+    assert batches(script.end(8, 0)) == [[0], [1, 2, 3, 4, 5]]
+
+
+def test_a_plain_command_that_starts_during_a_reload_is_given_to_no_handler():
+    script = Script(config(PLAIN, "max_requests = 1", 'cooldown = "10s"'))
+    send(send(script, 0, 0), 1, 1).reload(10.5, config(RUN))
+    send(script, 11, 2)
+    assert [bool(it.stream.run) for it in script.attempts] == [False, False, True]
+
+
 def test_a_free_place_goes_to_the_key_that_has_waited_longest():
     script = Script(config(RUN, "concurrency = 1"))
     for number, site in enumerate("abcab"):

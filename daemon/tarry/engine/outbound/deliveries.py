@@ -139,7 +139,7 @@ class Deliveries:
     def _on_report(self, stamp: int, topic: str, payload: bytes) -> InFlight | None:
         found = self._router.report(topic)
         flight = found and self.queues[found[0].name].flights.get(found[1])
-        if not flight or stamp < flight.first:
+        if not flight or flight.published is None or stamp < flight.published:
             return None
         report = {}
         with suppress(ValueError):

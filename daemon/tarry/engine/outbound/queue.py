@@ -34,7 +34,7 @@ class InFlight:
 
     __slots__ = (
         "attempt", "attempts", "awaits_report", "cause", "command", "first", "holds_key",
-        "on_its_way", "queue", "record", "sent", "summary",
+        "on_its_way", "published", "queue", "record", "sent", "summary",
     )  # fmt: skip
 
     def __init__(self, queue: "CommandQueue", command: Stored, first: int, holds_key: bool) -> None:
@@ -46,6 +46,7 @@ class InFlight:
         self.attempt: int | None = None  # the number of the one that is running
         self.on_its_way = False  # that one has not yet reached the handler
         self.awaits_report = False  # that one was published, and ends on `done`
+        self.published: int | None = None  # since when a consumer may have it, and so report
         self.record: int | None = None  # of its `Flight`
         self.summary: Command | None = None  # its record without the payload, once read
         self.cause = ""  # why the last attempt did not succeed
@@ -87,7 +88,7 @@ class CommandQueue:
 
     def restore_flight(self, command: Stored, number: int, record: Flight) -> None:
         flight = self.flights[command.key] = InFlight(self, command, record.first, holds_key=True)
-        flight.attempts, flight.record = record.attempts, number
+        flight.attempts, flight.record, flight.published = record.attempts, number, record.first
         if record.retry_at > self._context.now:
             flight.cause, self.retrying[command.key] = "the handler asked for a pause", flight
         self.gate.restore_flight(command.key, record.retry_at)
@@ -190,13 +191,16 @@ class CommandQueue:
         flight.on_its_way = True
         self._save(flight, 0)
         self.recent.start(number, key, None if start.retry else context.now)
-        context.read(flight.command.number, partial(self._attempt, number))
+        context.read(flight.command.number, partial(self._attempt, number, self.stream))
 
-    def _attempt(self, number: int, record: Command | None) -> None:
-        flight, stream = self._attempts.get(number), self.stream
-        if flight is None:  # it ended while its record was being read
+    def _attempt(self, number: int, started_under: Stream, record: Command | None) -> None:
+        """Send a command whose record has been read. A reload may have come meanwhile."""
+        flight = self._attempts.get(number)
+        if flight is None:  # it has ended
             return
         assert record is not None
+        # One that started as a plain publish has not waited for its key, so no handler may get it.
+        stream = self.stream if flight.holds_key else started_under
         try:
             body, is_json = shaped(stream, record.key, record.payload)
         except BadValueError as error:
@@ -205,6 +209,7 @@ class CommandQueue:
         flight.summary = msgspec.structs.replace(record, payload=b"")
         flight.sent = self._context.now
         flight.awaits_report = flight.holds_key and stream.done is not None
+        flight.published = (flight.published or flight.sent) if flight.awaits_report else None
         attempt = Attempt(number, stream, record.id, record.key, body, is_json)
         self._context.effects.attempts.append(attempt)
         if stream.publish:
