@@ -7,7 +7,9 @@ import time
 
 import pytest
 import trustme
+from click.testing import CliRunner
 
+from tarry.cli import tarry
 from tests.support.brokers import Mosquitto
 from tests.support.clients import Client
 from tests.support.daemon import TARRY, Daemon
@@ -38,6 +40,14 @@ def handled(name="s", **keys):
 
 def counted(daemon, outcome, count):
     wait_for(lambda: daemon.metric("tarry_deliveries_total", outcome=outcome) >= count)
+
+
+def cli(daemon, subcommand, *arguments):
+    """What a subcommand prints. It runs in this process, since starting one costs the most."""
+    arguments = [subcommand, "-c", str(daemon.file), *arguments]
+    result = CliRunner().invoke(tarry, arguments, env=daemon.env, catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
 
 
 def payloads(command):
@@ -98,7 +108,7 @@ def test_every_url_is_purged_and_the_quota_is_never_passed(tmp_path, broker, cli
 def test_failed_commands_are_listed_shown_retried_and_dropped(tmp_path, broker, client):
     script = 'test -e mended && exec cat >> built; echo "no rule for $TARRY_KEY_SITE" >&2; exit 2'
     with Daemon(tmp_path, handled(run=["sh", "-c", script]), broker) as daemon:
-        assert daemon.cli("failed").stdout == "No command has failed.\n"
+        assert cli(daemon, "failed") == "No command has failed.\n"
         for number, site in enumerate(["eu", "us", "eu"], 1):  # a failure holds no key up
             client.publish(f"s/{site}", str(number))
             counted(daemon, "failed", number)
@@ -107,22 +117,22 @@ def test_failed_commands_are_listed_shown_retried_and_dropped(tmp_path, broker, 
         daemon.start()
         assert daemon.metric("tarry_failed_commands") == 3
 
-        _, *rows = daemon.cli("failed").stdout.splitlines()
+        _, *rows = cli(daemon, "failed").splitlines()
         assert [re.findall(r"\b(?:eu|us|exit 2)\b", row) for row in rows] == [
             [site, "exit 2"] for site in ("eu", "us", "eu")
         ]
         one, two, three = (row.split()[0] for row in rows)
-        shown = daemon.cli("failed", "--show", two).stdout
+        shown = cli(daemon, "failed", "--show", two)
         assert "no rule for us" in shown
         assert payloads(json.loads(shown.splitlines()[-1])) == [2]
 
-        assert daemon.cli("failed", "--drop", one).stdout == "Dropped 1 command.\n"
+        assert cli(daemon, "failed", "--drop", one) == "Dropped 1 command.\n"
         missing = daemon.cli("failed", "--retry", one)
         assert (missing.returncode, "no failed command" in missing.stderr) == (1, True)
-        assert daemon.cli("failed", "--retry", two).stdout == "Retrying 1 command.\n"
+        assert cli(daemon, "failed", "--retry", two) == "Retrying 1 command.\n"
         counted(daemon, "failed", 1)
         (daemon.folder / "mended").touch()
-        assert daemon.cli("failed", "--retry", "all").stdout == "Retrying 2 commands.\n"
+        assert cli(daemon, "failed", "--retry", "all") == "Retrying 2 commands.\n"
         counted(daemon, "done", 2)
         assert daemon.metric("tarry_failed_commands") == 0
     built = (daemon.folder / "built").read_text()
@@ -159,9 +169,9 @@ def test_each_way_fails_as_the_manual_says(tmp_path, broker, client):
             client.publish("docked/eu", {"ok": False, "why": "door shut"})
             counted(daemon, "failed", 7)
             counted(daemon, "done", 1)
-            rows = [it.split(None, 5) for it in daemon.cli("failed").stdout.splitlines()[1:]]
+            rows = [it.split(None, 5) for it in cli(daemon, "failed").splitlines()[1:]]
             refused = next(row[0] for row in rows if row[1] == "refused")
-            assert "no such zone" in daemon.cli("failed", "--show", refused).stdout
+            assert "no such zone" in cli(daemon, "failed", "--show", refused)
     causes = {row[1]: row[5] for row in rows}
     assert causes.pop("untrusted").startswith("untrusted certificate")
     assert causes == {
@@ -249,7 +259,7 @@ def test_only_a_program_of_the_present_config_is_run(tmp_path, broker, client):
         daemon.start()
         counted(daemon, "retried", 1)
         daemon.reload(handled("other", run=["true"]))
-        assert "no longer in the config" in daemon.cli("failed").stdout
+        assert "no longer in the config" in cli(daemon, "failed")
     assert {*ran.read_text().splitlines()} == {f"newer {second}"}
     assert builds.started == [first]
 
@@ -282,7 +292,7 @@ def test_secrets_stay_out_of_sight_and_headers_are_read_again(tmp_path, broker, 
             counted(daemon, "retried", 1)
             counted(daemon, "failed", 1)
             seen = [daemon.get(it)[1] for it in ("/metrics", "/api/status", "/page/live.json")]
-            seen += [daemon.cli(it).stdout for it in ("check", "status", "failed")]
+            seen += [cli(daemon, it) for it in ("check", "status", "failed")]
             (daemon.folder / "headers").write_text("X-Key: new\n")
             daemon.reload(config)
             counted(daemon, "done", 1)

@@ -57,10 +57,16 @@ def gives_up(queue, flight, *_):
 )  # fmt: skip
 def test_the_simulator_catches_a_planted_bug(monkeypatch, owner, name, bug, verdict):
     monkeypatch.setattr(owner, name, bug)
-    with pytest.raises(AssertionError, match=verdict) as caught:
-        for seed in range(SEEDS):
+    for seed in range(SEEDS):
+        try:
             World(seed).run()
-    assert caught.value.__notes__ == [f"replay it with: python -m tests.simulator {seed}"]
+        except AssertionError as broken:
+            if verdict in str(broken):  # in some runs the bug breaks another promise first
+                notes = broken.__notes__
+                break
+    else:
+        pytest.fail(f"no seed gave the verdict: {verdict}")
+    assert notes == [f"replay it with: python -m tests.simulator {seed}"]
 
 
 def test_a_seed_replays_event_for_event_in_another_process():

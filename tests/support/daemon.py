@@ -148,9 +148,10 @@ class Daemon:
 
     def metric(self, name, **labels):
         """The sum of the samples with this name and these labels. There must be one."""
+        lines = [it for it in self.get("/metrics")[1].split("\n") if it.startswith(name)]
         values = [
             sample.value
-            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for family in text_string_to_metric_families("\n".join(lines))  # tests poll this
             for sample in family.samples
             if sample.name == name and labels.items() <= sample.labels.items()
         ]
