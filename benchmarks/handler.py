@@ -118,7 +118,8 @@ def report(title, traces):
 def synthetic():
     for name in TRAFFIC:
         for cost, trace in generated(name):
-            if cost > SECOND:  # longer than the mean gap, or the handler is seldom busy
+            # A cheaper service leaves one handler idle, and a new key each second swamps it.
+            if cost > SECOND and len(trace.rows_by_key) == 1:
                 yield f"{name}, {type(trace.stream.cost).__name__}, {cost / SECOND:g}s", trace
 
 
