@@ -1,5 +1,6 @@
 """The webhook of a real daemon, with a real broker behind it."""
 
+import asyncio
 import json
 import signal
 import socket
@@ -8,16 +9,23 @@ import time
 from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from types import SimpleNamespace
+from unittest.mock import Mock
 from urllib.parse import urlencode
 
 import pytest
+from aiohttp import StreamReader
+from aiohttp.test_utils import make_mocked_request
 
-from tarry.runtime.webhook.endpoint import ALL_BODIES_BYTES, BODY_BYTES
+from tarry.config.settings import Secret
+from tarry.monitor.totals import Totals
+from tarry.runtime.webhook.endpoint import ALL_BODIES_BYTES, BODY_BYTES, Endpoint
 from tarry.runtime.webhook.listener import CONNECTIONS
 from tests.support.brokers import Mosquitto
 from tests.support.clients import Client
 from tests.support.cluster import SITES, Cluster, eventually, owned, sharded
 from tests.support.daemon import stream
+from tests.support.engine import settings
 from tests.support.programs import wait_for
 from tests.support.webhook import BEARER, TOKEN, Hooked, signed
 
@@ -201,6 +209,16 @@ def test_idle_connections_are_bounded_and_lock_nobody_out(hook):
         idle = [stack.enter_context(hook.dial(UNFINISHED[n % 3])) for n in range(CONNECTIONS + 20)]
         assert hook.passed() == []
         assert idle[0].recv(999).startswith(b"HTTP/1.1 503")
+
+
+def test_a_connection_that_is_dropped_before_its_body_is_read_is_no_fault():
+    async def answer():
+        body = StreamReader(Mock(connected=False), 1_024, loop=asyncio.get_running_loop())
+        request = make_mocked_request("POST", "/in/s/eu", BEARER, payload=body)
+        view = SimpleNamespace(settings=settings(stream()), totals=Totals(), work=Mock(sessions=[]))
+        return await Endpoint(Mock(token=Secret(TOKEN)), view)._answer(request)
+
+    assert asyncio.run(answer()).status == 400
 
 
 def test_the_bodies_in_hand_are_bounded(hook):

@@ -104,7 +104,8 @@ class Endpoint:
                     raise RefusedError(503, "too many bodies are arriving at once")
                 self._held += len(chunk)
                 body += chunk
-        except (OSError, HttpProcessingError, web.RequestPayloadError):
+        # aiohttp raises RuntimeError where the connection has gone before the first read.
+        except (OSError, RuntimeError, HttpProcessingError, web.RequestPayloadError):
             raise RefusedError(400, "the body is broken, or did not arrive in time") from None
 
 
