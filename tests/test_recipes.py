@@ -88,7 +88,8 @@ def test_cloudflare_gets_each_url_byte_for_byte_within_its_quota(tmp_path, broke
         daemon = Daemon(tmp_path, config, broker)
         add_secrets(daemon.folder)
         with daemon:
-            client.publish_many(("purge", {"url": url}) for url in urls)
+            lists = [urls[first : first + 70] for first in range(169, len(urls), 70)]
+            client.publish_many(("purge", {"url": it}) for it in [*urls[:169], *lists])
             wait_for(lambda: len(api.purged) >= len(urls))
     assert (sorted(api.purged), api.broken) == (sorted(urls), [])
 

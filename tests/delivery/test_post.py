@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import threading
+from base64 import b64encode
 from importlib import import_module
 
 import anyio
@@ -16,6 +17,7 @@ import trustme
 from tarry.core.durations import SECOND
 from tarry.delivery.post import Poster
 from tarry.engine.outbound.attempt import OUTPUT_BYTES, Result
+from tarry.errors import ConfigError
 from tests.support.programs import free_port, wait_for
 from tests.support.web import WebServer
 
@@ -53,6 +55,21 @@ async def test_the_request_holds_the_body_the_id_and_the_headers(post, server, t
     assert call.headers["Idempotency-Key"] == "c-1"
     assert call.headers["Authorization"] == "Bearer hunter2"
     assert call.headers["Title"].encode("latin-1").decode() == "Tür"
+
+
+@pytest.mark.parametrize(
+    ("written", "sent"), [("me:p%40ä€", "me:p@ä€"), ("me:a:b", "me:a:b"), ("api-key", "api-key:")]
+)
+async def test_a_login_in_the_url_is_sent_in_utf_8_and_masked(post, server, written, sent):
+    server.answer = lambda call: (200, {}, call.headers["Authorization"].encode())
+    assert (await post(server.url.replace("//", f"//{written}@"))).output == "Basic ***"
+    assert server.calls[0].headers["Authorization"] == f"Basic {b64encode(sent.encode()).decode()}"
+
+
+async def test_two_logins_are_a_config_error(attempt, tmp_path):
+    (tmp_path / "headers").write_text("authorization: Bearer abc\n")
+    with pytest.raises(ConfigError, match="has a login, and headers_file has Authorization"):
+        attempt(post="http://me:pw@127.0.0.1:1/", headers_file="headers")
 
 
 async def test_loading_the_library_is_not_timed_as_work(attempt, server, monkeypatch):

@@ -1,12 +1,13 @@
 """A stream's `post`: its URL and headers. Either may be a secret, so no message repeats them."""
 
 import re
+from base64 import b64encode
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import sha256
 from pathlib import Path
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import quote, unquote, unquote_to_bytes, urlsplit
 
 from tarry.config.document import read_text
 from tarry.config.topics import NAME
@@ -38,6 +39,13 @@ class Post:
         """The scheme, host and port. A service's secret is usually in the rest."""
         url = urlsplit(self.template)
         return f"{url.scheme}://{url.netloc.rpartition('@')[2]}"
+
+    @cached_property
+    def login(self) -> str:
+        """The URL's user and password as basic authentication sends them, or "" for none."""
+        written = urlsplit(self.template).netloc.rpartition("@")[0]
+        user, _, password = written.partition(":")
+        return written and b64encode(unquote_to_bytes(f"{user}:{password}")).decode()
 
     @property
     def alias(self) -> str:

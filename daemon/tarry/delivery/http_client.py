@@ -132,7 +132,8 @@ def _as_written(url: str) -> URL:
     """Left to itself, the library would decode a key's %2E%2E, and then climb the path."""
     scheme, authority, path, query, _ = urlsplit(url)
     target = quote(f"{path or '/'}{'?' if query else ''}{query}", safe=punctuation)
-    return URL(f"{URL(f'{scheme}://{authority}')}{target}", encoded=True)
+    origin = URL(f"{scheme}://{authority.rpartition('@')[2]}")
+    return URL(f"{origin}{target}", encoded=True)
 
 
 def _headers(attempt: Attempt) -> CIMultiDict[str]:
@@ -142,6 +143,8 @@ def _headers(attempt: Attempt) -> CIMultiDict[str]:
     headers.setdefault("Content-Type", kind)
     headers.setdefault("Accept-Encoding", "identity")
     headers.setdefault("User-Agent", "tarry")
+    if login := attempt.stream.post.login:  # the library could send only Latin-1
+        headers["Authorization"] = f"Basic {login}"
     headers["Idempotency-Key"] = attempt.command_id
     return headers
 

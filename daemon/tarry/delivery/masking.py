@@ -1,7 +1,6 @@
 """Masking a URL and headers where an answer repeats them, as in "Cannot POST /hooks/s3cr3t"."""
 
 import re
-from base64 import b64encode
 from collections.abc import Iterator
 from urllib.parse import unquote, urlsplit
 
@@ -25,7 +24,7 @@ def _pieces(post: Post) -> Iterator[str]:
     """Each part that may be a secret by itself."""
     url = urlsplit(post.template)
     if login := url.netloc.rpartition("@")[0]:
-        yield from (*login.split(":", 1), b64encode(unquote(login).encode()).decode())
+        yield from (*login.split(":", 1), post.login)
     yield from re.split(r"/|\{\w+\}", url.path)
     yield from (pair.split("=", 1)[-1] for pair in url.query.split("&"))
     for name, value in post.headers.items():

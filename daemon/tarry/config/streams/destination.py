@@ -84,11 +84,14 @@ def _post(table: Table, stored: bool) -> Post:
         return Post(template=template)
     if "ca_file" in table.values and not template.startswith("https:"):
         raise table.error("ca_file", "has no effect without TLS; start post with https://")
-    return Post(
+    post = Post(
         template=template,
         headers=table.get("headers_file", lambda value: read_headers(table.file(value))) or {},
         ca_file=table.get("ca_file", lambda value: readable(table.file(value))),
     )
+    if post.login and "authorization" in map(str.lower, post.headers):
+        raise table.error("post", "has a login, and headers_file has Authorization; keep one")
+    return post
 
 
 def _run(value: object, folder: Path) -> Run:
