@@ -306,7 +306,7 @@ class StreamState:
     def _learn(self, done: Command, took: int) -> None:
         self.scheduler.rule.done(done.service_cost, took)
         if self.learning.learner:
-            self.learning.learner.observe(done.counts, took)
+            self.learning.learner.observe(done.counts, took, lazily=not self.stream.learn)
             self._retune()
 
     def _retune(self) -> None:

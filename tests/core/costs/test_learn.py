@@ -195,6 +195,15 @@ def test_what_was_measured_under_another_model_is_ignored(other):
     assert (learner.model, learner.commands) == (other, 0)
 
 
+def test_a_lazy_learner_fits_only_when_it_is_asked():
+    guess = fixed()
+    learner = Learner(guess, 1, {})
+    for _ in range(10):
+        learner.observe(learner.counts(batch_of(guess, [None])), 9 * SECOND, lazily=True)
+    assert learner.model is guess
+    assert learner.measured() == {"setup": "9s"}
+
+
 def test_a_python_model_has_nothing_to_learn():
     assert Learner.suits(tree())
     assert not Learner.suits(PythonCost(len))

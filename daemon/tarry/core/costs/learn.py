@@ -37,7 +37,7 @@ class Learner:
         self._kind = crc32(json.dumps(meaning).encode())
         self._recent: deque[tuple[float, ...]] = deque(maxlen=REMEMBERED)  # (took, *counts[1:])
         self._measured: Sequence[int] = ()
-        self._per_request = False
+        self._per_request = self._stale = False
         with suppress(ValueError, TypeError, KeyError, RecursionError):
             self._recall(memory)
 
@@ -50,18 +50,25 @@ class Learner:
         named, counts = self._guess.counts(batch.service)
         return tuple(map(float, (self._kind, named, *counts, batch.count)))
 
-    def observe(self, counts: Sequence[float], took: int) -> None:
-        """Learn from a command that succeeded in `took` microseconds."""
+    def observe(self, counts: Sequence[float], took: int, *, lazily: bool = False) -> None:
+        """Learn from a command that succeeded in `took` microseconds.
+
+        `lazily` leaves the fit until `measured` is asked, for a stream that does not batch by it.
+        """
         row = (max(took, 1), *counts[1:])
         if not counts or counts[0] != self._kind or not self._is_sound(row):
             return
         self._recent.append(row)
         self.commands += 1
-        if len(self._recent) < REMEMBERED or self.commands % _REFIT_EVERY == 0:
+        self._stale = lazily
+        if not lazily and (len(self._recent) < REMEMBERED or self.commands % _REFIT_EVERY == 0):
             self._refit()
 
     def measured(self) -> dict[str, str | list[str]]:
         """The latest fit, as the keys of a `cost` table. Empty until a command is done."""
+        if self._stale:
+            self._stale = False
+            self._refit()
         return self._guess.reweighted(self._measured).written() if self._measured else {}
 
     def memory(self) -> dict[str, str]:
