@@ -198,8 +198,8 @@ def test_kill_9_keeps_a_cooldown_a_backoff_and_the_batches_behind_them(tmp_path,
             counted(daemon, "retried", 1)
             client.publish_many([("c/eu", "2"), ("s/eu", "2")])
             daemon.accepted(4)
-            client.subscribe("tarry/tarry/reply").publish("tarry/tarry/control", {"op": "flush"})
-            client.wait(1)  # so they are journalled
+            flushed = cli(daemon, "flush")  # so they are journalled
+            assert flushed.startswith("Flushed 2 requests in 2 batches. A handler or a limit may")
             daemon.kill()
             daemon.start()
             client.publish_many([("c/eu", "3"), ("s/eu", "3"), ("c/us", "4")])

@@ -30,8 +30,14 @@ def flush(file: Path | None, stream: str | None, keys: tuple[str, ...]) -> None:
       tarry flush -c tarry.toml --stream purge --key site=eu
     """
     replies = ask(load_broker_access(file), {"op": "flush", "stream": stream, "key": _key(keys)})
-    batches, requests = (sum(it.get(name, 0) for it in replies) for name in ("batches", "requests"))
-    click.echo(f"Served {counted(requests, 'request')} in {counted(batches, 'batch', 'batches')}.")
+    batches, requests, queued = (
+        sum(it.get(name, 0) for it in replies) for name in ("batches", "requests", "queued")
+    )
+    what = f"{counted(requests, 'request')} in {counted(batches, 'batch', 'batches')}"
+    if queued:
+        click.echo(f"Flushed {what}. A handler or a limit may hold them; see `tarry status`.")
+    else:
+        click.echo(f"Served {what}.")
 
 
 def _key(written: tuple[str, ...]) -> str | dict[str, str] | None:

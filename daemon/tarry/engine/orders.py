@@ -23,8 +23,12 @@ Reply = Callable[[dict[str, Any]], None]
 
 
 def flush(now: int, order: Order, states: Mapping[str, StreamState]) -> dict[str, Any]:
-    counts = [count for state in states.values() for count in state.flush(now, order.key)]
-    return {"batches": len(counts), "requests": sum(counts)}
+    counts, queued = [], 0
+    for state in states.values():
+        counts += (flushed := state.flush(now, order.key))
+        queued += len(flushed) if state.scheduler.gate else 0
+    outcome = {"batches": len(counts), "requests": sum(counts)}
+    return outcome | {"queued": queued} if queued else outcome
 
 
 def cancel(now: int, order: Order, states: Mapping[str, StreamState]) -> dict[str, Any]:

@@ -48,7 +48,8 @@ def test_requests_during_a_command_make_exactly_one_more():
 def test_neither_an_urgent_request_nor_a_flush_adds_a_command_behind_a_busy_handler():
     script = busy(RUN, 'fields.urgent = "now"')
     send(script, 6, 6, now=True)
-    assert script.order(7, op="flush")["requests"] == 6
+    reply = script.order(7, op="flush")
+    assert (reply["requests"], reply["queued"]) == (6, 1)
     assert batches(send(script, 8, 7).end(9, 0).end(10, 1)) == [[0], [1, 2, 3, 4, 5, 6, 7]]
 
 
