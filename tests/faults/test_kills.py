@@ -51,7 +51,8 @@ def test_kills_under_traffic_lose_nothing_and_a_request_with_an_id_is_in_one_com
 def test_killed_between_commit_and_acknowledgement_only_a_request_with_no_id_comes_twice(rig):
     broker = rig.mosquitto()
     proxy, peer = rig.proxy(broker), rig.peer(broker)
-    daemon = rig.daemon(stream("named", ID, setup="1h") + stream(setup="1h"), proxy)
+    config = stream("named", ID, setup="1h") + stream(setup="1h")
+    daemon = rig.daemon(config, proxy, TARRY_STATE_COMMIT_DELAY="0s")
     proxy.stall("tarry", only="up")
     peer.publish_many([("in/named/eu", {"id": 1}), ("in/s/eu", {"id": 1})])
     daemon.accepted(2)

@@ -79,8 +79,10 @@ def test_a_command_that_cannot_shrink_is_set_aside_for_tarry_failed(rig, protoco
     assert daemon.metric("tarry_set_aside_commands") == 2
     assert daemon.get("/readyz")[0] == 200
 
-    first, _ = re.findall(r"\b[0-9A-Z]{26}\b", daemon.cli("failed").stdout)
-    assert daemon.cli("failed", "--drop", first).returncode == 0
+    dropped, other = re.findall(r"\b[0-9A-Z]{26}\b", daemon.cli("failed").stdout)
+    shown = daemon.cli("failed", "--show", other).stdout  # ids of one millisecond have no order
+    [kept] = [it for it in large if it[:50] in shown]
+    assert daemon.cli("failed", "--drop", dropped).returncode == 0
     broker.config.write_text(broker.config.read_text().replace(" 2000\n", " 9000\n"))
     broker.restart()
     if protocol == "5":
@@ -89,5 +91,5 @@ def test_a_command_that_cannot_shrink_is_set_aside_for_tarry_failed(rig, protoco
     else:
         assert daemon.stop() == 0
         daemon.start()
-    assert peer.payloads(2) == ["small", large[1]]
+    assert peer.payloads(2) == ["small", kept]
     wait_for(lambda: daemon.metric("tarry_outbox_commands") == 0)

@@ -3,7 +3,7 @@
 import re
 import subprocess
 import sys
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import pytest
@@ -53,7 +53,8 @@ def test_a_new_owner_keeps_the_batch_its_deadline_and_its_ids_whatever_the_clock
     former.accepted(1)
     assert former.cli("flush").returncode == 0
     eventually(lambda: ids(client.messages[-1]) == ["a3"])
-    assert datetime.fromisoformat(client.messages[-1].json()["opened_at"]) > due
+    opened = datetime.fromisoformat(client.messages[-1].json()["opened_at"])
+    assert 0 < (opened + timedelta(hours=1) - due).total_seconds() < 600
 
 
 def test_orders_status_metrics_and_reloads_span_the_workers(cluster, broker):
