@@ -92,7 +92,8 @@ def _show(failure: Failure, context: EngineContext, reply: Reply) -> None:
     def with_command(record: Command | Outgoing | None) -> None:
         if record is None:  # it was dropped meanwhile
             return reply({"commands": 0})
-        room = min(context.max_packet or _REPLY_ROOM, _REPLY_ROOM) - _BESIDE_PAYLOAD
+        limits = context.max_packet, context.safe_packet, _REPLY_ROOM
+        room = min(filter(None, limits)) - _BESIDE_PAYLOAD
         sent = msgspec.Raw(b"{%b}" % shown_payload(record.payload, room))
         return reply({"commands": 1, "failed": [entry | {"command": sent}]})
 
