@@ -3,13 +3,13 @@
 import re
 
 import anyio
-from anyio.lowlevel import checkpoint
 from prometheus_client import generate_latest
 
 from tarry.monitor.metrics import registry, subjects
 from tarry.monitor.view import View
 
 STREAMS_A_TURN = 2  # of the loop. Each takes about a millisecond
+PAUSE = 0.001  # seconds between two such turns, since a command takes several of its own
 
 _HEADING = re.compile(rb"^(# HELP .*\n# TYPE .*\n)", re.MULTILINE)
 
@@ -30,5 +30,5 @@ class Scraper:
                 _, *parts = _HEADING.split(generate_latest(some))
                 for heading, samples in zip(parts[::2], parts[1::2], strict=True):
                     families.setdefault(heading, [heading]).append(samples)
-                await checkpoint()
+                await anyio.sleep(PAUSE)
         return b"".join(map(b"".join, families.values()))
