@@ -33,7 +33,8 @@ class Wakeup:
         self._is_set = True
         self._wake()
 
-    async def wait(self, seconds: float | None = None) -> None:
+    async def wait(self, seconds: float | None = None) -> bool:
+        """Returns False if the time ran out."""
         if self._is_set:
             await checkpoint()
         else:
@@ -42,7 +43,8 @@ class Wakeup:
             self._arm(loop)
             self._waiter = loop.create_future()
             await self._waiter
-        self._is_set = False
+        was_set, self._is_set = self._is_set, False
+        return was_set
 
     def _wake(self) -> None:
         if self._waiter and not self._waiter.done():

@@ -1,7 +1,7 @@
 """The connection that requests come in on: it stamps them, and holds back when it must."""
 
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
 from functools import partial
 from math import inf
 from typing import NoReturn
@@ -24,6 +24,9 @@ GROUP = 1_000  # messages: enough to make a commit's own cost small
 TRICKLE = 4  # messages in a read, after which it is not worth a turn to look for more
 GATHERING = SECOND // 200  # the longest, since a scrape or another shard may make turns slow
 GROUP_BYTES = 2**20
+LONGEST_REST = 15 * SECOND // 1_000  # from reading, and so the most that it makes a stamp late
+SHORTEST_REST = 3 * SECOND // 1_000
+HANDFUL = 32  # messages, which are enough to share the cost of waking
 INBOX_MESSAGES = 2_000
 INBOX_BYTES = 4 * 2**20
 _LONG_TOPIC = 256  # characters
@@ -53,9 +56,11 @@ class Intake(Link):
         self._messages: list[Message] = []
         self._size = 0
         self._group = self._group_size = 0  # the messages and bytes taken since the last commit
+        self._group_began = 0
         self._tickets: list[int] = []  # of this connection, since the last commit
         self._tickets_size = 0
         self._window = BrokerWindow()
+        self._gap: int | None = None  # between two of the messages that were last taken
         self._held_back = False
         self._filters: list[str] = []
         self._changed = Wakeup()
@@ -74,12 +79,34 @@ class Intake(Link):
             before = len(self._messages)
             await checkpoint()
 
+    def rest_time(self, most: int) -> int:
+        """How long to leave the socket unread, so that one wakeup serves several messages."""
+        if self._gap is None or self._group < TRICKLE:
+            return 0
+        # A pace that is taken too slow would rest through a flood, or let the window fill.
+        gap = min(self._gap, (self._taken - self._group_began) // self._group)
+        expected = min(HANDFUL, self._window.room // 4) if self._tickets else HANDFUL
+        rest = min(most, LONGEST_REST, expected * gap)
+        return rest if rest >= max(SHORTEST_REST, 2 * self._gap) else 0
+
+    @contextmanager
+    def resting(self) -> Iterator[None]:
+        if self.connection:
+            self.connection.pause()
+        try:
+            yield
+        finally:
+            self.hold_back(self._held_back)
+
     def take(self) -> Sequence[Message]:
         now = self._now()
         if self._missed_traffic or now - self._taken > STALL:
             self._engine.expect_repeats(now)
-        self._missed_traffic, self._taken = not self.connection or self._held_back, now
         messages, self._messages = self._messages, []
+        self._gap = (now - self._taken) // len(messages) if messages else None
+        self._missed_traffic, self._taken = not self.connection or self._held_back, now
+        if messages and not self._group:
+            self._group_began = messages[0][0]
         self._group += len(messages)
         self._group_size += self._size
         self._size = 0

@@ -30,6 +30,7 @@ from tarry.tasks import Wakeup, race
 
 LONGEST_SLEEP = SECOND  # the loop shows that it is alive at least this often
 REMINDER = 60 * SECOND  # between log lines about a full outbox
+REST_SHARE = 30  # a rest from reading is at most the time since the last command, over this
 COMMIT_RETRY = 0.5  # seconds
 DRAIN_TIME = 1.5  # seconds that a stop waits for the outbox and the handlers
 GOODBYE_TIME = 0.5
@@ -71,7 +72,7 @@ class Session:
         self._reports = Reports(mqtt, f"{client_id}-done", engine, self.now, self._wakeup.set, log)
         self._dispatcher = Dispatcher(engine.deliveries, self.outbox, self.now, self._wakeup.set)
         self._lock_folder = settings.state.dir / "programs"
-        self._started = self.now()
+        self._started = self._last_sent = self.now()
         self._stopping = False
         self._journal_problem: str | None = None
         self._effect_log = EffectLog(log)
@@ -129,7 +130,7 @@ class Session:
             while not self._stopping:
                 beat()
                 await self._step()
-                await self._wakeup.wait(self._time_to_sleep())
+                await self._sleep()
                 await self._intake.gather()
             await self._finish()
 
@@ -154,6 +155,8 @@ class Session:
             await anyio.sleep(COMMIT_RETRY)
             self._wakeup.set()
             return
+        if effects.outgoing or effects.attempts:
+            self._last_sent = self.now()
         self._dispatcher.send(effects)
         self._output.send()
         self._intake.follow()
@@ -175,7 +178,18 @@ class Session:
     def _note_step(self, event: str, step: int) -> None:
         self._log.warning(f"{event}; running deadlines hold", seconds=round(step / SECOND, 3))
 
-    def _time_to_sleep(self) -> float:
+    async def _sleep(self) -> None:
+        """Waking costs more than a request does. So steady traffic is read in handfuls, but only
+        while commands are far apart: a rest from reading makes stamps late."""
+        quiet, sleep = self.now() - self._last_sent, self._time_to_sleep()
+        if rest := self._intake.rest_time(min(quiet // REST_SHARE, sleep // 2)):
+            with self._intake.resting():
+                if await self._wakeup.wait(rest / SECOND):
+                    return
+            sleep = self._time_to_sleep()
+        await self._wakeup.wait(sleep / SECOND)
+
+    def _time_to_sleep(self) -> int:
         now, deadline = self.now(), self.engine.next_deadline()
         wake = now if self.engine.wanted else now + LONGEST_SLEEP
         if deadline is not None:
@@ -184,7 +198,7 @@ class Session:
             wake = min(wake, commit)
         if not self._output.problem and (retry := self.outbox.next_retry()):
             wake = min(wake, retry)
-        return max(wake - now, 0) / SECOND
+        return max(wake - now, 0)
 
     async def _finish(self) -> None:
         """Journal what was read, and give the commands that are on their way a moment to end."""

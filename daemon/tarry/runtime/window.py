@@ -87,6 +87,12 @@ class BrokerWindow:
         self._backoff = FIRST_BACKOFF
         self._until_probe = 0
 
+    @property
+    def room(self) -> int:
+        """How many more messages the broker is known to send without an acknowledgement."""
+        messages, busiest = self._messages, self._busiest
+        return min(messages.mark - messages.value, busiest.mark - busiest.value)
+
     def unacknowledged(self, messages: int, size: int, now: int) -> None:
         """Say how many messages, of how many bytes in all, now wait for an acknowledgement."""
         self._raise(self._messages, messages, now)
