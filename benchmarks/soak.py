@@ -3,8 +3,9 @@
     python -m benchmarks.soak [--requests N] [--kills N]
 
 It fails if a request is lost or is in two command ids, if a command sent again has other bytes, if
-a key has two commands in flight, or if memory or the journal grows. The last third has no kill, so
-that a leak has time to show.
+a key has two commands in flight, or if memory or the journal grows. The last third has no fault,
+and locations recur, so that a leak has time to show: an outage keeps ids for longer, and the live
+optimum remembers each new location.
 """
 
 import argparse
@@ -89,9 +90,9 @@ class Soak:
         stack.enter_context(Drain(port, "do/#", handlers.consume, client_id="device"))
         threading.Thread(target=handlers.send_reports, args=[port], daemon=True).start()
         stack.callback(handlers.close)
-        plan = [(2 / 3, self.kill)] * kills + [(0.95, self.cut_link)] * kills
-        plan += [(0.95, self.restart_broker), (0.95, self.retry_failed)] * max(1, kills // 5)
-        moments = [(self._draw.uniform(0, last) * requests, fault) for last, fault in plan]
+        plan = [self.kill, self.cut_link] * kills
+        plan += [self.restart_broker, self.retry_failed] * max(1, kills // 5)
+        moments = [(self._draw.uniform(0, 2 / 3) * requests, fault) for fault in plan]
         self._faults = sorted(moments, key=lambda moment: -moment[0])
 
     def run(self):
@@ -136,7 +137,8 @@ class Soak:
                 time.sleep(0.01)
             if self._over:
                 return
-            yield f"in/{STREAMS[n // 50 % 5]}/k{n % 50}/a{n % 7}/b{n % 11}/c{n}", b'{"id":%d}' % n
+            topic = f"in/{STREAMS[n // 50 % 5]}/k{n % 50}/a{n % 7}/b{n % 11}/c{n % 13}"
+            yield topic, b'{"id":%d}' % n
 
     def _watch(self):
         served, since = 0, time.monotonic()
