@@ -9,6 +9,7 @@ from typing import Any
 
 from tarry.config.settings import Settings, Stream
 from tarry.config.shards import Shard
+from tarry.config.streams.meaning import same_batches
 from tarry.core.durations import SECOND
 from tarry.core.policies.base import Memory
 from tarry.core.values import BadValueError
@@ -28,13 +29,6 @@ from tarry.engine.stream_state import StreamState
 from tarry.engine.subscriptions import Subscriptions
 
 _MEMORY_INTERVAL = 10 * SECOND
-
-# Where commands go through a gate, a reload that changes only these leaves the batches open.
-_BESIDE_BATCHES = frozenset({
-    "publish", "post", "run", "done", "headers_file", "ca_file", "body", "retain_commands",
-    "timeout", "retry_for", "on_failure", "concurrency", "rate", "cooldown", "when", "retained",
-    "dedupe_window", "policy", "seed", "max_wait", "max_requests", "max_locations", "max_keys",
-})  # fmt: skip
 
 
 class Engine:
@@ -166,7 +160,7 @@ class Engine:
         self._streams, own = streams, self._own(streams)
         for name, state in [*self.states.items()]:
             new, old = own.get(name), state.stream
-            if new and _same_batches(old, new):
+            if new and same_batches(old, new):
                 policy = old.policy if old.policy == new.policy else new.policy
                 state.follow(replace(new, cost=old.cost, policy=policy))
                 continue
@@ -349,9 +343,3 @@ class Engine:
     def _save_filters(self) -> None:
         record = Filters(sorted(self.requests.held), sorted(self.reports.held))
         self._filters_record = self._changes.replace(self._filters_record, record)
-
-
-def _same_batches(old: Stream, new: Stream) -> bool:
-    keys = old.meaning.keys() | new.meaning.keys()
-    changed = {key for key in keys if old.meaning.get(key) != new.meaning.get(key)}
-    return changed <= _BESIDE_BATCHES if old.limits and new.limits else not changed

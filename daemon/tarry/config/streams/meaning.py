@@ -5,6 +5,13 @@ from typing import Any
 from tarry.config.settings import Stream
 from tarry.config.table import Table, span
 
+# Where commands go through a gate, a reload that changes only these leaves the batches open.
+_BESIDE_BATCHES = frozenset({
+    "publish", "post", "run", "done", "headers_file", "ca_file", "body", "retain_commands",
+    "timeout", "retry_for", "on_failure", "concurrency", "rate", "cooldown", "when", "retained",
+    "dedupe_window", "policy", "seed", "max_wait", "max_requests", "max_locations", "max_keys",
+})  # fmt: skip
+
 
 def meaning_of(stream: Stream, table: Table, cost: Table) -> dict[str, object]:
     """Each key that a stream can have, with its checked value or its default."""
@@ -44,6 +51,13 @@ def meaning_of(stream: Stream, table: Table, cost: Table) -> dict[str, object]:
         "rate": limits.rate,
         "cooldown": limits.cooldown,
     }
+
+
+def same_batches(old: Stream, new: Stream) -> bool:
+    """Whether a reload from one to the other can leave the open batches as they are."""
+    keys = old.meaning.keys() | new.meaning.keys()
+    changed = {key for key in keys if old.meaning.get(key) != new.meaning.get(key)}
+    return changed <= _BESIDE_BATCHES if old.limits and new.limits else not changed
 
 
 def _weights(model: str, cost: Table) -> dict[str, Any]:
