@@ -190,7 +190,7 @@ class World:
         if self.session and self.now >= self._wake:
             self._wake = self.now + HOUR
             _run(self.session._step())
-            self._wake = min(self._wake, self.now + round(self.session._time_to_sleep() * SECOND))
+            self._wake = min(self._wake, self.now + self.session._time_to_sleep())
             self.may_crash("between steps")
 
     def _connect(self, link):
