@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from tarry.mqtt.ack_wait import WINDOW
 from tests.conformance.others import Aedes, Amqtt, RabbitMq
 from tests.support.brokers import Mosquitto, Nats
 from tests.support.clients import Client
@@ -95,3 +96,14 @@ def test_the_broker_does_what_the_manual_says(tmp_path, name):
         assert (at_risk <= script.served()) == (after_a_kill == "kept")
         assert -1 not in script.served()
         assert {*re.findall(r'"protocol": "(.+?)"', daemon.log)} == {version}
+
+
+def test_nats_keeps_the_order_within_a_filter_and_not_between_two(tmp_path):
+    with Daemon(tmp_path, stream()) as daemon, Client(daemon.port) as device:
+        with Client(daemon.port, client_id="reader", persistent=True) as reader:
+            reader.subscribe("early/+").subscribe("late")
+        device.publish_many((f"early/{n % 3}", n) for n in range(4 * WINDOW))
+        device.publish("late")
+        with Client(daemon.port, client_id="reader", persistent=True) as reader:
+            assert reader.wait(4 * WINDOW + 1)[-1].topic != "late"
+            assert [it.json() for it in reader.received("early/+")] == [*range(4 * WINDOW)]

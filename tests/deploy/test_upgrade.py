@@ -97,6 +97,7 @@ def test_the_way_there_and_back_on_the_embedded_broker(tmp_path):
     shutil.copytree(old.state, tmp_path / "backup")
     with new, Client(new.port) as client:
         send(client.subscribe("out/#"), "b")
+        new.accepted(1)  # or the flush could overtake it
         assert flushed(client) == ["a", "b"]
         assert new.stop() == 0
 

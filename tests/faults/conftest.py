@@ -63,7 +63,7 @@ class Peer(Client):
         return [message.json() for message in self.wait(count, "tarry/tarry/rejected")]
 
     def flush(self):
-        """The reply follows the commands, and the order follows all that was published before."""
+        """For Mosquitto, where the order follows the requests and the reply the commands."""
         replies = len(self.received("tarry/tarry/reply"))
         self.publish("tarry/tarry/control", {"op": "flush"})
         self.wait(replies + 1, "tarry/tarry/reply")

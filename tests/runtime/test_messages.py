@@ -42,6 +42,11 @@ def running(request, tmp_path_factory):
 
 def test_when_picks_from_several_filters_and_body_keeps_the_numbers(running):
     daemon, client = running
+
+    def outcomes():
+        names = ("accepted", "duplicate", "filtered", "rejected")
+        return [daemon.metric("tarry_requests_total", stream="alerts", outcome=it) for it in names]
+
     exact = b'{"seq.no": 123456789012345678901234567890, "battery": 0.12345678901234567890}'
     client.publish_many(
         [
@@ -49,15 +54,12 @@ def test_when_picks_from_several_filters_and_body_keeps_the_numbers(running):
             ("zigbee/hall/door", {"seq.no": 1, "battery": 19}),
             ("zigbee/hall/lamp", {"battery": 90}),
             *[("zigbee/hall/availability", "online")] * 100,
-            ("shelly/plug/attic", {"seq.no": 1, "battery": 5}),
-            ("shelly/plug/hall", exact),
         ]
     )
-
-    def outcomes():
-        names = ("accepted", "duplicate", "filtered", "rejected")
-        return [daemon.metric("tarry_requests_total", stream="alerts", outcome=it) for it in names]
-
+    # The embedded broker keeps the order within a filter, and not between two.
+    eventually(lambda: outcomes() == [1, 1, 101, 0])
+    client.publish("shelly/plug/attic", {"seq.no": 1, "battery": 5})
+    client.publish("shelly/plug/hall", exact)
     eventually(lambda: outcomes() == [3, 1, 101, 0])
     flush(client)
     assert sorted(it.payload for it in client.wait(2, "out/alerts/+")) == [
