@@ -93,3 +93,23 @@ def test_a_command_that_cannot_shrink_is_set_aside_for_tarry_failed(rig, protoco
         daemon.start()
     assert peer.payloads(2) == ["small", kept]
     wait_for(lambda: daemon.metric("tarry_outbox_commands") == 0)
+
+
+def test_tarry_failed_keeps_its_replies_below_the_size_that_the_broker_announces(rig):
+    broker = rig.mosquitto("max_packet_size 2000")
+    config = """
+        [streams.s]
+        subscribe = "in/{site}"
+        run = ["sh", "-c", "seq 5000; exit 3"]
+        policy = "immediate"
+        max_wait = "1s"
+    """
+    daemon, peer = rig.daemon(config, broker), rig.peer(broker)
+    peer.publish_many((f"in/{n}", '"' * 900) for n in range(40))
+    wait_for(lambda: daemon.metric("tarry_failed_commands") == 40)
+
+    ids = re.findall(r"\b[0-9A-Z]{26}\b", daemon.cli("failed").stdout)
+    assert len({*ids}) == len(ids) == 40
+    shown = daemon.cli("failed", "--show", ids[0]).stdout
+    assert "  4999\n  5000\n" in shown
+    assert f'of which this is the start)\n{{"id":"{ids[0]}"' in shown

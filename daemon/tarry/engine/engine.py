@@ -279,9 +279,9 @@ class Engine:
             if not (replies := order.replies(self.shard, self._streams)):
                 return
             whose = {"shard": str(self.shard), "shards": replies}
+        topic = self._settings.mqtt.topic("reply")
 
         def reply(outcome: dict[str, Any]) -> None:
-            topic = self._settings.mqtt.topic("reply")
             self._context.send(Outgoing(None, (), topic, notices.reply(order, whose | outcome)))
 
         states = self.states
@@ -291,7 +291,8 @@ class Engine:
             reply({"error": order.error})
         elif order.op == "failed":
             self.advance(now)
-            orders.manage_failed(order, states, self.deliveries, self._context, reply)
+            overhead = len(topic.encode()) + len(notices.reply(order, whose))
+            orders.manage_failed(order, states, self.deliveries, self._context, reply, overhead)
         else:
             reply((orders.flush if order.op == "flush" else orders.cancel)(now, order, states))
         self._touch(states)

@@ -8,6 +8,7 @@ import msgspec
 
 from tarry.engine.context import EngineContext
 from tarry.engine.inbound.control import Order
+from tarry.engine.limits import REJECTED_BYTES
 from tarry.engine.outbound.command import timestamp
 from tarry.engine.outbound.deliveries import REMOVED, Deliveries
 from tarry.engine.outbound.failed import Failure
@@ -15,9 +16,9 @@ from tarry.engine.outbound.notices import shown_payload
 from tarry.engine.records import Command, Failed, Outgoing
 from tarry.engine.stream_state import StreamState
 
-LISTED = 100  # failed commands in one reply
-_REPLY_ROOM = 1_000_000
-_BESIDE_PAYLOAD = 40_000  # bytes of a reply: the output, the key and the transaction, escaped
+LISTED = 100  # failed commands in one reply, at most
+_REPLY_BYTES = 1_000_000
+_AROUND_ENTRIES = 64  # bytes: the packet's header, and the members that hold the entries
 
 Reply = Callable[[dict[str, Any]], None]
 
@@ -45,17 +46,25 @@ def manage_failed(
     deliveries: Deliveries,
     context: EngineContext,
     reply: Reply,
+    overhead: int,
 ) -> None:
-    """List, show, retry or drop failed commands. To show one, the reply awaits the journal."""
+    """List, show, retry or drop failed commands. To show one, the reply awaits the journal.
+
+    `overhead` is the bytes of the reply's topic, and of what every reply to this order holds.
+    """
     failed = deliveries.failed
+    limits = context.max_packet, context.safe_packet, _REPLY_BYTES
+    room = min(filter(None, limits)) - overhead - _AROUND_ENTRIES
     if order.action == "list":
         later = (it for it in failed if it.command.id > order.id)
         listed = nsmallest(LISTED + 1, later, key=lambda it: it.command.id)
         entries = [_entry(it, context.skew) for it in listed[:LISTED]]
-        return reply({"failed": entries, "more": len(listed) > LISTED})
+        while len(entries) > 1 and _size(entries) > room:
+            entries.pop()
+        return reply({"failed": entries, "more": len(listed) > len(entries)})
     chosen = [*failed] if order.id == "all" else [*filter(None, [failed.find(order.id)])]
     if order.action == "show" and chosen:
-        return _show(chosen[0], context, reply)
+        return _show(chosen[0], context, reply, room)
     context.urgent = True
     left = 0
     for failure in chosen:
@@ -83,7 +92,25 @@ def _entry(failure: Failure, skew: int) -> dict[str, Any]:
     }
 
 
-def _show(failure: Failure, context: EngineContext, reply: Reply) -> None:
+def _size(value: object) -> int:
+    return len(msgspec.json.encode(value))
+
+
+def _fitted(entry: dict[str, Any], payload: bytes, room: int) -> dict[str, Any]:
+    """The entry with its command. Where room is short, the start of that and the output's end."""
+
+    def shown(payload: bytes, room: int) -> msgspec.Raw:
+        return msgspec.Raw(b"{%b}" % shown_payload(payload, room))
+
+    entry = entry | {"command": shown(payload, room - _size(entry | {"command": {}}))}
+    start, end = payload[:REJECTED_BYTES], entry["output"]
+    while _size(entry) > room and (start or end):
+        start, end = start[: len(start) // 2], end[(len(end) + 1) // 2 :]
+        entry |= {"command": shown(start, 0), "output": end}
+    return entry
+
+
+def _show(failure: Failure, context: EngineContext, reply: Reply, room: int) -> None:
     entry = _entry(failure, context.skew) | {"output": ""}
 
     def with_output(record: Failed | None) -> None:
@@ -92,10 +119,7 @@ def _show(failure: Failure, context: EngineContext, reply: Reply) -> None:
     def with_command(record: Command | Outgoing | None) -> None:
         if record is None:  # it was dropped meanwhile
             return reply({"commands": 0})
-        limits = context.max_packet, context.safe_packet, _REPLY_ROOM
-        room = min(filter(None, limits)) - _BESIDE_PAYLOAD
-        sent = msgspec.Raw(b"{%b}" % shown_payload(record.payload, room))
-        return reply({"commands": 1, "failed": [entry | {"command": sent}]})
+        return reply({"commands": 1, "failed": [_fitted(entry, record.payload, room)]})
 
     if failure.record is not None:
         context.read(failure.record, with_output)
