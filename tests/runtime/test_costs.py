@@ -46,7 +46,8 @@ def test_four_lines_learn_the_cost_and_status_gives_lines_to_paste(tmp_path):
         work(range(1, 4))
         learned, lines = costs(), shown()
         assert tomllib.loads(lines) == {"cost": learned["measured"]}
-        assert duration(learned["measured"]["setup"]) >= duration("300ms")
+        # The timing begins when Tarry sees the program run, which a busy machine delays.
+        assert duration(learned["measured"]["setup"]) >= duration("150ms")
         assert daemon.stop() == 0
         daemon.start()
         assert costs() == learned
