@@ -22,7 +22,7 @@ def anyio_backend():
 async def test_sends_arrive_and_are_answered_in_order(tmp_path, kind):
     answers = []
     with kind(tmp_path) as broker, Client(broker.port) as worker:
-        worker.subscribe("out")
+        worker.subscribe("out", qos=0)  # at 1, NATS repeats what a slow worker has not answered
         async with connect(reach(broker), client_id="writer") as link:
             for n in range(1500):
                 link.send("out", b"%d" % n, lambda refusal, n=n: answers.append((n, refusal)))
