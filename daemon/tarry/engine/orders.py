@@ -4,15 +4,12 @@ from collections.abc import Callable, Mapping
 from heapq import nsmallest
 from typing import Any
 
-import msgspec
-
 from tarry.engine.context import EngineContext
 from tarry.engine.inbound.control import Order
-from tarry.engine.limits import REJECTED_BYTES
+from tarry.engine.outbound import notices
 from tarry.engine.outbound.command import timestamp
 from tarry.engine.outbound.deliveries import REMOVED, Deliveries
 from tarry.engine.outbound.failed import Failure
-from tarry.engine.outbound.notices import shown_payload
 from tarry.engine.records import Command, Failed, Outgoing
 from tarry.engine.stream_state import StreamState
 
@@ -59,7 +56,7 @@ def manage_failed(
         later = (it for it in failed if it.command.id > order.id)
         listed = nsmallest(LISTED + 1, later, key=lambda it: it.command.id)
         entries = [_entry(it, context.skew) for it in listed[:LISTED]]
-        while len(entries) > 1 and _size(entries) > room:
+        while len(entries) > 1 and notices.size(entries) > room:
             entries.pop()
         return reply({"failed": entries, "more": len(listed) > len(entries)})
     chosen = [*failed] if order.id == "all" else [*filter(None, [failed.find(order.id)])]
@@ -92,24 +89,6 @@ def _entry(failure: Failure, skew: int) -> dict[str, Any]:
     }
 
 
-def _size(value: object) -> int:
-    return len(msgspec.json.encode(value))
-
-
-def _fitted(entry: dict[str, Any], payload: bytes, room: int) -> dict[str, Any]:
-    """The entry with its command. Where room is short, the start of that and the output's end."""
-
-    def shown(payload: bytes, room: int) -> msgspec.Raw:
-        return msgspec.Raw(b"{%b}" % shown_payload(payload, room))
-
-    entry = entry | {"command": shown(payload, room - _size(entry | {"command": {}}))}
-    start, end = payload[:REJECTED_BYTES], entry["output"]
-    while _size(entry) > room and (start or end):
-        start, end = start[: len(start) // 2], end[(len(end) + 1) // 2 :]
-        entry |= {"command": shown(start, 0), "output": end}
-    return entry
-
-
 def _show(failure: Failure, context: EngineContext, reply: Reply, room: int) -> None:
     entry = _entry(failure, context.skew) | {"output": ""}
 
@@ -119,7 +98,7 @@ def _show(failure: Failure, context: EngineContext, reply: Reply, room: int) -> 
     def with_command(record: Command | Outgoing | None) -> None:
         if record is None:  # it was dropped meanwhile
             return reply({"commands": 0})
-        return reply({"commands": 1, "failed": [_fitted(entry, record.payload, room)]})
+        return reply({"commands": 1, "failed": [notices.shown(entry, record.payload, room)]})
 
     if failure.record is not None:
         context.read(failure.record, with_output)

@@ -16,7 +16,7 @@ _encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
 def rejection(rejected: Rejected, payload: bytes) -> bytes:
-    shown = _start_of(payload) if len(payload) > REJECTED_BYTES else member(payload)
+    excerpt = _start_of(payload) if len(payload) > REJECTED_BYTES else member(payload)
     head = {
         "stream": rejected.stream,
         "reason": rejected.text,
@@ -24,13 +24,27 @@ def rejection(rejected: Rejected, payload: bytes) -> bytes:
         "received_at": timestamp(rejected.stamp).decode(),
         "payload_bytes": len(payload),
     }
-    return b"%b,%b}" % (_encode(head)[:-1], shown)
+    return b"%b,%b}" % (_encode(head)[:-1], excerpt)
 
 
-def shown_payload(payload: bytes, room: int) -> bytes:
-    """The payload as a member of a JSON object, or only its start if that would pass `room`."""
-    whole = member(payload) if len(payload) <= room else b""
-    return whole if 0 < len(whole) <= room else _start_of(payload)
+def size(value: object) -> int:
+    """The bytes that a value takes in a reply."""
+    return len(_encode(value))
+
+
+def shown(entry: dict[str, Any], payload: bytes, room: int) -> dict[str, Any]:
+    """A failure with its command. Past `room`, only the command's start and the output's end."""
+
+    def holding(command: bytes, output: str) -> dict[str, Any]:
+        return entry | {"output": output, "command": msgspec.Raw(b"{%b}" % command)}
+
+    start, end = payload[:REJECTED_BYTES], entry["output"]
+    spare = room - size(holding(b"", end))
+    if len(payload) <= spare and len(whole := member(payload)) <= spare:
+        return holding(whole, end)
+    while size(cut := holding(_start_of(start), end)) > room and (start or end):
+        start, end = start[: len(start) // 2], end[(len(end) + 1) // 2 :]
+    return cut
 
 
 def reply(order: Order, outcome: dict[str, Any]) -> bytes:
