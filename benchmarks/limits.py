@@ -22,15 +22,17 @@ from random import Random
 from benchmarks.measure import cpu_seconds, peak_megabytes, print_table
 from tarry.config.document import CONFIG_BYTES
 from tarry.config.load import STREAMS, load
+from tarry.config.settings import PARSED_BYTES
 from tarry.config.shards import shards_of
-from tarry.config.streams.syntax import EXPRESSION_LENGTH
-from tarry.config.streams.wiring import FILTERS
+from tarry.config.stream.destination import Publish
+from tarry.config.stream.expression import EXPRESSION_LENGTH
+from tarry.config.stream.wiring import FILTERS
 from tarry.core import limits as core
 from tarry.core.durations import SECOND
 from tarry.engine import limits
+from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.outbox import Outbox
 from tarry.engine.engine import Engine
-from tarry.engine.outbound.attempt import Result
-from tarry.engine.outbound.outbox import Outbox
 from tarry.runtime.webhook.endpoint import ALL_BODIES_BYTES, BODY_BYTES
 from tarry.runtime.webhook.listener import CONNECTIONS
 from tarry.store.sqlite import open_sqlite
@@ -123,7 +125,7 @@ class Rig(ExitStack):
             self.counts.update(it.batch.reason for it in effects.served)
             self.counts.update(it.outcome for it in effects.deliveries)
             for it in effects.attempts:
-                if it.stream.publish:
+                if isinstance(it.stream.destination, Publish):
                     engine.delivered(it.number)
                 else:
                     self.running.append(it.number)
@@ -165,7 +167,7 @@ def request_bytes(rig, size):
     requests(rig, held(f"max_bytes = {16 * MIB}"), 10, str, lambda _: b"x" * size)
 
 
-@case("parsed payload", limits.PARSED_BYTES - 100)
+@case("parsed payload", PARSED_BYTES - 100)
 def parsed_bytes(rig, size):
     config = held('fields.id = "id"', f"max_bytes = {2 * MIB}")
     items = b"[" + b",".join([b"{}"] * (size // 3)) + b"]"

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from tarry.config.load import load
 from tarry.core.policies.envelope import Envelope
-from tarry.replay.read.trace import Hints, read_trace
 from tarry.replay.simulate import shift
 from tarry.replay.simulate.play import play
 from tarry.replay.simulate.score import oldest_first, score
+from tarry.traces.trace import Hints, read_trace
 
 FINER = 10
 

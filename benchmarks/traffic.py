@@ -12,7 +12,7 @@ from tarry.core.batch import Caps
 from tarry.core.durations import SECOND
 from tarry.engine.inbound.router import Request
 from tarry.errors import InputError
-from tarry.replay.read.trace import Hints, Trace, read_trace
+from tarry.traces.trace import Hints, Trace, read_trace
 
 REQUESTS = 3_000  # in each generated run
 _PLAIN = """

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from tarry.config.cost import LEARNING
 from tarry.config.load import read_settings
-from tarry.config.stream import KEYS
+from tarry.config.stream.cost import LEARNING
+from tarry.config.stream.keys import KEYS
 from tests.support.daemon import Daemon, tarry
 from tests.support.engine import Script
 from tests.support.programs import wait_for

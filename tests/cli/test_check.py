@@ -37,7 +37,7 @@ def test_init_writes_the_default_config_and_never_overwrites(tmp_path):
     for way in ("publish", "run", "post"):
         file.write_text(mine := re.sub(rf"(?m)^(?!{way})(publish|run|post) = .*", "", whole))
         assert load(file, {}).mqtt.username == "tarry"
-        assert getattr(load(file, {}).streams["default"], way)
+        assert load(file, {}).streams["default"].meaning[way]
     file.write_text(mine := mine.partition("[streams.default.cost]")[0])
     assert load(file, {}).streams["default"].learn
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tarry.config.load import load
-from tarry.config.stream import stored_stream
+from tarry.config.stream.read import stored_stream
 from tarry.core.costs.submodular import counterexample
 from tarry.errors import ConfigError
 from tests.support.cases import run

@@ -28,7 +28,7 @@ def loaded(tmp_path):
 def test_with_no_config_there_is_one_stream_on_the_embedded_broker():
     found = load(None, {"XDG_STATE_HOME": "/state"})
     [default] = found.streams.values()
-    assert (default.name, default.subscribe.text, default.publish.text) == (
+    assert (default.name, default.subscribe.text, default.destination.topic.text) == (
         "default", "requests/#", "batches",
     )  # fmt: skip
     assert found.broker.listen == found.mqtt.address == Address("127.0.0.1", 18830)

@@ -3,7 +3,7 @@ from itertools import product
 import pytest
 from paho.mqtt.client import topic_matches_sub
 
-from tarry.config.topics import Filter, Template
+from tarry.config.topics import Filter, TopicTemplate
 
 
 def spelled(words, longest):
@@ -39,6 +39,6 @@ def test_names_give_the_key_and_wildcards_the_location(text, topic, key, locatio
 
 
 def test_a_key_is_filled_in_as_text():
-    template = Template("out/to-{a}/{b}")
+    template = TopicTemplate("out/to-{a}/{b}")
     assert template.fill({"a": "{b}", "b": "%s"}) == "out/to-{b}/%s"
     assert template.filter == "out/+/+"

@@ -1,7 +1,7 @@
 import pytest
 
 from tarry.config.load import read_settings
-from tarry.engine.outbound.attempt import Attempt
+from tarry.engine.commands.attempt import Attempt
 
 
 @pytest.fixture

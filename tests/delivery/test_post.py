@@ -16,7 +16,7 @@ import trustme
 
 from tarry.core.durations import SECOND
 from tarry.delivery.post import Poster
-from tarry.engine.outbound.attempt import OUTPUT_BYTES, Result
+from tarry.engine.commands.attempt import OUTPUT_BYTES, Result
 from tarry.errors import ConfigError
 from tests.support.programs import free_port, wait_for
 from tests.support.web import WebServer

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from tarry.delivery.run import Runner
-from tarry.engine.outbound.attempt import OUTPUT_BYTES, Result
+from tarry.engine.commands.attempt import OUTPUT_BYTES, Result
 from tests.support.programs import gone, wait_for
 
 pytestmark = pytest.mark.anyio

@@ -1,8 +1,9 @@
 import pytest
 
+from tarry.config.settings import PARSED_BYTES
 from tarry.core.durations import SECOND
 from tarry.engine.inbound import dedupe as seen
-from tarry.engine.limits import KEY_LENGTH, PARSED_BYTES, REJECTED_BYTES
+from tarry.engine.limits import KEY_LENGTH, REJECTED_BYTES
 from tarry.engine.records import Pending, Seen
 from tests.support.daemon import stream
 from tests.support.engine import START, Script, ids

@@ -14,7 +14,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from tarry.config.settings import Address, Broker, Mqtt, Secret
-from tarry.config.streams.wiring import EMBEDDED_FILTERS
+from tarry.config.stream.wiring import EMBEDDED_FILTERS
 from tarry.errors import TarryError
 from tarry.mqtt import LinkError, connect
 from tarry.mqtt.embedded import MAX_PAYLOAD, embedded_broker

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from tarry.engine.commands.queue import CommandQueue
+from tarry.engine.commands.quota import RecentAttempts
 from tarry.engine.engine import Engine
-from tarry.engine.outbound.queue import CommandQueue
-from tarry.engine.outbound.quota import RecentAttempts
 from tarry.runtime import session
 from tarry.runtime.pipeline import Pipeline
 from tests.simulator.world import World

@@ -7,9 +7,10 @@ from datetime import datetime
 from random import Random
 
 from tarry.config.load import read_settings
+from tarry.config.stream.destination import Publish
 from tarry.core.durations import SECOND
+from tarry.engine.commands.attempt import Result
 from tarry.engine.engine import Engine
-from tarry.engine.outbound.attempt import Result
 from tarry.engine.records import decode
 from tarry.engine.recovery import Recovered
 
@@ -140,7 +141,7 @@ class Script:
         for attempt in effects.attempts:
             self.attempts.append(attempt)
             self._started[attempt.number] = self.now
-            if attempt.stream.publish:
+            if isinstance(attempt.stream.destination, Publish):
                 self.engine.delivered(attempt.number)
 
 

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 from prometheus_client import generate_latest
 
 from tarry.config.load import read_settings
+from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.outbox import Outbox
 from tarry.engine.engine import Engine
-from tarry.engine.outbound.attempt import Result
-from tarry.engine.outbound.outbox import Outbox
 from tarry.engine.recovery import Recovered
 from tarry.monitor.metrics import registry
 from tarry.monitor.totals import Totals

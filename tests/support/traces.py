@@ -7,7 +7,7 @@ import pytest
 
 from tarry.config.load import read_settings
 from tarry.errors import InputError
-from tarry.replay.read.trace import Hints, read_trace
+from tarry.traces.trace import Hints, read_trace
 from tests.support.daemon import stream
 
 TREE = stream("s", 'cost.levels = ["1s", "1s"]', setup="2s", max_wait="off")

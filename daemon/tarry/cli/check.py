@@ -12,7 +12,9 @@ from tarry.cli.facts import destination, show, warn
 from tarry.cli.options import config_option, read_payload, read_topic
 from tarry.config.load import load
 from tarry.config.settings import Settings, Stream
-from tarry.config.streams.advice import advice_on
+from tarry.config.stream.destination import Run
+from tarry.config.stream.post import Post
+from tarry.config.stream.read import advice_on
 from tarry.core.costs.model import Location
 from tarry.core.costs.python import PythonCost
 from tarry.core.costs.submodular import counterexample
@@ -57,7 +59,11 @@ def _load_certificates(settings: Settings) -> None:
             tls_context(settings.mqtt)
         except LinkError as error:
             raise ConfigError(f"{settings.file or 'the default config'}: {error}") from None
-    authorities = {it.post.ca_file: name for name, it in settings.streams.items() if it.post}
+    authorities = {
+        stream.destination.ca_file: name
+        for name, stream in settings.streams.items()
+        if isinstance(stream.destination, Post)
+    }
     for file, name in authorities.items():
         try:
             if file:
@@ -71,7 +77,8 @@ def _examine(settings: Settings, stream: Stream, locations: list[Location]) -> N
     _sample(settings, stream, locations)
     found = [*advice_on(stream)]
     # It may be installed later, or be on the daemon's PATH alone.
-    if stream.run and (problem := why_not(stream.run.arguments[0], stream.run.folder, os.environ)):
+    run = stream.destination
+    if isinstance(run, Run) and (problem := why_not(run.arguments[0], run.folder, os.environ)):
         found.append(("run", problem))
     for key, problem in found:
         warn(f"{settings.file}: streams.{stream.name}.{key}: {problem}")
@@ -115,7 +122,7 @@ def _summarize(settings: Settings) -> None:
 
 
 def _limits(stream: Stream) -> str | None:
-    limits = stream.limits
+    limits = stream.start_limits
     said = (
         limits.concurrency and f"concurrency {limits.concurrency}",
         limits.rate and f"rate {limits.rate[0]}/{spell(limits.rate[1])}",

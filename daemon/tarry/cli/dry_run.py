@@ -13,10 +13,9 @@ from tarry.core.batch import Batch
 from tarry.core.costs.model import Footprint, Location
 from tarry.core.durations import LONGEST, spell
 from tarry.core.values import BadValueError
+from tarry.engine.commands.body import make_body
 from tarry.engine.engine import Engine
 from tarry.engine.inbound.router import Filtered, Rejection, Request, Router
-from tarry.engine.open_batch import named_key
-from tarry.engine.outbound.body import make_body
 from tarry.engine.records import Command, Outgoing, decode
 from tarry.engine.recovery import Recovered
 from tarry.errors import TarryError
@@ -32,7 +31,7 @@ def dry_run(
     """Print what the message would get. `examine` sees its stream and location first."""
     router = Router(settings.streams.values(), embedded=settings.broker is not None)
     if report := router.report(topic):
-        key = json.dumps(named_key(*report), ensure_ascii=False)
+        key = json.dumps(report[0].named(report[1]), ensure_ascii=False)
         show({"stream": report[0].name, "key": key, "done": "it reports on the key's command"})
         return
     routed = router.route(topic, payload)
@@ -71,7 +70,7 @@ def _alone(settings: Settings, stream: Stream, topic: str, payload: bytes) -> tu
 
 
 def _follow(request: Request, batch: Batch, command: bytes) -> None:
-    stream, key = request.stream, named_key(request.stream, request.key)
+    stream, key = request.stream, request.stream.named(request.key)
     show(
         {
             "stream": stream.name,

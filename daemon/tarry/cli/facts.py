@@ -6,6 +6,8 @@ from collections.abc import Mapping
 import click
 
 from tarry.config.settings import Stream
+from tarry.config.stream.destination import Publish, Run
+from tarry.config.stream.post import Post
 from tarry.delivery.run import key_variables
 from tarry.text import counted, printable
 
@@ -24,16 +26,19 @@ def warn(text: str) -> None:
 
 def destination(stream: Stream, key: Mapping[str, str] | None = None) -> Facts:
     """Of one key, or of any. A URL's path, a header's value or an argument may be a secret."""
-    if run := stream.run:
-        program, *arguments = run.arguments
-        variables = key_variables(key or {}).items()
-        return {
-            "run": f"{program}, with {counted(len(arguments), 'argument')}, in {run.folder}",
-            "variables": " ".join(f"{name}={shlex.quote(it)}" for name, it in variables) or None,
-        }
-    if post := stream.post:
-        return {"post": f"{post.origin}/…", "headers": ", ".join(post.headers) or None}
-    publish, done = (
-        it and (it.text if key is None else it.fill(key)) for it in (stream.publish, stream.done)
+    match stream.destination:
+        case Run(arguments=[program, *arguments], folder=folder):
+            variables = key_variables(key or {}).items()
+            return {
+                "run": f"{program}, with {counted(len(arguments), 'argument')}, in {folder}",
+                "variables": " ".join(f"{name}={shlex.quote(it)}" for name, it in variables)
+                or None,
+            }
+        case Post() as post:
+            return {"post": f"{post.origin}/…", "headers": ", ".join(post.secret_headers) or None}
+    publish = stream.destination
+    assert isinstance(publish, Publish)
+    topic, done = (
+        it and (it.text if key is None else it.fill(key)) for it in (publish.topic, publish.done)
     )
-    return {"publish": f"{publish}{' (retained)' * stream.retain_commands}", "done": done}
+    return {"publish": f"{topic} (retained)" if publish.retain_commands else topic, "done": done}

@@ -19,10 +19,10 @@ from tarry.config.load import load
 from tarry.config.settings import Settings
 from tarry.errors import InputError, TarryError
 from tarry.mqtt import LinkError
-from tarry.replay.read.recording import Recording, delimiter_of
 from tarry.runtime.clock import Clock
 from tarry.tasks import race
 from tarry.text import counted, printable
+from tarry.traces.recording import Recording, delimiter_of
 
 RETRY = 0.5  # seconds
 FLUSH = 0.25

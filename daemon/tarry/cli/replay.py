@@ -15,13 +15,13 @@ from tarry.cli.progress import Bar, progress_bar
 from tarry.config.load import load
 from tarry.config.settings import Stream
 from tarry.errors import InputError, TarryError
-from tarry.replay.read.times.numbers import UNITS
-from tarry.replay.read.trace import Hints, Trace, read_trace
 from tarry.replay.report.output import as_json, as_text
 from tarry.replay.report.page import report_page
 from tarry.replay.simulate.compare import Comparison, Replay
 from tarry.replay.simulate.play import Contender, parse_contender
 from tarry.text import printable
+from tarry.traces.times.numbers import UNITS
+from tarry.traces.trace import Hints, Trace, read_trace
 
 
 def _policies(_context: object, _option: object, written: tuple[str, ...]) -> list[Contender]:

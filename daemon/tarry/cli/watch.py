@@ -12,6 +12,7 @@ from tarry.cli.connect import connect_once
 from tarry.cli.options import config_option
 from tarry.config.load import load
 from tarry.config.settings import Settings
+from tarry.config.stream.destination import Publish
 from tarry.errors import TarryError
 from tarry.mqtt import LinkError
 from tarry.tasks import race
@@ -32,7 +33,10 @@ def watch(file: Path | None, count: int | None) -> None:
     The commands of run and post never reach the broker; `tarry run -v` logs those.
     """
     settings = load(file)
-    if unseen := [name for name, it in settings.streams.items() if not it.publish]:
+    unseen = [
+        name for name, it in settings.streams.items() if not isinstance(it.destination, Publish)
+    ]
+    if unseen:
         notice = (
             f"the commands of {clipped(', '.join(unseen), 200)} go to a program or a URL, "
             "and not through the broker; `tarry run -v` logs them"
@@ -45,7 +49,8 @@ def watch(file: Path | None, count: int | None) -> None:
 
 
 async def _watch(settings: Settings, count: int | None) -> None:
-    filters = sorted({it.publish.filter for it in settings.streams.values() if it.publish})
+    destinations = [stream.destination for stream in settings.streams.values()]
+    filters = sorted({it.topic.filter for it in destinations if isinstance(it, Publish)})
     rejected = settings.mqtt.topic("rejected")
     printed, enough = 0, anyio.Event()
 

@@ -10,8 +10,8 @@ from typing import Any
 from tarry.config.document import read_document
 from tarry.config.network import read_http, read_mqtt, read_webhook
 from tarry.config.settings import Secret, Settings, State, Stream
-from tarry.config.stream import read_stream
-from tarry.config.streams.wiring import wire
+from tarry.config.stream.read import read_stream
+from tarry.config.stream.wiring import wire
 from tarry.config.table import Table, span, text, whole
 from tarry.core.durations import SECOND
 from tarry.errors import ConfigError

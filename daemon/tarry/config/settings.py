@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from tarry.config.post import Post
-from tarry.config.topics import DoneTopic, Subscription, Template
+from tarry.config.stream.destination import Destination, Publish
+from tarry.config.topics import DoneTopic, Subscription
 from tarry.core.batch import Caps
 from tarry.core.costs.model import CostModel, Location
 from tarry.core.durations import SECOND
@@ -15,7 +15,9 @@ from tarry.core.gate import StartLimits
 from tarry.core.policies.base import Policy
 
 if TYPE_CHECKING:
-    from tarry.config.streams.expression import Expression
+    from tarry.config.stream.expression import Expression
+
+PARSED_BYTES = 2**20  # The largest payload that `when` and `fields` can read.
 
 FieldPath = tuple[str, ...]
 Payloads = Literal["auto", "text", "base64"]
@@ -118,17 +120,9 @@ class Downstream:
     overhead: int = 0
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Run:
-    """The program that performs commands."""
-
-    arguments: tuple[str, ...] = field(repr=False)  # the program comes first
-    folder: Path  # where it starts
-
-
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class Stream:
-    """One stream's table. It has exactly one of `publish`, `post` and `run`."""
+    """One stream's checked table."""
 
     name: str
     definition: str = field(repr=False)  # the table as written, in JSON: the journal keeps this
@@ -148,7 +142,7 @@ class Stream:
     # When it is served.
     policy: Policy
     caps: Caps
-    limits: StartLimits
+    start_limits: StartLimits
     cost: CostModel
     model_name: str
     learn: bool
@@ -159,11 +153,7 @@ class Stream:
     keep: Literal["all", "last", "none"]
     payloads: Payloads
     body: "Expression | None"
-    publish: Template | None
-    retain_commands: bool
-    done: DoneTopic | None
-    post: Post | None
-    run: Run | None
+    destination: Destination
     timeout: int
     retry_for: int
     drop_failed: bool
@@ -174,11 +164,13 @@ class Stream:
         return (*self.subscribe.names, "key") if self.fields.key else self.subscribe.names
 
     @property
-    def destination(self) -> str:
-        """Where commands go, in words that a log or a page may show."""
-        if self.run:
-            return f"run {Path(self.run.arguments[0]).name}"
-        return self.publish.text if self.publish else "post"
+    def done(self) -> DoneTopic | None:
+        """The topic on which the consumer reports, if the stream has one."""
+        return self.destination.done if isinstance(self.destination, Publish) else None
+
+    def named(self, key: tuple[str, ...]) -> dict[str, str]:
+        """The parts of a key, by name."""
+        return dict(zip(self.key_names, key, strict=True))
 
     def filters(self, shard: str | None = None) -> list[str]:
         """What to subscribe to for its requests, or for those of one value of `shard_by`."""

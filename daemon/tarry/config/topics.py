@@ -113,7 +113,7 @@ class Subscription:
             it.order_key(self.names)
 
 
-class Template:
+class TopicTemplate:
     """An output topic. `{name}` stands for that part of the batch's key."""
 
     def __init__(self, text: str) -> None:
@@ -135,7 +135,7 @@ class Template:
         return self.text.format_map(key)
 
 
-class DoneTopic(Template):
+class DoneTopic(TopicTemplate):
     """The topic on which a consumer reports. Each `{name}` is a whole level, to be read back."""
 
     def __init__(self, text: str) -> None:

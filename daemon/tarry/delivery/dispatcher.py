@@ -8,12 +8,14 @@ from typing import Protocol
 import anyio
 from anyio.abc import TaskGroup
 
+from tarry.config.stream.destination import Publish, Run
+from tarry.config.stream.post import Post
 from tarry.delivery.post import Poster
 from tarry.delivery.run import Runner
+from tarry.engine.commands.attempt import Attempt, Result
+from tarry.engine.commands.deliveries import Deliveries
+from tarry.engine.commands.outbox import Outbox
 from tarry.engine.effects import Effects
-from tarry.engine.outbound.attempt import Attempt, Result
-from tarry.engine.outbound.deliveries import Deliveries
-from tarry.engine.outbound.outbox import Outbox
 from tarry.engine.records import Outgoing
 from tarry.tasks import race
 
@@ -42,7 +44,7 @@ class Dispatcher:
         self._outbox = outbox
         self._now = now
         self._answered = answered
-        self._ways: dict[str, Way] = {"publish": self._publish}
+        self._ways: dict[type, Way] = {Publish: self._publish}
         self._calls: dict[int, anyio.CancelScope] = {}
 
     @property
@@ -55,8 +57,8 @@ class Dispatcher:
 
             async def calls() -> None:
                 async with anyio.create_task_group() as tasks:
-                    self._ways["run"] = partial(self._call, tasks, runner)
-                    self._ways["post"] = partial(self._call, tasks, poster)
+                    self._ways[Run] = partial(self._call, tasks, runner)
+                    self._ways[Post] = partial(self._call, tasks, poster)
                     ready.set()
                     await anyio.sleep_forever()
 
@@ -70,8 +72,7 @@ class Dispatcher:
     def send(self, effects: Effects) -> None:
         """Call it once the effects' changes are committed."""
         for attempt in effects.attempts:
-            stream = attempt.stream
-            self._ways["run" if stream.run else "post" if stream.post else "publish"](attempt)
+            self._ways[type(attempt.stream.destination)](attempt)
         for number in effects.abandoned:
             if scope := self._calls.get(number):
                 scope.cancel()
@@ -79,8 +80,8 @@ class Dispatcher:
     def _publish(self, attempt: Attempt) -> None:
         """The output link answers for the broker, and the reports link for the consumer."""
         number, stream, command_id, key, body, _ = attempt
-        assert stream.publish
-        topic, retain = stream.publish.fill(key), stream.retain_commands
+        assert isinstance(stream.destination, Publish)
+        topic, retain = stream.destination.topic.fill(key), stream.destination.retain_commands
         message = Outgoing(stream.name, tuple(key.values()), topic, body, retain, command_id)
         self._outbox.add([(number, message)])
 
@@ -96,7 +97,7 @@ class Dispatcher:
             nonlocal began
             began = self._now()
             # Only at a post's end is it sure that the server has counted it, if it ever will.
-            if attempt.stream.run:
+            if isinstance(attempt.stream.destination, Run):
                 self._deliveries.reached(number)
                 self._answered()
 

@@ -24,9 +24,10 @@ from aiohttp.abc import AbstractResolver, ResolveResult
 from multidict import CIMultiDict
 from yarl import URL
 
+from tarry.config.stream.post import Post
 from tarry.core.durations import SECOND
 from tarry.delivery.masking import masked
-from tarry.engine.outbound.attempt import OUTPUT_BYTES, Attempt, Result
+from tarry.engine.commands.attempt import OUTPUT_BYTES, Attempt, Result
 from tarry.tasks import in_thread
 
 ANSWER_BYTES = 65_536  # read so that the connection can be used again; past it, it is closed
@@ -54,8 +55,8 @@ class HttpClient:
         await self._session.close()
 
     async def post(self, attempt: Attempt, begun: Callable[[], None]) -> Result:
-        post = attempt.stream.post
-        assert post
+        post = attempt.stream.destination
+        assert isinstance(post, Post)
         try:
             url = _as_written(post.url(attempt.key))
             try:
@@ -137,13 +138,14 @@ def _as_written(url: str) -> URL:
 
 
 def _headers(attempt: Attempt) -> CIMultiDict[str]:
-    assert attempt.stream.post
-    headers = CIMultiDict(attempt.stream.post.headers)
+    post = attempt.stream.destination
+    assert isinstance(post, Post)
+    headers = CIMultiDict(post.secret_headers)
     kind = "application/json" if attempt.is_json else "text/plain; charset=utf-8"
     headers.setdefault("Content-Type", kind)
     headers.setdefault("Accept-Encoding", "identity")
     headers.setdefault("User-Agent", "tarry")
-    if login := attempt.stream.post.login:  # the library could send only Latin-1
+    if login := post.login:  # the library could send only Latin-1
         headers["Authorization"] = f"Basic {login}"
     headers["Idempotency-Key"] = attempt.command_id
     return headers

@@ -11,9 +11,9 @@ from structlog.typing import FilteringBoundLogger
 from tarry.config.settings import Mqtt
 from tarry.core.durations import SECOND
 from tarry.delivery.size_limit import KNOWN_LIMITS, SizeLimit
+from tarry.engine.commands.outbox import STRIKES, Outbox
+from tarry.engine.commands.split import split
 from tarry.engine.engine import Engine
-from tarry.engine.outbound.outbox import STRIKES, Outbox
-from tarry.engine.outbound.split import split
 from tarry.engine.records import Outgoing
 from tarry.logs import Throttle
 from tarry.monitor.totals import Totals, Trouble

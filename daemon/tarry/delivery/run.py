@@ -15,9 +15,10 @@ from typing import IO, Self
 import anyio
 from anyio import to_thread
 
+from tarry.config.stream.destination import Run
 from tarry.core.durations import SECOND
 from tarry.delivery.tether import Locks, Tethered
-from tarry.engine.outbound.attempt import OUTPUT_BYTES, Attempt, Result
+from tarry.engine.commands.attempt import OUTPUT_BYTES, Attempt, Result
 
 LINGER = 0.2  # seconds for a program's children, such as a `tee`, to finish its output
 
@@ -70,8 +71,8 @@ class Runner:
 
     def _start(self, attempt: Attempt) -> Tethered | Result | None:
         """The program, or why it cannot start. None while a dead daemon's programs still run."""
-        run = attempt.stream.run
-        assert run
+        run = attempt.stream.destination
+        assert isinstance(run, Run)
         if problem := why_not(run.arguments[0], run.folder, self._environ):
             return Result("failed", problem)
         environ = {

@@ -7,10 +7,10 @@ from random import Random
 from typing import Any
 
 from tarry.config.settings import Mqtt
+from tarry.engine.commands import notices
 from tarry.engine.effects import Effects, Rejected
 from tarry.engine.inbound.router import Rejection
 from tarry.engine.limits import READS, REJECTED_BYTES
-from tarry.engine.outbound import notices
 from tarry.engine.records import ChangeBuffer, Outgoing, decode
 
 

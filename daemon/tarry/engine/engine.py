@@ -9,20 +9,20 @@ from typing import Any
 
 from tarry.config.settings import Settings, Stream
 from tarry.config.shards import Shard
-from tarry.config.streams.meaning import same_batches
+from tarry.config.stream.keys import keeps_batches_open
 from tarry.core.durations import SECOND
 from tarry.core.policies.base import Memory
 from tarry.core.values import BadValueError
 from tarry.engine import orders
 from tarry.engine.alarms import Alarms
+from tarry.engine.commands import notices
+from tarry.engine.commands.deliveries import Deliveries
 from tarry.engine.context import EngineContext
 from tarry.engine.effects import Effects
 from tarry.engine.inbound.control import Order, read_order
 from tarry.engine.inbound.dedupe import SeenIds, digest
 from tarry.engine.inbound.router import Filtered, Rejection, Request, Router
 from tarry.engine.open_batch import BATCH_BYTES
-from tarry.engine.outbound import notices
-from tarry.engine.outbound.deliveries import Deliveries
 from tarry.engine.records import Arrival, ChangeBuffer, Filters, Outgoing, Stamp
 from tarry.engine.recovery import Recovered, defined_by
 from tarry.engine.stream_state import StreamState
@@ -160,11 +160,11 @@ class Engine:
         self._streams, own = streams, self._own(streams)
         for name, state in [*self.states.items()]:
             new, old = own.get(name), state.stream
-            if new and same_batches(old, new):
+            if new and keeps_batches_open(old, new):
                 policy = old.policy if old.policy == new.policy else new.policy
                 state.follow(replace(new, cost=old.cost, policy=policy))
                 continue
-            if new and new.limits:  # its last commands go where the new config says
+            if new and new.start_limits:  # its last commands go where the new config says
                 state.use(self.deliveries.queue_for(new))
             self._memories[name] = self.states.pop(name).close(now)
         self.states = {name: self.states.get(name) or self._start(it) for name, it in own.items()}
@@ -310,7 +310,7 @@ class Engine:
         for definition in recovered.definitions:
             name = definition.stream
             if name in recovered.pending:
-                if name in own and own[name].limits:
+                if name in own and own[name].start_limits:
                     self.deliveries.queue_for(own[name])
                 state = self._start(defined_by(definition, self._settings, context))
                 self.states[name] = state
@@ -323,7 +323,7 @@ class Engine:
     def _start(self, stream: Stream) -> StreamState:
         memory, seen = self._memories.pop(stream.name, {}), self._seen_by(stream.name)
         state = StreamState(stream, self._context, self.deliveries.failed, seen, memory)
-        if stream.limits or stream.name in self.deliveries.queues:
+        if stream.start_limits or stream.name in self.deliveries.queues:
             state.use(self.deliveries.queue_for(stream))
         return state
 

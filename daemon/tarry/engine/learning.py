@@ -32,7 +32,7 @@ class Learning:
     def follow(self, stream: Stream) -> None:
         """Take up a config. What was measured of other work is forgotten."""
         self._stream = stream
-        if not stream.limits.handler or not Learner.suits(stream.cost):
+        if not stream.start_limits.handler or not Learner.suits(stream.cost):
             self.learner = None
             return
         work = repr([stream.meaning.get(key) for key in ("run", "post", "publish", "done")])

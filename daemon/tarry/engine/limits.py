@@ -2,7 +2,6 @@
 
 from tarry.core.durations import SECOND
 
-PARSED_BYTES = 2**20  # of a payload that fields are read from
 NESTING = 64  # of a JSON payload
 KEY_LENGTH = 256  # characters in each part of a key, and in an id
 CONTROL_BYTES = 16_384

@@ -7,13 +7,14 @@ from dataclasses import replace
 from msgspec.json import encode
 
 from tarry.config.settings import Stream
+from tarry.config.stream.destination import Publish
 from tarry.core.batch import Batch
 from tarry.core.costs.model import NO_GAIN, Footprint, Gain
 from tarry.core.limits import CACHED_PIECES, CACHED_TEXT
 from tarry.core.tuning import Tuning
+from tarry.engine.commands import command
+from tarry.engine.commands.command import SHORT_SERVICE, LastListing, Listing
 from tarry.engine.inbound.router import Key, Request
-from tarry.engine.outbound import command
-from tarry.engine.outbound.command import SHORT_SERVICE, LastListing, Listing
 from tarry.engine.records import Arrival, Cancelled, ChangeBuffer, Pending
 
 _PACKET_HEADER = 16  # bytes of a PUBLISH beside its topic and payload
@@ -36,13 +37,14 @@ class OpenBatch:
     )  # fmt: skip
 
     def __init__(self, stream: Stream, key: Key, frame: int, tuning: Tuning) -> None:
-        key_bytes, topic = len(encode(key)), stream.publish
+        key_bytes = len(encode(key))
         self.tuning = tuning  # that it opened under
         self.listing = _listing(stream)
         # The most bytes that the command takes so far, and that its packet adds.
         self.size = frame + key_bytes
         self.header: int | None = None
-        if topic:
+        if isinstance(stream.destination, Publish):
+            topic = stream.destination.topic
             self.header = _PACKET_HEADER + len(topic.text.encode()) + len(topic.names) * key_bytes
         self.room = 0  # the size to which it may grow
         self.memory_bytes = 0  # or what it takes in the journal, if that is more
@@ -174,17 +176,13 @@ def _id_bytes(request_id: str, footprint: Footprint) -> int:
 def lone_size(request: Request, topic: str, payload: bytes) -> int:
     """The most bytes that the command of this request alone would take."""
     stream, footprint = request.stream, request.footprint
-    frame = command.frame_size(stream.name, stream.key_names, bool(stream.limits))
+    frame = command.frame_size(stream.name, stream.key_names, bool(stream.start_limits))
     entry = b""
     if stream.keep != "none":
         entry = command.entry(0, topic, payload, request.id, stream.payloads)
     gain = stream.cost.cover().gain(footprint)
     names = len(encode(request.key)) + len(encode(gain.names)) + gain.other_bytes
     return frame + names + _listing(stream).growth(footprint.location, entry)
-
-
-def named_key(stream: Stream, key: Key) -> Mapping[str, str]:
-    return dict(zip(stream.key_names, key, strict=True))
 
 
 def _listing(stream: Stream) -> Listing | LastListing:

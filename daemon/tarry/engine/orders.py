@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping
 from heapq import nsmallest
 from typing import Any
 
+from tarry.engine.commands import notices
+from tarry.engine.commands.command import timestamp
+from tarry.engine.commands.deliveries import REMOVED, Deliveries
+from tarry.engine.commands.failed import Failure
 from tarry.engine.context import EngineContext
 from tarry.engine.inbound.control import Order
-from tarry.engine.outbound import notices
-from tarry.engine.outbound.command import timestamp
-from tarry.engine.outbound.deliveries import REMOVED, Deliveries
-from tarry.engine.outbound.failed import Failure
 from tarry.engine.records import Command, Failed, Outgoing
 from tarry.engine.stream_state import StreamState
 

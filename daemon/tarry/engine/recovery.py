@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import cast
 
 from tarry.config.settings import Settings, Stream
-from tarry.config.stream import stored_stream
+from tarry.config.stream.read import stored_stream
 from tarry.core.values import BadValueError
+from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.deliveries import REMOVED, Deliveries
+from tarry.engine.commands.failed import Failure, Stored
 from tarry.engine.context import EngineContext
 from tarry.engine.inbound.router import Rejection, Request, Router
-from tarry.engine.outbound.attempt import Result
-from tarry.engine.outbound.deliveries import REMOVED, Deliveries
-from tarry.engine.outbound.failed import Failure, Stored
 from tarry.engine.records import (
     Attempted,
     Cancelled,

@@ -13,6 +13,9 @@ from tarry.core.policies.base import Memory
 from tarry.core.scheduler import Scheduler
 from tarry.core.tuning import Tuning
 from tarry.core.values import BadValueError
+from tarry.engine.commands import command, seal
+from tarry.engine.commands.failed import FailedCommands
+from tarry.engine.commands.queue import CommandQueue
 from tarry.engine.context import EngineContext
 from tarry.engine.effects import Served
 from tarry.engine.inbound.dedupe import SeenIds, digest
@@ -20,9 +23,6 @@ from tarry.engine.inbound.router import Key, Request
 from tarry.engine.learning import Learning
 from tarry.engine.limits import REPEAT_TIME
 from tarry.engine.open_batch import OpenBatch, OpenBatches
-from tarry.engine.outbound import command, seal
-from tarry.engine.outbound.failed import FailedCommands
-from tarry.engine.outbound.queue import CommandQueue
 from tarry.engine.records import Arrival, Command, Definition
 
 TRAIL = 512
@@ -57,7 +57,7 @@ class StreamState:
         self._unsaved: dict[OpenBatch, None] = {}  # a set that keeps its order
         self._key_of: dict[str, Key] = {}  # of each pending identity
         self._max_bytes = cast(int, stream.caps.max_bytes)
-        self._frame = command.frame_size(stream.name, stream.key_names, bool(stream.limits))
+        self._frame = command.frame_size(stream.name, stream.key_names, bool(stream.start_limits))
         self._lists = stream.keep != "none"
         self._needs_payload = self._lists or stream.fields != Fields()
         self._definition = context.changes.put(Definition(stream.name, stream.definition, {}))

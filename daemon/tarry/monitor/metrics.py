@@ -114,7 +114,7 @@ class _Collector(Collector):
         handled = {
             name: it
             for name, it in self._streams.items()
-            if name in streams and streams[name].limits.handler
+            if name in streams and streams[name].start_limits.handler
         }
         yield _histogram(
             "tarry_service_seconds",

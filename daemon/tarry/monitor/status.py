@@ -48,7 +48,7 @@ def stream_status(view: View, stream: Stream) -> dict[str, Any]:
         "rejected": totals.outcomes["rejected"],
         "filtered": totals.outcomes["filtered"],
         "batches": totals.reasons.total(),
-        "handler": stream.limits.handler,
+        "handler": stream.start_limits.handler,
         **backlog_of(view, stream.name)._asdict(),
         "deliveries": {outcome: totals.deliveries[outcome] for outcome in DELIVERIES},
         "cost": (totals.service + totals.wait) / SECOND,

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 from tarry.config.settings import Settings
 from tarry.core.durations import SECOND
+from tarry.engine.commands.outbox import Outbox
 from tarry.engine.engine import Engine
-from tarry.engine.outbound.outbox import Outbox
 from tarry.engine.stream_state import StreamState
 from tarry.monitor.totals import Totals
 

@@ -15,6 +15,7 @@ import structlog
 
 from tarry.config.load import load, load_again
 from tarry.config.settings import Settings, Stream
+from tarry.config.stream.destination import Run
 from tarry.delivery.run import why_not
 from tarry.errors import TarryError
 from tarry.logs import configure_logs
@@ -143,7 +144,10 @@ class Daemon:
     def _warn_of_programs(self) -> None:
         """One that cannot be run is no error yet: it may be installed before its first command."""
         for name, stream in self.settings.streams.items():
-            if (run := stream.run) and (cause := why_not(run.arguments[0], run.folder, os.environ)):
+            run = stream.destination
+            if isinstance(run, Run) and (
+                cause := why_not(run.arguments[0], run.folder, os.environ)
+            ):
                 log.warning("the program cannot be run", stream=name, cause=cause)
                 self.totals.of(name).add_trouble(Trouble(now_of(self), "warning", cause))
 

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 from tarry.config.settings import Stream
+from tarry.engine.commands.outbox import Outbox
 from tarry.engine.effects import Effects
 from tarry.engine.engine import Engine
 from tarry.engine.limits import OUTBOX_BYTES, OUTBOX_MARGIN
-from tarry.engine.outbound.outbox import Outbox
 from tarry.store.journal import Journal
 
 Message = tuple[int, str, bytes, bool]  # stamp, topic, payload, retained

@@ -19,9 +19,9 @@ from tarry.core.policies.adaptive.waits import LearnedWait
 from tarry.core.policies.adaptive.ways import FOURFOLD, IDLE, WHOLE
 from tarry.core.scheduler import Scheduler
 from tarry.engine.inbound.router import Request
-from tarry.replay.read.trace import Trace
 from tarry.replay.simulate.handler import GatedStream
 from tarry.replay.simulate.play import play
+from tarry.traces.trace import Trace
 from tests.core.test_memory import weight
 from tests.core.test_workloads import SHARED
 from tests.support.traces import TREE, settings
@@ -69,7 +69,7 @@ def cost(trace, policy):
 def test_a_way_costs_on_paper_what_it_costs_behind_the_real_gate(changes, error, monkeypatch):
     monkeypatch.setattr(trials, "_MEMORY", 10**18)
     trace, holds = poisson(600, COST, **changes), Holds(1 / changes.get("worth", 1))
-    holds.gate = Gate(trace.stream.limits)
+    holds.gate = Gate(trace.stream.start_limits)
     tried = trials.Trials(FIXED, trace.stream.caps, holds, WHOLE)
     for now, request in zip(trace.times, trace.requests, strict=True):
         tried.add(request.key, now, request.footprint, LearnedWait(), 0)

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
+from tarry.config.settings import PARSED_BYTES
 from tarry.engine.inbound.router import Filtered, Rejection, Request, Router
-from tarry.engine.limits import PARSED_BYTES
 from tests.support.daemon import stream
 from tests.support.engine import encoded, settings
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import msgspec
 
-from tarry.config.settings import FieldPath, Payloads
+from tarry.config.settings import PARSED_BYTES, FieldPath, Payloads
 from tarry.core.values import BadValueError
-from tarry.engine.limits import NESTING, PARSED_BYTES
+from tarry.engine.limits import NESTING
 
 _COMMAND_NESTING = 3  # around a payload; one stream's command is always readable as a request
 _INTEGER_DIGITS = 4_300

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import msgspec
 
 from tarry.config.settings import FieldPath, Fields, Stream
-from tarry.config.topics import UNSAFE, Filter, Template, TopicIndex
+from tarry.config.stream.destination import Publish
+from tarry.config.stream.post import Post
+from tarry.config.topics import UNSAFE, Filter, TopicIndex, TopicTemplate
 from tarry.core.costs.line import Line
 from tarry.core.costs.model import BadLocationError, Footprint
 from tarry.core.costs.resources import Coverage, Fixed
@@ -183,16 +185,16 @@ class Router:
                 raise BadValueError(f"the key is longer than {KEY_LENGTH} characters")
             if not part.isprintable() and (unsafe := UNSAFE.search(part)):
                 raise BadValueError("the key holds the character …", repr(unsafe[0]))
-        for target in (stream.publish, stream.done, stream.post):
-            if target and target.names:
-                named = dict(zip(stream.key_names, key, strict=True))
-                if isinstance(target, Template):
-                    self._check_topic(stream, target, named)
-                else:
-                    target.url(named)
+        destination = stream.destination
+        if isinstance(destination, Publish):
+            for topic in (destination.topic, destination.done):
+                if topic and topic.names:
+                    self._check_topic(stream, topic, stream.named(key))
+        elif isinstance(destination, Post) and destination.names:
+            destination.url(stream.named(key))
         return key
 
-    def _check_topic(self, stream: Stream, template: Template, key: dict[str, str]) -> None:
+    def _check_topic(self, stream: Stream, template: TopicTemplate, key: dict[str, str]) -> None:
         """The rules for those parts of a key that enter a topic."""
         for name in template.names:
             part = key[name]

@@ -6,7 +6,7 @@ from tarry.core.values import BadValueError
 from tarry.engine.inbound.payload import NotJsonError, parse
 
 if TYPE_CHECKING:
-    from tarry.config.streams.expression import Expression
+    from tarry.config.stream.expression import Expression
 
 
 class _Unreadable(dict[str, Any]):

@@ -14,8 +14,8 @@ from tarry.core.costs.line import Line
 from tarry.core.costs.resources import Coverage, Fixed, Tree
 from tarry.core.durations import SECOND
 from tarry.core.key_state import KeyState
+from tarry.engine.commands.queue import InFlight
 from tarry.engine.inbound.router import Key
-from tarry.engine.outbound.queue import InFlight
 from tarry.engine.stream_state import StreamState
 from tarry.monitor.live.excerpt import drawing, open_excerpt
 from tarry.monitor.live.excess import excess_cause
@@ -107,7 +107,7 @@ def _stream(view: View, stream: Stream, now: int) -> dict[str, Any]:
         "name": stream.name,
         "model": model,
         "subscribe": clipped(stream.subscribe.text, 80),
-        "publish": clipped(stream.destination, 80),
+        "publish": clipped(stream.destination.label, 80),
         "owned": bool(states),
         "stops": _stops(stream) if model == "line" else [],
         "rows": [{"row": _row(key), "key": _label(key)} for key in rows],

@@ -6,12 +6,12 @@ from typing import Any
 
 from tarry.core.durations import SECOND
 from tarry.core.policies.timers import Immediate
-from tarry.replay.read.trace import Trace
 from tarry.replay.report.table import columns, notes, optimum_remark, remark
 from tarry.replay.report.verdict import immediate_name, judge, summary
 from tarry.replay.simulate.compare import Comparison, Result
 from tarry.replay.simulate.score import Service, Waits
 from tarry.text import printable
+from tarry.traces.trace import Trace
 
 _WIDTH = 80
 
@@ -61,11 +61,11 @@ def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:
         }
         if result.estimated:
             found["estimated"] = True
-        if trace.stream.limits:
+        if trace.stream.start_limits:
             found["held"] = _seconds(score.held)
             if isinstance(result.policy, Immediate):
                 found["known_as"] = immediate_name(comparison)
-        if trace.stream.limits.handler:
+        if trace.stream.start_limits.handler:
             found |= {"request_done": _spread(Waits.of(score.done)), "load": score.load}
         if scheduled:
             found["schedule"] = score.schedule and list(map(batch, score.schedule))
@@ -84,7 +84,7 @@ def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:
         "stream": trace.stream.name,
         "requests": len(trace),
         "optimum": _seconds(comparison.optimum.cost),
-        **({"optimum_is_lower_bound": True} if trace.stream.limits else {}),
+        **({"optimum_is_lower_bound": True} if trace.stream.start_limits else {}),
         "policies": list(map(policy, comparison.results)),
     }
 

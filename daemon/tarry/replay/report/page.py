@@ -69,7 +69,9 @@ def _costs(comparison: Comparison, verdict: Verdict) -> Iterator[Element]:
     yield tag("h2", "Cost by policy")
     yield legend(service="service", wait="waiting")
     table = tag("table.costs", tag("thead", headings), tag("tbody", rows))
-    yield tag("div.scroll", tag("div.handled", table) if comparison.trace.stream.limits else table)
+    yield tag(
+        "div.scroll", tag("div.handled", table) if comparison.trace.stream.start_limits else table
+    )
     yield tag(
         "p.note",
         "A batch costs its service plus its longest wait. The optimum knows every arrival in "

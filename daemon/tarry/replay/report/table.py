@@ -11,7 +11,7 @@ from tarry.replay.simulate.score import Score, Waits
 
 def columns(score: Score, comparison: Comparison) -> dict[str, str]:
     """One row's figures, by heading."""
-    limits = comparison.trace.stream.limits
+    limits = comparison.trace.stream.start_limits
     found = {
         "cost": amount(score.cost, comparison),
         "ratio": f"{comparison.ratio(score):.3f}",
@@ -47,19 +47,19 @@ def remark(result: Result, comparison: Comparison) -> str:
 
 
 def optimum_remark(comparison: Comparison) -> str:
-    return "a lower bound" if comparison.trace.stream.limits else "no caps"
+    return "a lower bound" if comparison.trace.stream.start_limits else "no caps"
 
 
 def notes(comparison: Comparison) -> list[str]:
     """What a handler, a rate or a cooldown adds to the table's meaning."""
     stream, found = comparison.trace.stream, []
-    if stream.limits:
-        spared = "has handlers without number" if stream.limits.handler else "is never held"
+    if stream.start_limits:
+        spared = "has handlers without number" if stream.start_limits.handler else "is never held"
         found.append(
             "Held is the share of the waiting in which a command could not start. The optimum "
             f"{spared}, so it is a lower bound that may be out of any schedule's reach."
         )
-    if stream.limits.handler:
+    if stream.start_limits.handler:
         worth = f" ÷ {stream.worth:g}" * (stream.worth != 1)
         found.append(
             f"The handler is simulated: each service takes its cost{worth}. Done is the median "

@@ -48,7 +48,7 @@ def summary(comparison: Comparison) -> str:
 
 def immediate_name(comparison: Comparison) -> str:
     """What `immediate` comes to. Behind a handler or a limit, holding batches for it."""
-    limits = comparison.trace.stream.limits
+    limits = comparison.trace.stream.start_limits
     return "whenever idle" if limits.handler else "whenever allowed" if limits else "no batching"
 
 
@@ -78,7 +78,7 @@ def judge(comparison: Comparison) -> Verdict:
 def _duel(ours: Result, timer: Result, comparison: Comparison) -> tuple[Result, list[str]]:
     mine, theirs, span = ours.score.cost, timer.score.cost, comparison.trace.times[-1]
     rival = "the best timer in hindsight" if timer.hindsight else str(timer.policy)
-    held = comparison.trace.stream.limits
+    held = comparison.trace.stream.start_limits
     if isinstance(timer.policy, Immediate):
         rival = f"serving {immediate_name(comparison)}" if held else "serving at once"
     if mine == theirs:

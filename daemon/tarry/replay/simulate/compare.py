@@ -11,10 +11,10 @@ from tarry.core.policies.adaptive.policy import Adaptive
 from tarry.core.policies.envelope import Envelope, GlobalShift
 from tarry.core.policies.timers import Debounce, Immediate, Window
 from tarry.errors import InputError
-from tarry.replay.read.trace import Trace
 from tarry.replay.simulate import hindsight, sample, shift
 from tarry.replay.simulate.play import Baseline, Contender, best, play
 from tarry.replay.simulate.score import Score, nearest_first, oldest_first, score
+from tarry.traces.trace import Trace
 
 # Takes the name of a task and its size in requests, and returns what to tell of those done.
 Meter = Callable[[str, int], Callable[[int], None]]
@@ -53,7 +53,9 @@ class Replay:
     ) -> None:
         self.trace = trace
         self._scheduled = scheduled
-        self._sum = partial(score, handled_as=trace.stream if trace.stream.limits.handler else None)
+        self._sum = partial(
+            score, handled_as=trace.stream if trace.stream.start_limits.handler else None
+        )
         self._meter = meter or (lambda name, size: lambda done: None)
         self._tick: Callable[[int], None]
         self._scores: dict[Contender, Score] = {}

@@ -16,7 +16,7 @@ from tarry.engine.inbound.router import Request
 
 def service_time(stream: Stream, service_cost: int) -> int:
     """How long the stream's handler takes over a service. With no handler, nothing is awaited."""
-    return round(service_cost / stream.worth) if stream.limits.handler else 0
+    return round(service_cost / stream.worth) if stream.start_limits.handler else 0
 
 
 class GatedStream:
@@ -28,7 +28,7 @@ class GatedStream:
 
     def __init__(self, stream: Stream, policy: Policy) -> None:
         self.stream = stream
-        self._gate = Gate(stream.limits)
+        self._gate = Gate(stream.start_limits)
         self.scheduler = Scheduler(stream.cost, policy, stream.caps, gate=self._gate)
         self._arrivals: dict[Hashable, list[int]] = defaultdict(list)  # of each open batch
         self._sealed: dict[Hashable, deque[Batch]] = defaultdict(deque)
@@ -76,7 +76,7 @@ class GatedStream:
         batch.held += now - batch.served
         batch.served = now
         self._gate.reached(now)
-        if self.stream.limits.handler:
+        if self.stream.start_limits.handler:
             ends = now + self._duration(batch)
             heapq.heappush(self._in_flight, (ends, next(self._tiebreak), batch))
         return batch

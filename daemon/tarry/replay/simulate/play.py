@@ -12,9 +12,9 @@ from tarry.core.policies.base import Policy
 from tarry.core.policies.parse import parse_policy
 from tarry.core.scheduler import Scheduler
 from tarry.engine.inbound.router import Key
-from tarry.replay.read.trace import Trace
 from tarry.replay.simulate.baselines import balance, max_balance
 from tarry.replay.simulate.handler import GatedStream
+from tarry.traces.trace import Trace
 
 
 class Baseline(StrEnum):
@@ -37,7 +37,7 @@ def play(trace: Trace, contender: Contender, watch: Watcher | None = None) -> It
     """Each key's batches come in the order served. A baseline has no deadlines to `watch`."""
     if isinstance(contender, Baseline):
         return _by_baseline(trace, contender)
-    return (_gated if trace.stream.limits else _by_policy)(trace, contender, watch)
+    return (_gated if trace.stream.start_limits else _by_policy)(trace, contender, watch)
 
 
 def best(trace: Trace) -> Iterator[Batch]:

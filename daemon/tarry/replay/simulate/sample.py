@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterator
 from itertools import accumulate, chain, pairwise
 
-from tarry.replay.read.trace import Trace
+from tarry.traces.trace import Trace
 
 LONG = 30_000  # requests; a shorter trace is searched whole
 _LEAST, _ONE_IN = 6_000, 40  # the size of a sample

@@ -14,8 +14,8 @@ import msgspec
 from tarry.config.settings import Stream
 from tarry.core.batch import Batch
 from tarry.engine.inbound.router import Key
-from tarry.replay.read.trace import Trace
 from tarry.replay.simulate.handler import service_time
+from tarry.traces.trace import Trace
 
 
 class Service(msgspec.Struct, gc=False):

@@ -9,6 +9,7 @@ import structlog
 
 from tarry.config.settings import Settings, Stream
 from tarry.config.shards import Shard
+from tarry.config.stream.destination import Run
 from tarry.core.policies.envelope import GlobalShift
 from tarry.errors import TarryError
 from tarry.monitor.totals import Totals
@@ -59,7 +60,9 @@ class OwnedShard:
             with self._recovery:
                 self.session = await self._recover(totals)
                 queues = self.session.engine.deliveries.queues.values()
-                if any(queue.stream.run and queue.flights for queue in queues):
+                if any(
+                    isinstance(queue.stream.destination, Run) and queue.flights for queue in queues
+                ):
                     await anyio.sleep(PROGRAM_GRACE)
             if self.session and not self.stopping:
                 with heartbeat.watching() as beat:

@@ -1,0 +1,330 @@
+"""JMESPath expressions: how they are read from the config, and how they are evaluated.
+
+This module, and the library with it, is imported only when a config has an expression.
+
+`read_expression` reports each mistake with its position and a fix. It also refuses some valid
+JMESPath that can hardly be what the user meant, because it would be false for every message.
+"""
+
+import json
+import re
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from difflib import get_close_matches
+from math import isfinite
+from typing import Any
+
+import jmespath
+import msgspec
+from jmespath.exceptions import IncompleteExpressionError, JMESPathTypeError, ParseError
+from jmespath.functions import Functions, signature
+from jmespath.lexer import Lexer
+from jmespath.visitor import Options, TreeInterpreter
+
+from tarry.core.values import BadValueError
+
+Node = Any  # of the parsed expression
+
+# These apply their first child to the input, and any others to what that gives.
+_STEPS = (
+    "subexpression", "index_expression", "projection", "filter_projection", "value_projection",
+    "flatten", "pipe",
+)  # fmt: skip
+
+EXPRESSION_LENGTH = 8_192
+
+_Token = Mapping[str, Any]
+_NO_TOKEN: _Token = {"type": "eof"}
+_COMPARATORS = ("eq", "ne", "lt", "lte", "gt", "gte")
+_NAMES = ("unquoted_identifier", "quoted_identifier")
+_OPENING, _CLOSING = ("lparen", "lbracket", "filter", "lbrace"), ("rparen", "rbracket", "rbrace")
+
+# What stands where the parser gave up, and the cure.
+_CURES = (
+    (r"-?\d[\d.]*", "a number goes in backticks, as in `{}`, and an index in brackets"),
+    (r"=", "write == to compare"),
+    (r"(?i:and|or|not)\b", "write && for and, || for or, and ! for not"),
+    (r"&", "write && for and"),
+    (r"[“”‘’„´]", "use straight quotes ('), and backticks (`) around a number"),
+    (r"['\"`](?!.*['\"`])", "close this {}"),
+    (r"\$", "leave $ out, and start with the field's name"),
+    (r"[-+*/]", 'there is no arithmetic; a name with such a sign goes in quotes: a."b-c"'),
+    (r"[\s\u200b\ufeff]", "this is an invisible or non-breaking space; type it again"),
+    (r"[^\x00-\x7f]", 'a name that is not ASCII goes in double quotes: payload."Tür"'),
+)
+
+
+class _WrittenFloat(float):
+    """A number that calculates as a float, and is sent on with the digits that it came with."""
+
+    __slots__ = ("text",)
+    text: str
+
+
+_WrittenFloat.__name__ = "float"  # the library's functions know a type by its name
+
+
+def _float(text: str) -> float:
+    if repr(plain := float(text)) == text:
+        return plain
+    number = _WrittenFloat(text)
+    number.text = text
+    return number
+
+
+def _as_written(value: object) -> msgspec.Raw:
+    if not isinstance(value, _WrittenFloat):
+        raise BadValueError("it gives an &expression, which is no value")
+    return msgspec.Raw(value.text)
+
+
+_decode = msgspec.json.Decoder(float_hook=_float).decode
+_encode = msgspec.json.Encoder(enc_hook=_as_written).encode
+
+
+class _Functions(Functions):
+    """The library's functions, with conversions that lose no digits."""
+
+    @signature({"types": []})
+    def _func_to_string(self, value: Any) -> str:
+        return value if isinstance(value, str) else _encode(value).decode()
+
+    @signature({"types": []})
+    def _func_to_number(self, value: Any) -> Any:
+        if isinstance(value, str):
+            with suppress(msgspec.DecodeError, RecursionError):
+                value = _decode(value)
+            with suppress(ValueError):  # such as "007" or "+5"
+                value = int(value) if isinstance(value, str) else value
+        return value if _is_number(value) else None
+
+
+class _Interpreter(TreeInterpreter):
+    """The library's interpreter, which also notes why a result may be null."""
+
+    def __init__(self) -> None:
+        super().__init__(Options(custom_functions=_Functions()))
+        self.mismatched = self.missed = False
+
+    def visit_field(self, node: Any, value: Any) -> Any:
+        if isinstance(value, dict) and node["value"] in value:
+            return value[node["value"]]
+        self.missed = True
+        return None
+
+    def visit_function_expression(self, node: Any, value: Any) -> Any:
+        result = super().visit_function_expression(node, value)
+        if type(result) is float and not isfinite(result):  # which would be sent as null
+            raise OverflowError
+        return result
+
+    def visit_comparator(self, node: Any, value: Any) -> Any:
+        """Text is neither less nor more than a number: null, where the library would raise."""
+        if node["value"] in ("eq", "ne"):
+            return super().visit_comparator(node, value)
+        left, right = [self.visit(child, value) for child in node["children"]]
+        if not all(isinstance(it, str) or _is_number(it) for it in (left, right)):
+            return None
+        if isinstance(left, str) != isinstance(right, str):
+            self.mismatched = True
+            return None
+        return self.COMPARATOR_FUNC[node["value"]](left, right)
+
+    def visit_or_expression(self, node: Any, value: Any) -> Any:
+        return self._first_that_is(True, node, value)
+
+    def visit_and_expression(self, node: Any, value: Any) -> Any:
+        return self._first_that_is(False, node, value)
+
+    def _first_that_is(self, decisive: bool, node: Node, value: Any) -> Any:
+        """Either side may decide, though the other needs an input that cannot be read."""
+        left, right = node["children"]
+        try:
+            first = self.visit(left, value)
+        except BadValueError:
+            if _is_true(second := self.visit(right, value)) != decisive:
+                raise
+            return second
+        return first if _is_true(first) == decisive else self.visit(right, value)
+
+
+class Expression:
+    """A parsed expression. No error from it repeats any of its input."""
+
+    decode = staticmethod(_decode)  # JSON as `evaluate` takes it
+
+    def __init__(self, text: str) -> None:
+        self._tree: Node = jmespath.compile(text).parsed
+        self._interpreter = _Interpreter()
+        self.meaning = repr(self._tree)  # the same however it is spaced
+        # The fields of its input that it names, and those of them that it also takes whole.
+        # "@" is the input itself.
+        reads = _reads(self._tree, whole=True)
+        self.fields = {name for name, _ in reads}
+        self.whole_fields = {name for name, whole in reads if whole}
+
+    def holds(self, document: Any) -> bool:
+        """Whether it is true. Raises BadValueError if it cannot say."""
+        if _is_true(self._evaluate(document)):
+            return True
+        if self._interpreter.mismatched:
+            raise BadValueError("it compares text with a number; to_number() converts text")
+        return False
+
+    def render(self, document: Any) -> tuple[bytes, bool]:
+        """Its result as bare text or JSON, and whether it is JSON. Raises BadValueError."""
+        result = self._evaluate(document)
+        if result is None and self._interpreter.missed:
+            raise BadValueError("it gives nothing, since a field that it names is missing")
+        try:
+            return (result.encode(), False) if isinstance(result, str) else (_encode(result), True)
+        except BadValueError:
+            raise
+        except (ValueError, RecursionError):
+            raise BadValueError("it gives a value that JSON in UTF-8 cannot hold") from None
+
+    def _evaluate(self, document: Any) -> Any:
+        self._interpreter.mismatched = self._interpreter.missed = False
+        try:
+            return self._interpreter.visit(self._tree, document)
+        except JMESPathTypeError as error:
+            takes = " or ".join(error.expected_types).replace("array-", "array of ")
+            problem = f"{error.function_name}() takes {takes}, and was given {error.actual_type}"
+            raise BadValueError(problem.replace("NoneType", "null")) from None
+        except BadValueError:
+            raise
+        except OverflowError:
+            raise BadValueError("a number is too large to calculate with") from None
+        except (TypeError, ValueError, ArithmeticError, RecursionError):
+            raise BadValueError("a function or a slice cannot work on what it was given") from None
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _is_true(value: object) -> bool:
+    return bool(value) or _is_number(value)
+
+
+def _reads(node: Node, whole: bool) -> list[tuple[str, bool]]:
+    if node["type"] == "field":
+        return [(node["value"], whole)]
+    if node["type"] in ("current", "identity"):
+        return [("@", whole)]
+    if node["type"] in _STEPS:
+        return _reads(node["children"][0], whole=node["type"] == "pipe")
+    if node["type"] == "expref":
+        return []
+    return [it for child in node["children"] for it in _reads(child, whole=True)]
+
+
+def read_expression(text: str, fields: tuple[str, ...]) -> Expression:
+    """An expression over an object that has these `fields`. Raises ValueError."""
+    if not text.strip():
+        raise ValueError("is empty; write an expression, or remove the line")
+    if len(text) > EXPRESSION_LENGTH:
+        raise ValueError(f"is longer than {EXPRESSION_LENGTH} characters")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of a literal that is refused below
+            tokens: list[_Token] = [*Lexer().tokenize(text)]
+            expression = Expression(text)
+    except IncompleteExpressionError:
+        raise _mistake(text, len(text), "it ends too soon; finish it") from None
+    except ParseError as error:
+        raise _mistake(text, error.lex_position, _cure(text[error.lex_position :])) from None
+    except RecursionError:
+        raise ValueError("is nested too deeply") from None
+    for at, token in enumerate(tokens):
+        before = tokens[at - 1] if at else _NO_TOKEN
+        if problem := _trap(text, fields, before, token, tokens[at + 1 :]):
+            raise _mistake(text, token["start"], problem)
+    for token in tokens:
+        if token["type"] in _NAMES and (name := token["value"]) in expression.fields - {*fields}:
+            raise _mistake(text, token["start"], _no_such_field(name, fields))
+    return expression
+
+
+def _mistake(text: str, at: int, problem: str) -> ValueError:
+    near = f" ({text[at : at + 20]!r})" if text[at:].strip() else ""
+    return ValueError(f"at character {at + 1}{near}: {problem}")
+
+
+def _cure(rest: str) -> str:
+    if not rest.strip():
+        return "it ends too soon; finish it"
+    for pattern, cure in _CURES:
+        if found := re.match(pattern, rest, re.DOTALL):
+            return cure.format(found[0])
+    return "JMESPath does not allow this here; see jmespath.org for its syntax"
+
+
+def _trap(
+    text: str, fields: tuple[str, ...], before: _Token, token: _Token, after: list[_Token]
+) -> str | None:
+    if token["type"] == "literal" and text[token["start"]] == "`":
+        return _bad_literal(text[token["start"] + 1 :][: token["end"] - 1])
+    if token["type"] == "not" and _after_operand(after) in ("dot", "filter", "flatten"):
+        return "! takes only the first step of a path; put the path in parentheses: !(payload.a)"
+    if token["type"] not in _NAMES:
+        return None
+    name, following = token["value"], after[0]["type"]
+    if following == "lparen":
+        return _bad_call(name, after[1:])
+    if before["type"] == "pipe" and name in fields and name in ("topic", "payload"):
+        return f"| hands its left side on; write || for or, or @.{name} for a part of that side"
+    if before["type"] == "dot" or following in ("colon", "dot"):
+        return None
+    if token["type"] == "unquoted_identifier" and name.lower() in ("true", "false", "null"):
+        return f"this is a field named {name}; for the value, use backticks: `{name.lower()}`"
+    if token["type"] == "quoted_identifier" and before["type"] in _COMPARATORS:
+        return f"double quotes name a field; text goes in single quotes: '{name}'"
+    return None
+
+
+def _after_operand(tokens: list[_Token]) -> str:
+    """The kind of token that follows a name, with any arguments and indexes."""
+    depth = int(tokens[0]["type"] in _OPENING)
+    for token in tokens[1:]:
+        if not depth and token["type"] not in ("lparen", "lbracket"):
+            break
+        depth += (token["type"] in _OPENING) - (token["type"] in _CLOSING)
+    return str(token["type"])
+
+
+def _bad_literal(written: str) -> str | None:
+    try:
+        json.loads(written.removesuffix("`").replace("\\`", "`"))
+    except ValueError:
+        return "backticks hold JSON, such as `20` or `true`; text goes in single quotes"
+    return None
+
+
+def _bad_call(name: str, inside: list[_Token]) -> str | None:
+    if name not in Functions.FUNCTION_TABLE:
+        near = get_close_matches(name.lower(), Functions.FUNCTION_TABLE, n=1)
+        known = ", ".join(sorted(Functions.FUNCTION_TABLE))
+        cure = f"did you mean {near[0]}()?" if near else f"choose from {known}"
+        return f"there is no function {name}(); {cure}"
+    depth, given = 0, int(inside[0]["type"] != "rparen")
+    for token in inside:
+        depth += (token["type"] in _OPENING) - (token["type"] in _CLOSING)
+        if depth < 0:
+            break
+        given += depth == 0 and token["type"] == "comma"
+    takes: Any = Functions.FUNCTION_TABLE[name]["signature"]
+    if given == len(takes) or (given > len(takes) and takes[-1].get("variadic")):
+        return None
+    wanted = ", ".join(" or ".join(it["types"]) or "any" for it in takes)
+    return f"{name}() takes {len(takes)} ({wanted}), and is given {given}"
+
+
+def _no_such_field(name: str, fields: tuple[str, ...]) -> str:
+    if near := get_close_matches(name.lower(), fields, n=1):
+        return f"there is no field {name}; did you mean {near[0]}?"
+    inner = "payload" if "payload" in fields else "requests[].payload"
+    return (
+        f"there is no field {name}, only {', '.join(fields)}; "
+        f"write {inner}.{name} for a part of a payload, or '{name}' for text"
+    )

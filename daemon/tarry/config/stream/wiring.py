@@ -1,0 +1,176 @@
+"""Checks across streams: each message has one stream, and no command comes back as a request."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
+
+from tarry.config.settings import PARSED_BYTES, Downstream, Fields, Mqtt, Stream
+from tarry.config.stream.destination import Publish
+from tarry.config.table import Table
+from tarry.config.topics import Filter, TopicIndex, TopicTemplate
+
+FILTERS = 2_000  # of all streams. With wildcards, each may have to be compared with every other
+EMBEDDED_FILTERS = 62  # 65,535 packet ids over its window of 1,024, less the control topic
+
+_FRAME_BYTES = 1_024  # a command beside its one request's payload and topic
+_KEY_BYTES = 256
+# Each command nests the last three levels deeper, and what is too deep is listed as a string.
+_HOPS_AS_JSON = 16
+_MOST_GROWTH = 2**24  # from here on, every request goes alone anyway
+
+
+class _Input(NamedTuple):
+    """A filter on which a stream listens."""
+
+    stream: Stream
+    key: str  # "subscribe" or "done"
+    filter: Filter
+
+    def __str__(self) -> str:
+        what = "the done topic " if self.key == "done" else ""
+        return f"{what}{self.filter.text!r} of stream {self.stream.name}"
+
+
+def wire(
+    table: Table, streams: Mapping[str, Stream], mqtt: Mqtt, embedded: bool
+) -> dict[str, Stream]:
+    """Check the streams against each other, and give each one its `downstream`."""
+    inputs: TopicIndex[_Input] = TopicIndex()
+    filters = 0
+    for stream in streams.values():
+        filters += len(stream.subscribe.filters)
+        if filters > FILTERS:
+            problem = f"the streams have more than {FILTERS} filters; join some with + or #"
+            raise table.table(stream.name).error("subscribe", problem)
+        for new in _inputs(stream):
+            for old in inputs.find(new.filter.levels):
+                if old.filter.meets(new.filter.levels):
+                    raise table.table(stream.name).error(
+                        new.key,
+                        f"{new.filter.text!r} overlaps {old}; "
+                        "narrow one, so that each topic is under one filter",
+                    )
+            inputs.add(new.filter.levels, new)
+    feeds = {name: _fed_by(stream, inputs, table) for name, stream in streams.items()}
+    last_first = _in_order(table, streams, feeds)
+    own = Filter(f"tarry/{mqtt.client_id}/+")
+    for stream in streams.values():
+        for key, topic in _topics(stream):
+            if own.meets(topic.levels):
+                raise table.table(stream.name).error(
+                    key,
+                    f"{topic.text!r} reaches the daemon's own topics, {own.text}; "
+                    "start it another way",
+                )
+    if embedded:
+        _check_embedded(table, streams)
+    wired = dict(streams)
+    hops: dict[str, int] = {}  # to the end of the longest chain
+    for name in last_first:
+        hops[name] = max((hops[it] + 1 for it in feeds[name]), default=0)
+        if feeds[name]:
+            needs = _downstream_of(wired[name], [wired[it] for it in feeds[name]], hops[name])
+            wired[name] = replace(wired[name], downstream=needs)
+    return wired
+
+
+def _inputs(stream: Stream) -> Iterator[_Input]:
+    for it in stream.subscribe.filters:
+        yield _Input(stream, "subscribe", it)
+    if stream.done:
+        yield _Input(stream, "done", stream.done.reports)
+
+
+def _topics(stream: Stream) -> Iterator[tuple[str, Filter | TopicTemplate]]:
+    for it in _inputs(stream):
+        yield it.key, it.filter
+    if isinstance(stream.destination, Publish):
+        yield "publish", stream.destination.topic
+
+
+def _fed_by(stream: Stream, inputs: TopicIndex[_Input], table: Table) -> dict[str, _Input]:
+    """The streams that take this one's commands as requests."""
+    if not isinstance(stream.destination, Publish):
+        return {}
+    publish = stream.destination.topic
+    fed = [it for it in inputs.find(publish.filter.split("/")) if it.filter.meets(publish.levels)]
+    for it in fed:
+        if it.key == "done":
+            raise table.table(stream.name).error(
+                "publish",
+                f"{publish.text!r} overlaps {it}, so a command would count as a report; change one",
+            )
+    return {it.stream.name: it for it in fed}
+
+
+def _in_order(
+    table: Table, streams: Mapping[str, Stream], feeds: Mapping[str, Mapping[str, _Input]]
+) -> list[str]:
+    """Each stream after all those that it feeds."""
+    try:
+        return [*TopologicalSorter(feeds).static_order()]
+    except CycleError as error:
+        cycle: list[str] = error.args[1][::-1]
+        source = streams[cycle[0]]
+        raise table.table(source.name).error(
+            "publish",
+            f"{source.destination.label!r} feeds {feeds[source.name][cycle[1]]}, so "
+            f"commands would loop ({' → '.join(cycle)}); publish outside that filter",
+        ) from None
+
+
+def _check_embedded(table: Table, streams: Mapping[str, Stream]) -> None:
+    """What MQTT allows, and the embedded broker does not."""
+    used = 0
+    for stream in streams.values():
+        error = table.table(stream.name).error
+        for key, topic in _topics(stream):
+            if " " in topic.text:
+                raise error(key, "has a space, which the embedded broker refuses; remove it")
+            if topic.levels[0] == "$MQTT":
+                raise error(key, "the embedded broker keeps $MQTT/ for itself; choose another")
+        if isinstance(stream.destination, Publish) and ">" in stream.destination.topic.levels:
+            problem = "the embedded broker can lose messages under a level >; rename it"
+            raise error("publish", problem)
+        for _, key, it in _inputs(stream):
+            if {"*", ">"} & {*it.levels}:
+                raise error(key, "the embedded broker misreads a level * or >; use + or #")
+            used += 2 if it.levels[-1] == "#" else 1
+            if used > EMBEDDED_FILTERS:
+                raise error(
+                    key,
+                    f"the embedded broker holds {EMBEDDED_FILTERS} filters, and one that ends in # "
+                    "counts twice; join streams with a {name} level, or set mqtt.url",
+                )
+
+
+def _downstream_of(source: Stream, fed: Sequence[Stream], hops: int) -> Downstream:
+    """What the streams `fed` by `source` need. Their own `downstream` is already known."""
+    assert isinstance(source.destination, Publish)
+    template = source.destination.topic
+    topic = len(template.text.encode()) + _KEY_BYTES * len(template.names)
+    # The topic is in the listing, the key and the packet, and in each node of a tree's service.
+    overhead = _FRAME_BYTES + topic * (3 + len(template.levels))
+    needs = [_needs(stream, overhead, hops) for stream in fed]
+    return Downstream(
+        max_bytes=min(it.max_bytes for it in needs),
+        growth=max(it.growth for it in needs),
+        overhead=max(it.overhead for it in needs),
+    )
+
+
+def _needs(stream: Stream, overhead: int, hops: int) -> Downstream:
+    reads = stream.when or stream.fields != Fields()
+    readable = PARSED_BYTES if reads else Downstream().max_bytes
+    as_string = stream.payloads != "auto" or hops % _HOPS_AS_JSON == 0
+    growth = 0 if stream.keep == "none" else 2 if as_string else 1
+    growth += bool(stream.fields.location)  # which the service repeats
+    if not growth:
+        return Downstream(max_bytes=readable)
+    later = stream.downstream
+    return Downstream(
+        max_bytes=min(readable, (stream.full_at(None) - overhead) // growth),
+        growth=min(growth * later.growth, _MOST_GROWTH),
+        overhead=overhead * later.growth + later.overhead,
+    )

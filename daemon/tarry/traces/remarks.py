@@ -1,0 +1,59 @@
+"""What the user must be told about a trace: guesses made, and rows that were not used."""
+
+from collections.abc import Callable
+
+from tarry.errors import InputError
+from tarry.text import counted, printable
+from tarry.traces.limits import SHOWN_ROWS
+
+
+class Faults:
+    """Faulty rows. All are counted, and the earliest few are kept."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._first: list[tuple[int, str]] = []
+
+    def add(self, line: int, reason: str) -> None:
+        self.count += 1
+        if len(self._first) < SHOWN_ROWS or line < self._first[-1][0]:
+            self._first = sorted([*self._first, (line, reason)])[:SHOWN_ROWS]
+
+    def __str__(self) -> str:
+        listed = [f"line {line}: {printable(reason)}" for line, reason in self._first]
+        if more := self.count - len(listed):
+            listed.append(f"and {more:,} more")
+        return "".join(f"\n  {each}" for each in listed)
+
+
+class Remarks:
+    """The notes and faults of one reading."""
+
+    def __init__(self, name: str, say: Callable[[str], None], *, skip: bool) -> None:
+        self._skip = skip
+        self.bad = Faults()
+        self._name = printable(name)
+        self._say = say
+        self._said: set[str] = set()
+
+    def note(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            self._say(f"{self._name}: {text}")
+
+    def error(self, text: str) -> InputError:
+        return InputError(f"{self._name}: {text}")
+
+    def past_limit(self, line: int, reason: str) -> None:
+        """A bad row that stops the reading at once, since more like it would take long to read."""
+        if not self._skip:
+            raise self.error(f"line {line}: {reason}; mend it, or pass --skip-bad-rows")
+        self.bad.add(line, reason)
+
+    def settle(self) -> None:
+        """Refuse a trace with bad rows, unless the user chose to go on without them."""
+        rows = counted(self.bad.count, "bad row")
+        if self.bad.count and not self._skip:
+            raise self.error(f"{rows}; mend them, or pass --skip-bad-rows{self.bad}")
+        if self.bad.count:
+            self.note(f"skipped {rows}{self.bad}")

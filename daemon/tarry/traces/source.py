@@ -1,0 +1,191 @@
+"""From bytes to lines of text: gzip, encodings and the limits on size."""
+
+import codecs
+import gzip
+import io
+import re
+import unicodedata
+import zlib
+from collections.abc import Generator
+from contextlib import ExitStack, suppress
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any, cast
+
+from tarry.errors import InputError
+from tarry.traces import limits
+from tarry.traces.remarks import Remarks
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
+    b"PAR1": "a Parquet file; export it as CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; pipe it through zstdcat",
+    b"\xfd7zX": "compressed with xz; pipe it through xzcat",
+    b"BZh9": "compressed with bzip2; pipe it through bzcat",
+}
+_JSON_LIST = re.compile(r"\s*(?:\[\s*[{\[]|\{.{0,65536}?:\s*\[\s*\{)")
+_UNSURVEYED_LINES, _UNSURVEYED_TEXT = 100_000, 2**26  # read before the whole is measured
+_TELLING = 2**29  # bytes that show how well a file is packed
+_BLOCK = 2**20
+_UNDECODED = re.compile("[\udc80-\udcff]")
+# Windows-1252 leaves five bytes undefined. Keeping them apart keeps all names apart.
+_WESTERN = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+
+
+class _Peeked(io.RawIOBase):
+    """A stream whose first bytes are known. A pipe can neither seek nor promise to peek."""
+
+    def __init__(self, stream: IO[bytes] | gzip.GzipFile) -> None:
+        self.head = self._unread = stream.read(4)
+        self._read = getattr(stream, "read1", stream.read)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._unread[: len(buffer)] or self._read(len(buffer))
+        self._unread = self._unread[len(data) :]
+        buffer[: len(data)] = data
+        return len(data)
+
+
+class _Spooled(io.RawIOBase):
+    """A pipe that can be read again, since a copy is kept of what has passed."""
+
+    def __init__(self, pipe: IO[bytes], copy: IO[bytes]) -> None:
+        self._read = getattr(pipe, "read1", pipe.read)
+        self._copy = copy
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._copy.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._copy.read(len(buffer))
+        if not data:
+            self._copy.write(data := self._read(len(buffer)))
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def read_lines(
+    stream: IO[bytes], encoding: str | None, remarks: Remarks
+) -> Generator[str, None, None]:
+    """Every line, with its ending. A JSON list on one long line comes in pieces."""
+    number = length = 0
+    surveyed = in_pieces = False
+    stack = ExitStack()
+    try:
+        if not stream.seekable():
+            copy = stack.enter_context(SpooledTemporaryFile(64 * _BLOCK))  # noqa: SIM115
+            stream = cast(IO[bytes], io.BufferedReader(_Spooled(stream, copy)))
+        start = stream.tell()
+        text = _as_text(stream, encoding, remarks)
+        while line := text.readline(limits.LINE_LENGTH + 1):
+            number += 1
+            length += len(line)
+            if len(line) > limits.LINE_LENGTH:
+                in_pieces = in_pieces or (number <= 2 and bool(_JSON_LIST.match(line)))
+                if not in_pieces:
+                    raise remarks.error(
+                        f"line {number} is over {limits.LINE_LENGTH:,} characters long"
+                    )
+            if not surveyed and (number > _UNSURVEYED_LINES or length > _UNSURVEYED_TEXT):
+                surveyed = True
+                _survey(stream, start, text.encoding, in_pieces, remarks)
+            if number > limits.LINES or length > limits.TEXT_LENGTH:
+                raise _too_long(remarks)
+            if not line.isascii():
+                line = _mended(line, encoding, number, remarks)
+            if line != "\x1a":  # how DOS ends a file
+                yield line
+    except EOFError:
+        remarks.bad.add(number + 1, "the gzip data is cut short here")
+    except (gzip.BadGzipFile, zlib.error) as error:
+        raise remarks.error(f"the gzip data is damaged after line {number}: {error}") from None
+    except UnicodeError as error:
+        raise remarks.error(f"cannot be decoded after line {number}: {error}") from None
+    except OSError as error:
+        raise remarks.error(f"cannot be read: {error.strerror}") from None
+    finally:
+        stack.close()
+
+
+def _survey(stream: IO[bytes], start: int, encoding: str, listed: bool, remarks: Remarks) -> None:
+    """Measure the whole in bytes, which takes seconds where reading its rows would take minutes."""
+    resume = stream.tell()
+    size = stream.seek(0, io.SEEK_END) - start  # of a pipe, only what has come so far
+    stream.seek(start)
+    raw = _unpacked(stream)
+    wide = encoding.startswith(("utf-16", "utf-32"))  # any character may hold a newline's byte
+    lines = length = 0
+    with suppress(EOFError, gzip.BadGzipFile, zlib.error):  # the reading says where
+        while block := raw.read(_BLOCK):
+            length += len(block)
+            if listed:  # a row may hold a list too, so only a flat one can be counted
+                lines += 0 if b"[" in block[1:] else block.count(b"},{") + block.count(b"}, {")
+            elif not wide:
+                lines += block.count(b"\n") if b"\n" in block else block.count(b"\r")
+            # To unpack 8 GiB takes half a minute, so the first part stands for the rest.
+            share = min((stream.tell() - start) / size, 1) if length > _TELLING else 1
+            if lines > limits.LINES or length > limits.TEXT_LENGTH * share:
+                raise _too_long(remarks)
+    stream.seek(resume)
+
+
+def _too_long(remarks: Remarks) -> InputError:
+    return remarks.error(
+        f"over the limit of {limits.LINES:,} lines or {limits.TEXT_LENGTH >> 30} GiB of text; "
+        "replay a part of it"
+    )
+
+
+def _unpacked(stream: IO[bytes]) -> _Peeked:
+    raw = _Peeked(stream)
+    if raw.head.startswith(b"\x1f\x8b"):
+        return _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(raw)))
+    return raw
+
+
+def _as_text(stream: IO[bytes], encoding: str | None, remarks: Remarks) -> io.TextIOWrapper:
+    raw = _unpacked(stream)
+    if raw.head in _NOT_TEXT:
+        raise remarks.error(f"this is {_NOT_TEXT[raw.head]}")
+    marked = next((name for mark, name in _MARKS.items() if raw.head.startswith(mark)), None)
+    if not marked and not encoding and b"\0" in raw.head[:2]:
+        marked = "utf-16-le" if raw.head[0] else "utf-16-be"
+    chosen = marked or encoding or "utf-8"
+    errors = "strict" if chosen.startswith(("utf-16", "utf-32")) else "surrogateescape"
+    try:
+        return io.TextIOWrapper(io.BufferedReader(raw), chosen, errors, newline="")
+    except (LookupError, ValueError):
+        raise remarks.error(f"--encoding {chosen!r} is unknown; try one like cp1251") from None
+
+
+def _mended(line: str, encoding: str | None, number: int, remarks: Remarks) -> str:
+    """Only what is not UTF-8 is taken for Windows-1252, so a stray byte spoils nothing else."""
+    if _UNDECODED.search(line):
+        if encoding:
+            raise remarks.error(f"line {number} is not valid {encoding}; check --encoding")
+        remarks.note("not UTF-8, so read as Windows-1252; --encoding names another code page")
+        line = line.translate(_WESTERN)
+    if not unicodedata.is_normalized("NFC", line):
+        remarks.note(
+            "some accents are separate characters (NFD); as in the daemon, such a name matches "
+            "one in the config only if both are written alike"
+        )
+    return line.lstrip("\ufeff")  # files joined with cat have a mark each

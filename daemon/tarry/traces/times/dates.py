@@ -1,0 +1,226 @@
+"""A column of printed times. The whole column settles the order of day, month and year."""
+
+import re
+from array import array
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from datetime import datetime, tzinfo
+from typing import NamedTuple
+
+from tarry.core.values import short_repr
+from tarry.text import printable
+from tarry.traces import limits
+from tarry.traces.remarks import Remarks
+from tarry.traces.times import stamp
+from tarry.traces.times.column import Fault, Times
+from tarry.traces.times.rollover import add_days, add_years
+from tarry.traces.times.stamp import ANY_YEAR, ORDERS, Day
+from tarry.traces.times.zones import DAY, since_epoch, to_utc
+
+_ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?"
+_ISO_WALL = re.compile(_ISO, re.ASCII)
+_ISO_ZONED = re.compile(_ISO + r"(?:Z|[+-][01]\d(?::?[0-5]\d)?)", re.ASCII)
+_SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%R": "%H:%M", "%D": "%m/%d/%y", "%e": "%d"}
+_ZEROED = str.maketrans("123456789", "0" * 9)
+
+
+class _Form(NamedTuple):
+    """Which parts the times of a column have."""
+
+    date: bool
+    year: bool
+
+
+def read_dates(
+    column: Sequence[str], pattern: str | None, zone: tzinfo | None, fault: Fault, remarks: Remarks
+) -> Times:
+    """`pattern` is for `strptime`, and describes either the whole time or its date alone."""
+    if pattern:
+        pattern = re.sub("%.", lambda code: _SHORTHANDS.get(code[0], code[0]), pattern)
+    if pattern and (re.search("%[HIMSfcXz]", pattern) or not any(map(stamp.find_clock, column))):
+        times, names, form = _by_pattern(column, pattern, fault)
+    elif not pattern and (fast := _iso(column)):
+        times, names, form = fast
+    else:
+        times, names, form = _by_parts(column, pattern, fault, remarks)
+    if not times.values:
+        return times
+    if not form.date:
+        times.scale = "clock"
+        add_days(times.values, remarks)
+        if zone:
+            remarks.note("--time-zone is not used, since the times have no date")
+        if not any(names):
+            return times
+    elif not form.year:
+        add_years(times.values, remarks)
+    to_utc(times.values, names, zone if form.date else None, remarks)
+    return times
+
+
+_Reading = tuple[Times, list[str | None], _Form]  # wall times, and their zones as `to_utc` has them
+
+
+def _iso(column: Sequence[str]) -> _Reading | None:
+    """The usual form, which the standard library reads several times faster."""
+    for form, name in ((_ISO_ZONED, None), (_ISO_WALL, "")):
+        if column and all(map(form.fullmatch, column)):
+            with suppress(ValueError):  # a leap second, 24:00, or no date at all
+                values = array("q", map(since_epoch, map(datetime.fromisoformat, column)))
+                times = Times("ISO 8601", "dates", array("I", range(len(column))), values)
+                return times, [name] * len(column), _Form(date=True, year=True)
+    return None
+
+
+def _by_pattern(column: Sequence[str], pattern: str, fault: Fault) -> _Reading:
+    form = _Form(bool(re.search("%[djcxUWV]", pattern)), bool(re.search("%[YyGcx]", pattern)))
+    form = _Form(form.date or form.year, form.year)
+    times = Times(f'"{printable(pattern)}"')
+    names: list[str | None] = []
+    last, time, name = None, 0, None
+    for row, text in enumerate(column):
+        if text != last:
+            try:
+                parsed = _strptime(text, pattern, dated=form.year)
+            except ValueError:
+                fault(row, f"{short_repr(text)} does not fit --time-format {pattern!r}")
+                continue
+            last, time = text, since_epoch(parsed)
+            name = None if parsed.tzinfo or "%Z" in pattern else ""
+        times.rows.append(row)
+        times.values.append(time if form.date else time % DAY)
+        names.append(name)
+    return times, names, form
+
+
+def _strptime(text: str, pattern: str, *, dated: bool = True) -> datetime:
+    if "%f" in pattern:  # it stops at six digits
+        text = re.sub(r"(?<=:\d\d[.,]\d{6})\d+", "", text)
+    if not dated:
+        text, pattern = f"{ANY_YEAR}|{text}", f"%Y|{pattern}"
+    try:
+        return datetime.strptime(text, pattern)
+    except re.error as error:  # a directive that is there twice
+        raise ValueError(error) from None
+
+
+def _by_parts(
+    column: Sequence[str], pattern: str | None, fault: Fault, remarks: Remarks
+) -> _Reading:
+    remainders: dict[str, int] = {}
+    kinds, clocks = array("I"), array("q")
+    last, kind, clock = None, 0, 0
+    for text in column:
+        if text != last:
+            last = text
+            remainder, clock = stamp.split(text)
+            kind = remainders.setdefault(remainder, len(remainders))
+            if kind == limits.DATES:
+                raise remarks.error(
+                    f"the times have over {limits.DATES:,} different dates, such as "
+                    f"{short_repr(text)}; if they are not times, name others with --time-column"
+                )
+        kinds.append(kind)
+        clocks.append(clock)
+
+    labels = [stamp.label(remainder) for remainder in remainders]
+    examples = dict(zip(reversed(kinds), reversed(column), strict=True))
+    dates = {label.date: examples[kind] for kind, label in enumerate(labels) if label.date}
+    order, days = ("", _days_by(dates, pattern)) if pattern else _settle(dates, column, remarks)
+    forms = [
+        _Form(bool(date), date in days and days[date].has_year)
+        if date in days or (not date and "\0" in remainder)
+        else None
+        for remainder, (date, _) in zip(remainders, labels, strict=True)
+    ]
+    votes: Counter[_Form] = Counter()
+    for kind, count in Counter(kinds).items():
+        if found := forms[kind]:
+            votes[found] += count
+    form = max(votes, key=lambda it: (votes[it], it), default=_Form(date=True, year=True))
+
+    starts: list[tuple[int, str | None] | str] = []  # midnight and the zone's name, or a fault
+    for (date, zone), found in zip(labels, forms, strict=True):
+        midnight = days[date].number * DAY if date in days else 0
+        if found != form:
+            starts.append(_misfit(date, found, pattern))
+        else:
+            starts.append(
+                (midnight - zone, None) if isinstance(zone, int) else (midnight, zone or "")
+            )
+
+    times = Times("")
+    names: list[str | None] = []
+    for row, kind in enumerate(kinds):
+        start = starts[kind]
+        if isinstance(start, str):
+            fault(row, f"{short_repr(column[row])} {start}")
+        else:
+            times.rows.append(row)
+            times.values.append(start[0] + clocks[row])
+            names.append(start[1])
+    if pattern:
+        times.format = f'"{printable(pattern)}" and a time of day'
+    elif times.rows:
+        first = column[times.rows[0]]
+        written = f'"{printable(stamp.pattern_of(first, order))}"'
+        times.format = "ISO 8601" if re.match(r"\d{4}-\d\d-\d\dT", first) else written
+    return times, names, form
+
+
+def _misfit(date: str, form: _Form | None, pattern: str | None) -> str:
+    if form:
+        return "does not have the date, or the year, as the others do"
+    if pattern:
+        return f"does not fit --time-format {pattern!r}"
+    if re.fullmatch(r"\d+\W\d+\W\d+", date):
+        return "is not a date, or not in the order of the others"
+    return "is not a time in a known form; see --time-format"
+
+
+def _days_by(dates: Mapping[str, str], pattern: str) -> dict[str, Day]:
+    days, dated = {}, bool(re.search("%[YyGx]", pattern))
+    for date in dates:
+        with suppress(ValueError):
+            days[date] = Day(since_epoch(_strptime(date, pattern, dated=dated)) // DAY, dated)
+    return days
+
+
+def _settle(
+    dates: Mapping[str, str], column: Sequence[str], remarks: Remarks
+) -> tuple[str, dict[str, Day]]:
+    """The order of parts that fits the most dates, and those dates. Each has an example."""
+    readings: dict[str, dict[str, Day]] = {order: {} for order in ORDERS}
+    for date in dates:
+        for order, days in readings.items():
+            if day := stamp.day(date, order):
+                days[date] = day
+    order = max(readings, key=lambda it: len(readings[it]))
+    best = readings[order]
+    fitting = {it: days for it, days in readings.items() if len(days) == len(best)}
+    differing = [d for d in best if any(days.get(d) != best[d] for days in fitting.values())]
+    if not differing:
+        return order, best
+    date = differing[0]
+    doubt = f"day and month cannot be told apart in {short_repr(dates[date])}"
+    if all(_same_gaps(days, best) for days in fitting.values()):
+        remarks.note(f"{doubt}, but every reading gives the same gaps")
+        return order, best
+    cures = dict.fromkeys(f'"{_cure(dates[date], date, it, column)}"' for it in fitting)
+    raise remarks.error(f"{doubt}; pass --time-format {printable(' or '.join(cures))}")
+
+
+def _same_gaps(one: Mapping[str, Day], other: Mapping[str, Day]) -> bool:
+    return one.keys() == other.keys() and len({one[d].number - other[d].number for d in one}) == 1
+
+
+def _cure(example: str, date: str, order: str, column: Sequence[str]) -> str:
+    """The whole pattern if `strptime` can serve every row with it, or else that of the date."""
+    whole = stamp.pattern_of(example, order)
+    shapes = {text.translate(_ZEROED) for text in column}
+    with suppress(ValueError):
+        if len(shapes) == 1 and "%Z" not in whole and "%y" in whole.lower():
+            _strptime(example, whole)
+            return whole
+    return stamp.date_pattern(date, order)

@@ -1,0 +1,233 @@
+"""One printed time, taken apart into its date, its time of day and its zone."""
+
+import re
+from contextlib import suppress
+from datetime import date, datetime
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+from dateutil import parser
+
+from tarry.core.durations import SECOND
+from tarry.traces.limits import TIME_LENGTH
+from tarry.traces.numerals import is_number
+from tarry.traces.times.zones import AMBIGUOUS_NAMES, EPOCH, NAMED_OFFSETS
+
+Kind = Literal["instant", "date", "clock", "epoch", "number"]
+
+ORDERS = ("dmy", "mdy", "ymd")
+ANY_YEAR = 2000  # for dates that have none; it has a 29 February
+
+_HOUR, _MINUTE, _SECOND = "([01]?[0-9]|2[0-4])", "([0-5][0-9])", "([0-5][0-9]|60)"
+_HALF = r"(?:\s?([ap])\.?\s?m(?=\b|z|utc|gmt)\.?)?"
+_CLOCK = re.compile(
+    rf"(?<![0-9])(?<!/[a-z]{{3}}/){_HOUR}:{_MINUTE}(?::{_SECOND}(?:(?:[.,]|:(?=[0-9]{{3}}))([0-9]{{1,40}}))?)?"
+    rf"(?!:?[0-9]|\s[0-9][0-9]:){_HALF}",
+    re.IGNORECASE,
+)
+# Without colons, a time of day can be told only by the whole date before it.
+_CLOCK_AFTER_DATE = re.compile(
+    r"\[?(?:[a-z]{3,9},?\s+)?(?:[0-9]{8}|\w{1,9}[-/.\s]{1,2}\w{1,9}[-/.,\s]{1,2}[0-9]{1,4})"
+    rf"(?:[t:_-]|,?\s{{1,4}}){_HOUR}[-.h]?{_MINUTE}"
+    rf"(?:(?:\.|(?<=-[0-9]{{2}})-)?{_SECOND}(?:[.,]([0-9]{{1,40}}))?)?(?![0-9]){_HALF}",
+    re.IGNORECASE,
+)
+_OFFSET = re.compile(
+    r"(?:^|\s)(?:z|utc|gmt)?\s?([+−-])([01]?[0-9])(?::?([0-5][0-9]))?(?![0-9])"
+    r"(?:\s(?:[a-z]{3,5}(?=\]?$)|[+-][0-9]{2,4}\b)|\s\([^)]*\)|\[[\w/+-]*\])?",
+    re.IGNORECASE,
+)
+_ZONE_NAME = re.compile(
+    r"(?:^|\s)((?i:z|utc|gmt)|[A-Z]{2,5}|[A-Z]\w+/[A-Z][\w/-]+)(?=\]?$|\s\d{4})"
+)
+_PADDING = re.compile(r"(?i)(?<=[0-9])t(?=\0)|\b(?:at|um|à|uhr)\b|[\[\]@\0]")
+_NUMERIC = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},?\s+)?(?:([0-9]{4})([0-9]{2})([0-9]{2})"
+    r"|([0-9]{1,4})[-/.:\s年]{1,2}([0-9]{1,2})(?:[-/.,:\s月]{1,2}([0-9]{1,4}))?[.日]?)",
+    re.IGNORECASE,
+)
+_EPOCH_TIME = re.compile(r"[1-4][0-9]{9}(?:[0-9]{3}){0,3}(?:[.,][0-9]+)?")
+_DIGITS = re.compile("[0-9]+")
+_WORD = re.compile(r"[^\W\d]{3,}")
+
+
+class _Names(parser.parserinfo):
+    """dateutil's names for months, with the German, French and Spanish ones."""
+
+    JUMP = [*parser.parserinfo.JUMP, "de"]  # noqa: RUF012
+    MONTHS = [  # noqa: RUF012
+        (*english, *others.split())  # type: ignore[misc]  # any number of names will do
+        for english, others in zip(
+            parser.parserinfo.MONTHS,
+            (
+                "januar janvier janv enero ene", "februar février févr febrero",
+                "märz mär mrz mars marzo", "avril avr abril abr", "mai mayo", "juni juin junio",
+                "juli juillet juil julio", "août agosto ago", "septembre septiembre",
+                "oktober okt octobre octubre", "novembre noviembre",
+                "dezember dez décembre déc diciembre dic",
+            ),
+            strict=True,
+        )
+    ]  # fmt: skip
+
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        return year if century_specified else _with_century(year)
+
+
+_NAMES = _Names(dayfirst=True)
+
+
+class Label(NamedTuple):
+    """What stands around a time of day."""
+
+    date: str  # empty if there is none
+    zone: int | str | None  # an offset in microseconds, or a name
+
+
+class Day(NamedTuple):
+    """A date that has been read."""
+
+    number: int  # since the epoch
+    has_year: bool  # or it is counted in ANY_YEAR
+
+
+def find_clock(text: str) -> re.Match[str] | None:
+    """The time of day. Its groups are the hour, minute, second, fraction, and "a" or "p"."""
+    found = _CLOCK.search(text)
+    if found and (found[3] or text[found.start() - 1] not in "+−-"):  # or it may be an offset
+        return found
+    return _CLOCK_AFTER_DATE.match(text) or found
+
+
+def split(text: str) -> tuple[str, int]:
+    """The text with a NUL for its time of day, and that time in microseconds.
+
+    A long column has few such remainders, so all slow work is done once for each of them.
+    """
+    found = find_clock(text)
+    if not found:
+        return text, 0
+    hour, minute, second, fraction, half = found.groups()
+    hours = int(hour)
+    if half:
+        if hours > 12:
+            return text, 0
+        hours = hours % 12 + 12 * (half in "pP")
+    time = (hours * 3_600 + int(minute) * 60 + int(second or 0)) * SECOND
+    if fraction:
+        time += (int(fraction[:7].ljust(7, "0")) + 5) // 10
+    after = text[found.end() :].partition(" m=")[0]  # Go adds its monotonic clock
+    return f"{text[: found.start(1)]}\0{after}", time
+
+
+def label(remainder: str) -> Label:
+    before, _, after = remainder.partition("\0")
+    zone: int | str | None = None
+    if found := _OFFSET.search(after):
+        minutes = int(found[2]) * 60 + int(found[3] or 0)
+        zone = (minutes if found[1] == "+" else -minutes) * 60 * SECOND
+    elif found := _ZONE_NAME.search(after):
+        zone = 0 if found[1].upper() in ("Z", "UT", "UTC", "GMT") else found[1]
+    if found:
+        after = f"{after[: found.start()]} {after[found.end() :]}"
+    words = _PADDING.sub(" ", f"{before.rstrip(':_-')}\0{after}").split()
+    return Label(" ".join(words).strip(", -"), zone)
+
+
+def day(text: str, order: str) -> Day | None:
+    """The date, if it can be one. `order` counts only where the date itself does not show it."""
+    with suppress(ValueError, OverflowError):
+        if found := _NUMERIC.fullmatch(text):
+            return _numeric_day([part for part in found.groups() if part], order)
+        return _named_day(text)
+    return None
+
+
+def _numeric_day(parts: list[str], order: str) -> Day | None:
+    if len(parts) == 2:
+        parts, order = [*parts, ""], order.replace("y", "") + "y"
+    elif len(parts[0]) == 4:
+        order = "ymd"
+    year, month, number = (parts[order.index(part)] for part in "ymd")
+    if len(year) in (1, 3) or len(number) > 2:
+        return None
+    full = int(year) if len(year) == 4 else _with_century(int(year)) if year else ANY_YEAR
+    return Day((date(full, int(month), int(number)) - EPOCH.date()).days, bool(year))
+
+
+@lru_cache(4)  # each order asks in turn
+def _named_day(text: str) -> Day | None:
+    """dateutil fills in whatever is missing, so it gets only a month with a day."""
+    sizes = sorted(map(len, _DIGITS.findall(text)))
+    months = [word for word in _WORD.findall(text) if _NAMES.month(word)]
+    if len(months) != 1 or sizes not in ([1], [2], [1, 2], [2, 2], [1, 4], [2, 4]):
+        return None
+    plain = re.sub(r"[-/.,]", " ", text)
+    words = re.findall(r"[^\d\s]+", plain)
+    if not all(
+        _NAMES.month(it) or _NAMES.jump(it) or _NAMES.weekday(it) is not None for it in words
+    ):
+        return None
+    parsed = parser.parse(plain, _NAMES, default=datetime(ANY_YEAR, 1, 1), ignoretz=True)
+    if len(sizes) == 1 and parsed.year != ANY_YEAR:
+        return None
+    return Day((parsed.date() - EPOCH.date()).days, len(sizes) == 2)
+
+
+def _with_century(year: int) -> int:
+    return year + (1900 if year >= 69 else 2000)  # as %y has it
+
+
+def kind_of(text: str) -> Kind | None:
+    """What sort of time a cell may be, judged by itself."""
+    if not 0 < len(text) <= TIME_LENGTH:
+        return None
+    if is_number(text):
+        return "epoch" if _EPOCH_TIME.fullmatch(text) else "number"
+    remainder, _ = split(text)
+    date, zone = label(remainder)
+    timed = "\0" in remainder
+    if isinstance(zone, str) and zone not in NAMED_OFFSETS and zone not in AMBIGUOUS_NAMES:
+        return None
+    if not date:
+        return "clock" if timed else None
+    found = next(filter(None, (day(date, order) for order in ORDERS)), None)
+    return None if not found else "instant" if timed else "date" if found.has_year else None
+
+
+def date_pattern(date: str, order: str) -> str:
+    """The `strptime` pattern of the text around a time of day."""
+    numbers, words = _DIGITS.findall(date), _WORD.findall(date)
+    year_first = bool(numbers) and len(numbers[0]) >= 4
+    if any(map(_NAMES.month, words)):
+        order = "yd" if year_first else "dy"
+    elif year_first or len(numbers) == 2:
+        order = "ymd" if year_first else order.replace("y", "")
+    parts = iter(order)
+
+    def code(token: re.Match[str]) -> str:
+        text = token[0]
+        if text.isdigit():
+            return {8: "%Y%m%d", 4: "%Y"}.get(len(text), "%{}").format(next(parts, "d"))
+        letter = "b" if _NAMES.month(text) else "" if _NAMES.weekday(text) is None else "a"
+        return f"%{letter if len(text) == 3 else letter.upper()}" if letter else text
+
+    return re.sub(f"{_DIGITS.pattern}|{_WORD.pattern}", code, date)
+
+
+def pattern_of(text: str, order: str) -> str:
+    """The `strptime` pattern of a whole time."""
+    found = find_clock(text)
+    if not found:
+        return date_pattern(text, order)
+    clock, end = "", found.start(1)
+    for group, code in enumerate(("%I" if found[5] else "%H", "%M", "%S", "%f"), 1):
+        if found[group]:
+            clock += text[end : found.start(group)] + code
+            end = found.end(group)
+    if found[5]:
+        clock += text[end : found.start(5)] + "%p"
+    after = split(text)[0].partition("\0")[2]
+    after = _OFFSET.sub(lambda offset: " " * offset[0].startswith(" ") + "%z", after, 1)
+    after = _ZONE_NAME.sub(lambda name: "%z" if name[0] == "Z" else " %Z", after, 1)
+    return date_pattern(f"{text[: found.start(1)]}\0{after}", order).replace("\0", clock)
