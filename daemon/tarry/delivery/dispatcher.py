@@ -79,7 +79,7 @@ class Dispatcher:
 
     def _publish(self, attempt: Attempt) -> None:
         """The output link answers for the broker, and the reports link for the consumer."""
-        number, stream, command_id, key, body, _ = attempt
+        number, stream, command_id, key, body, *_ = attempt
         assert isinstance(stream.destination, Publish)
         topic, retain = stream.destination.topic.fill(key), stream.destination.retain_commands
         message = Outgoing(stream.name, tuple(key.values()), topic, body, retain, command_id)

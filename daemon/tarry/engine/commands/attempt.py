@@ -17,6 +17,7 @@ class Attempt(NamedTuple):
     key: Mapping[str, str]
     body: bytes
     is_json: bool  # else it is bare text, from `body`
+    after_silence: bool = False  # Whether an earlier attempt may have arrived without a response.
 
 
 class Result(NamedTuple):
@@ -26,3 +27,4 @@ class Result(NamedTuple):
     cause: str = ""  # short and in our own words, such as "exit 2" or "HTTP 503": a page shows it
     output: str = ""  # the handler's own words, for the log and `tarry failed --show` alone
     retry_after: int = 0  # microseconds that the handler asked us to wait
+    silent: bool = False  # Whether the attempt may have arrived, but got no response.

@@ -56,7 +56,7 @@ class FailedCommands:
 
     def fail(self, command: Stored, result: Result, attempts: int = 0, keep: bool = True) -> None:
         """Report the failure of a `Command` record, and keep or drop it."""
-        context, (_, cause, output, _) = self._context, result
+        context, cause, output = self._context, result.cause, result.output
         context.effects.deliveries.append(
             Delivery(command.stream, command.id, "failed", cause, output, attempts, kept=keep)
         )

@@ -35,7 +35,7 @@ class InFlight:
 
     __slots__ = (
         "attempt", "attempts", "awaits_report", "cause", "command", "first", "holds_key",
-        "on_its_way", "published", "queue", "record", "sent", "summary",
+        "on_its_way", "published", "queue", "record", "sent", "silent", "summary",
     )  # fmt: skip
 
     def __init__(self, queue: "CommandQueue", command: Stored, first: int, holds_key: bool) -> None:
@@ -50,6 +50,7 @@ class InFlight:
         self.published: int | None = None  # since when a consumer may have it, and so report
         self.record: int | None = None  # of its `Flight`
         self.summary: Command | None = None  # its record without the payload, once read
+        self.silent = False
         self.cause = ""  # why the last attempt did not succeed
 
 
@@ -134,6 +135,7 @@ class CommandQueue:
         """End the running attempt, if there is one, and then the flight unless it is retried."""
         now, context, command = self._context.now, self._context, flight.command
         self._end_attempt(flight)
+        flight.silent |= result.silent
         context.urgent |= flight.holds_key  # else a kill would have finished work done again
         delivery = Delivery(
             command.stream, command.id, "done", result.cause, result.output, flight.attempts
@@ -211,7 +213,7 @@ class CommandQueue:
         flight.sent = self._context.now
         flight.awaits_report = flight.holds_key and stream.done is not None
         flight.published = (flight.published or flight.sent) if flight.awaits_report else None
-        attempt = Attempt(number, stream, record.id, record.key, body, is_json)
+        attempt = Attempt(number, stream, record.id, record.key, body, is_json, flight.silent)
         self._context.effects.attempts.append(attempt)
         if isinstance(stream.destination, Publish):
             self._context.published.add(number)
