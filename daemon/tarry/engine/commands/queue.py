@@ -17,9 +17,9 @@ from tarry.core.durations import SECOND
 from tarry.core.gate import Gate, Start
 from tarry.core.values import BadValueError
 from tarry.engine.commands.attempt import Attempt, Result
+from tarry.engine.commands.body import shaped
 from tarry.engine.commands.failed import FailedCommands, Stored
 from tarry.engine.commands.quota import RecentAttempts
-from tarry.engine.commands.shape import shaped
 from tarry.engine.context import EngineContext
 from tarry.engine.effects import Delivery
 from tarry.engine.inbound.router import Key

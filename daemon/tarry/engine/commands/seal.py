@@ -9,9 +9,9 @@ from tarry.core.batch import Batch
 from tarry.core.values import BadValueError
 from tarry.engine.commands import command
 from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.body import shaped
 from tarry.engine.commands.failed import FailedCommands, Stored
 from tarry.engine.commands.queue import CommandQueue
-from tarry.engine.commands.shape import shaped
 from tarry.engine.context import EngineContext
 from tarry.engine.inbound.router import Key
 from tarry.engine.records import Command, Outgoing
