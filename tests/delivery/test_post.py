@@ -15,7 +15,7 @@ import pytest
 import trustme
 
 from tarry.core.durations import SECOND
-from tarry.delivery.post import Poster
+from tarry.delivery.http import Poster
 from tarry.engine.commands.attempt import OUTPUT_BYTES, Result
 from tarry.errors import ConfigError
 from tests.support.programs import free_port, wait_for
@@ -75,7 +75,7 @@ async def test_two_logins_are_a_config_error(attempt, tmp_path):
 async def test_loading_the_library_is_not_timed_as_work(attempt, server, monkeypatch):
     events = []
     monkeypatch.setattr(
-        "tarry.delivery.post.import_module", lambda it: events.append("load") or import_module(it)
+        "tarry.delivery.http.import_module", lambda it: events.append("load") or import_module(it)
     )
     server.answer = lambda call: events.append("call") or 200
     async with Poster() as poster:
@@ -225,5 +225,5 @@ async def test_a_proxy_is_used_for_other_machines(post, server, monkeypatch):
 
 
 def test_the_library_is_loaded_only_when_used():
-    script = "import sys, tarry.delivery.post, tarry.runtime.daemon; exit('aiohttp' in sys.modules)"
+    script = "import sys, tarry.delivery.http, tarry.runtime.daemon; exit('aiohttp' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -10,7 +10,7 @@ from anyio.abc import TaskGroup
 
 from tarry.config.stream.destination import Publish, Run
 from tarry.config.stream.post import Post
-from tarry.delivery.post import Poster
+from tarry.delivery.http import Poster
 from tarry.delivery.run import Runner
 from tarry.engine.commands.attempt import Attempt, Result
 from tarry.engine.commands.deliveries import Deliveries

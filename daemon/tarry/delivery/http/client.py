@@ -26,7 +26,7 @@ from yarl import URL
 
 from tarry.config.stream.post import Post
 from tarry.core.durations import SECOND
-from tarry.delivery.masking import masked
+from tarry.delivery.http.response import masked
 from tarry.engine.commands.attempt import OUTPUT_BYTES, Attempt, Result
 from tarry.tasks import in_thread
 

@@ -10,7 +10,7 @@ from tarry.engine.commands.attempt import Attempt, Result
 from tarry.tasks import in_thread
 
 if TYPE_CHECKING:
-    from tarry.delivery.http_client import HttpClient
+    from tarry.delivery.http.client import HttpClient
 
 
 class Poster:
@@ -35,7 +35,7 @@ class Poster:
     async def _load(self) -> "HttpClient":
         async with self._loading:
             if not self._client:
-                module = await in_thread(lambda: import_module("tarry.delivery.http_client"))
+                module = await in_thread(lambda: import_module("tarry.delivery.http.client"))
                 self._client = module.HttpClient()
             assert self._client
             return self._client
