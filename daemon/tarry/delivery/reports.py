@@ -5,19 +5,17 @@ It is its own, so that a report never waits behind requests while the intake is 
 
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
-from functools import partial
 from typing import NoReturn
 
 from structlog.typing import FilteringBoundLogger
 
 from tarry.config.settings import Mqtt
 from tarry.engine.engine import Engine
-from tarry.mqtt import Connection, LinkError, connect
-from tarry.mqtt.link import LAST_BACKOFF, Link
-from tarry.tasks import Wakeup, race
+from tarry.mqtt import Connection, connect
+from tarry.mqtt.link import SubscribingLink
 
 
-class Reports(Link):
+class Reports(SubscribingLink):
     """The link that hears the `done` topics. It connects only once a stream has one.
 
     A report is acknowledged as it is read. If a kill comes before the next commit, the command
@@ -39,8 +37,6 @@ class Reports(Link):
         self._engine = engine
         self._now = now
         self._answered = answered
-        self._filters: list[str] = []
-        self._changed = Wakeup()
         engine.listen(())
 
     @property
@@ -48,7 +44,7 @@ class Reports(Link):
         """Why reports cannot be heard, if any are awaited."""
         return super().fault if self._engine.reports.wanted else None
 
-    def follow(self) -> None:
+    def update_filters(self) -> None:
         """Take up the engine's filters. Call it once they are journalled."""
         if self._filters is not self._engine.reports.wanted:
             self._filters = self._engine.reports.wanted
@@ -71,32 +67,19 @@ class Reports(Link):
         if self.connection:
             self.connection.ack([ticket])
 
-    async def _serve(self, connection: Connection) -> NoReturn:
-        await race(connection.closed, partial(self._keep_subscribed, connection))
-        raise AssertionError("both jobs run until the connection is lost")
-
-    async def _keep_subscribed(self, connection: Connection) -> NoReturn:
-        engine, granted = self._engine, set[str]()
-        while True:
-            # Old filters go first: where one overlaps a new one, a report could come twice.
-            if stale := engine.reports.stale:
-                await connection.unsubscribe(stale)
-                engine.unsubscribed(stale, engine.reports)
-                granted -= {*stale}
-            refusal = None
-            for wanted in [it for it in self._filters if it not in granted]:
-                try:
-                    await connection.subscribe([wanted])
-                    granted.add(wanted)
-                except LinkError as error:
-                    refusal = refusal or str(error)
-            engine.listen({*granted})
-            self._answered()
-            if refusal:
-                self._complain(refusal)
-            else:
-                self.problem = None
-            await self._changed.wait(LAST_BACKOFF if refusal else None)
+    async def _update_subscriptions(self, connection: Connection, granted: set[str]) -> str | None:
+        engine = self._engine
+        # Old filters go first: where one overlaps a new one, a report could come twice.
+        if stale := engine.reports.stale:
+            await connection.unsubscribe(stale)
+            engine.unsubscribed(stale, engine.reports)
+            granted -= {*stale}
+        refusal = await self._subscribe_missing(connection, granted)
+        engine.listen({*granted})
+        self._answered()
+        if not refusal:
+            self.problem = None
+        return refusal
 
     def _lost(self) -> None:
         """The session keeps its subscriptions, and the reports that come meanwhile."""

@@ -4,6 +4,7 @@ import random
 from abc import ABC, abstractmethod
 from collections import deque
 from contextlib import AbstractAsyncContextManager
+from functools import partial
 from time import monotonic
 from typing import NoReturn
 
@@ -12,6 +13,7 @@ from structlog.typing import FilteringBoundLogger
 
 from tarry.mqtt import Connection, LinkError
 from tarry.mqtt.failures import HungUpError, TakenOverError
+from tarry.tasks import Wakeup, race
 
 FIRST_BACKOFF = 0.1  # seconds
 LAST_BACKOFF = 5.0
@@ -106,3 +108,40 @@ class Link(ABC):
 
     @abstractmethod
     def _lost(self) -> None: ...
+
+
+class SubscribingLink(Link):
+    """A link that keeps its session subscribed to a list of filters, which a reload may change."""
+
+    def __init__(self, log: FilteringBoundLogger) -> None:
+        super().__init__(log)
+        self._filters: list[str] = []
+        self._changed = Wakeup()  # set when `_filters` is replaced
+
+    async def _serve(self, connection: Connection) -> NoReturn:
+        await race(connection.closed, partial(self._keep_subscribed, connection))
+        raise AssertionError("both jobs run until the connection is lost")
+
+    async def _keep_subscribed(self, connection: Connection) -> NoReturn:
+        """Update the subscriptions whenever the filters change, and retry any that is refused."""
+        granted: set[str] = set()
+        while True:
+            refusal = await self._update_subscriptions(connection, granted)
+            if refusal:
+                self._complain(refusal)
+            await self._changed.wait(LAST_BACKOFF if refusal else None)
+
+    async def _subscribe_missing(self, connection: Connection, granted: set[str]) -> str | None:
+        """Subscribe to each filter that is not in `granted`, and return the first refusal."""
+        refusal = None
+        for wanted in [it for it in self._filters if it not in granted]:
+            try:  # One at a time, so that a refused filter does not stop the other streams.
+                await connection.subscribe([wanted])
+                granted.add(wanted)
+            except LinkError as error:
+                refusal = refusal or str(error)
+        return refusal
+
+    @abstractmethod
+    async def _update_subscriptions(self, connection: Connection, granted: set[str]) -> str | None:
+        """Subscribe and unsubscribe as needed, update `granted`, and return the first refusal."""

@@ -32,7 +32,7 @@ class Clock:
     def now(self) -> int:
         return self._offset + monotonic_ns() // 1_000
 
-    async def follow(self, wall_time: Callable[[], Awaitable[int]]) -> int:
+    async def update_skew(self, wall_time: Callable[[], Awaitable[int]]) -> int:
         """Bring `skew` up to date, and give the step, or 0.
 
         `wall_time` may ask a database, so it is called seldom unless this machine's clock steps.

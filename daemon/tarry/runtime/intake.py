@@ -14,8 +14,8 @@ from tarry.config.settings import Mqtt
 from tarry.core.durations import SECOND
 from tarry.engine.effects import Effects
 from tarry.engine.engine import Engine
-from tarry.mqtt import Connection, LinkError, connect, end_session
-from tarry.mqtt.link import LAST_BACKOFF, Link
+from tarry.mqtt import Connection, connect, end_session
+from tarry.mqtt.link import SubscribingLink
 from tarry.runtime.pipeline import Message
 from tarry.runtime.window import BrokerWindow
 from tarry.tasks import Wakeup, race
@@ -35,7 +35,7 @@ QUIET = SECOND // 2  # with nothing read or acknowledged for this long, a sessio
 EMPTYING_TIME = 5.0  # seconds
 
 
-class Intake(Link):
+class Intake(SubscribingLink):
     """The link that reads requests, and the inbox that it fills."""
 
     def __init__(
@@ -62,8 +62,6 @@ class Intake(Link):
         self._window = BrokerWindow()
         self._gap: int | None = None  # between two of the messages that were last taken
         self._held_back = False
-        self._filters: list[str] = []
-        self._changed = Wakeup()
         self._taken = now()
         self._missed_traffic = True  # at some time since then: disconnected, or holding back
         self._listening = Wakeup()
@@ -150,7 +148,7 @@ class Intake(Link):
         elif self.connection:
             self.connection.resume()
 
-    def follow(self) -> None:
+    def update_filters(self) -> None:
         """Take up the engine's filters. Call it once they are journalled."""
         if self._filters is not self._engine.filters:
             if not {*self._filters}.issuperset(self._engine.filters):
@@ -229,8 +227,7 @@ class Intake(Link):
         if self._had_session and not connection.session_present:
             self._log.warning("the broker has no session for us; requests sent meanwhile are lost")
         self._had_session = True
-        await race(connection.closed, partial(self._keep_subscribed, connection))
-        raise AssertionError("both jobs run until the connection is lost")
+        await super()._serve(connection)
 
     def _lost(self) -> None:
         # A packet id means nothing on the next connection. The broker sends these again.
@@ -239,25 +236,18 @@ class Intake(Link):
         self._missed_traffic = True
         self._arrived()  # to commit what was read, in case the broker has lost it
 
-    async def _keep_subscribed(self, connection: Connection) -> NoReturn:
-        granted: set[str] = set()
-        while True:
-            refusal = None
-            for wanted in [it for it in self._filters if it not in granted]:
-                try:  # one at a time, so that a refusal stops no other stream
-                    await connection.subscribe([wanted])
-                    granted.add(wanted)
-                except LinkError as error:
-                    refusal = refusal or str(error)
-            if self._filters is self._engine.filters and (stale := self._engine.stale_filters):
-                granted -= {*stale}
-                await connection.unsubscribe(stale)
-                self._engine.unsubscribed(stale)
-                if refusal:  # a broker that limits subscriptions may have room now
-                    continue
-            if refusal:
-                self._complain(refusal)
-            elif granted and granted.issuperset(self._filters):  # `follow` may have added some
-                self.problem = None
-                self._listening.set()
-            await self._changed.wait(LAST_BACKOFF if refusal else None)
+    async def _update_subscriptions(self, connection: Connection, granted: set[str]) -> str | None:
+        refusal = await self._subscribe_missing(connection, granted)
+        while self._filters is self._engine.filters and (stale := self._engine.stale_filters):
+            granted -= {*stale}
+            await connection.unsubscribe(stale)
+            self._engine.unsubscribed(stale)
+            if not refusal:
+                break
+            # A broker that limits the number of subscriptions may have room now.
+            refusal = await self._subscribe_missing(connection, granted)
+        # A reload may have added filters while we were waiting for the broker.
+        if not refusal and granted and granted.issuperset(self._filters):
+            self.problem = None
+            self._listening.set()
+        return refusal

@@ -139,7 +139,7 @@ class Session:
 
     async def _step(self) -> None:
         try:
-            if step := await self.clock.follow(self._wall_time):
+            if step := await self.clock.update_skew(self._wall_time):
                 self.engine.set_skew(self.clock.skew)
                 self._note_step("the wall clock has stepped", step)
             effects = await self._pipeline.step()
@@ -159,8 +159,8 @@ class Session:
             self._last_sent = self.now()
         self._dispatcher.send(effects)
         self._output.send()
-        self._intake.follow()
-        self._reports.follow()
+        self._intake.update_filters()
+        self._reports.update_filters()
         self._intake.hold_back(self._stopping or self._pipeline.full)
         self._report(effects)
 

@@ -188,7 +188,7 @@ async def test_the_clock_follows_a_step_of_the_database_s(url, monkeypatch):
         clock = Clock(await journal.wall_time())
     shift_clock(url, "3 days")
     async with open_postgres(url) as journal:
-        assert await clock.follow(journal.wall_time) == 0  # it does not ask at every step
+        assert await clock.update_skew(journal.wall_time) == 0  # it does not ask at every step
         monkeypatch.setattr("tarry.runtime.clock.RECHECK", 0)
-        assert await clock.follow(journal.wall_time) == pytest.approx(3 * 86_400e6, abs=5e6)
-        assert await clock.follow(journal.wall_time) == 0
+        assert await clock.update_skew(journal.wall_time) == pytest.approx(3 * 86_400e6, abs=5e6)
+        assert await clock.update_skew(journal.wall_time) == 0
