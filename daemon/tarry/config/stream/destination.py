@@ -7,6 +7,7 @@ from typing import ClassVar
 from tarry.config.stream.post import Post
 from tarry.config.table import many
 from tarry.config.topics import DoneTopic, TopicTemplate
+from tarry.core.durations import SECOND
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -34,6 +35,8 @@ class Run:
 
     arguments: tuple[str, ...] = field(repr=False)  # The program comes first.
     folder: Path  # The program's working directory.
+    retry_on: frozenset[int] = frozenset()  # More exit codes that are temporary failures.
+    stop_timeout: int = SECOND  # Microseconds between SIGTERM and SIGKILL.
 
     is_handler: ClassVar[bool] = True
 

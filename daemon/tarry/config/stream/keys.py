@@ -18,6 +18,7 @@ from tarry.config.stream.destination import read_arguments
 from tarry.config.stream.post import alias_of, read_url
 from tarry.config.table import Table, flag, is_off, many, one_of, span, text, whole
 from tarry.config.topics import DoneTopic, Filter, Subscription, TopicTemplate
+from tarry.core.durations import SECOND
 from tarry.core.gate import Rate
 from tarry.core.policies.parse import parse_policy
 
@@ -28,6 +29,7 @@ COMMAND_BYTES = 16 * 2**20
 CONCURRENCY = 10_000
 RATE_ATTEMPTS = 100_000
 SHARDS = 1_024
+STOP_TIMEOUT = 3_600 * SECOND
 
 COMMAND_FIELDS = (
     "id", "stream", "key", "reason", "opened_at", "due_at", "cost", "service", "count", "requests",
@@ -144,6 +146,29 @@ def _positive_duration(value: object) -> int:
     if not duration:
         raise ValueError('must be more than 0, such as "30s"')
     return duration
+
+
+def _stop_timeout(value: object) -> int:
+    duration = span(value)
+    if duration > STOP_TIMEOUT:
+        raise ValueError('must be at most "1h"')
+    return duration
+
+
+def _retry_on(stream: Table, name: str) -> frozenset[int]:
+    if "run" in stream.values:
+        meaning, least, most, example = "exit codes", 1, 255, "[2, 7]"
+    else:
+        meaning, least, most, example = "HTTP statuses", 300, 599, "[404, 409]"
+
+    def read(value: object) -> frozenset[int]:
+        try:
+            return frozenset(many(whole(least, most), example)(value))
+        except ValueError:
+            problem = f"must be a list of {meaning} from {least} to {most}, such as {example}"
+            raise ValueError(problem) from None
+
+    return stream.need(name, read, example)
 
 
 def _rate(value: object) -> Rate | None:
@@ -303,6 +328,18 @@ KEYS: Mapping[str, Key] = {
         "The longest that one attempt may take. The default is 30s for post, and otherwise 1h.",
         default=lambda written: "30s" if "post" in written else "1h",
         needs=(HANDLER,),
+    ),
+    "stop_timeout": Key(
+        _value(_stop_timeout, _SPAN),
+        "How long a program has to exit after SIGTERM, before it gets SIGKILL.",
+        default="1s",
+        needs=("run",),
+    ),
+    "retry_on": Key(
+        Kind(_retry_on, {"type": "array", "items": {"type": "integer"}}),
+        "More exit codes (for run) or HTTP statuses (for post) to treat as temporary failures.",
+        default=[],
+        needs=("run", "post"),
     ),
     "retry_for": Key(
         _DURATION, "How long temporary failures are retried.", default="1d", needs=(HANDLER,)

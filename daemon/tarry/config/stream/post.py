@@ -30,6 +30,7 @@ class Post:
     url_template: str = field(repr=False)
     secret_headers: Mapping[str, str] = field(default_factory=dict, repr=False)
     ca_file: Path | None = None
+    retry_on: frozenset[int] = frozenset()  # More statuses that are temporary failures.
 
     is_handler: ClassVar[bool] = True
     label: ClassVar[str] = "post"  # for a log or a page, which must not show the URL
