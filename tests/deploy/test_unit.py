@@ -1,6 +1,5 @@
 """The unit file, and the daemon run as it says. test_systemd.py runs them under systemd."""
 
-import os
 import re
 import shlex
 import shutil
@@ -83,7 +82,7 @@ def system_calls(name):
     def expand(word):
         return set().union(*map(expand, groups[word])) if word in groups else {word}
 
-    return set().union(*map(expand, name.lstrip("~").split()))
+    return set().union(*map(expand, name.split()))
 
 
 @pytest.mark.usefixtures("adopt_orphans")
@@ -105,10 +104,9 @@ def test_a_whole_life_with_the_embedded_broker_and_no_password_fits_the_sandbox(
 
     text = trace.read_text(errors="replace")
     used = set(re.findall(r"^\d+ +(\w+)\(", text, re.M))
-    allowed, denied = map(system_calls, setting("SystemCallFilter"))
-    as_root = {"fchown"} if os.geteuid() == 0 else set()  # SQLite, for root alone
+    [allowed] = map(system_calls, setting("SystemCallFilter"))
     assert {"execve", "fdatasync"} <= used
-    assert used - (allowed - denied) - as_root == set()
+    assert used - allowed == set()
     [families] = setting("RestrictAddressFamilies")
     assert set(re.findall(r"socket\((AF_\w+)", text)) <= set(families.split())
     # MemoryDenyWriteExecute
