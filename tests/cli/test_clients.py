@@ -2,6 +2,7 @@
 
 import json
 import os
+import pty
 import subprocess
 
 import pytest
@@ -38,6 +39,16 @@ def test_watch_prints_the_command_for_what_send_published(daemon):
     assert (sent.returncode, sent.stdout, sent.stderr, watch.returncode) == (0, "", "", 0)
     assert printed.removesuffix("\n").isprintable()
     assert json.loads(printed)["requests"][0]["payload"] == {"text": "\u009b2Jé"}
+
+
+def test_on_a_terminal_send_confirms_what_it_sent(daemon):
+    reader, writer = pty.openpty()
+    with os.fdopen(reader) as screen, os.fdopen(writer) as terminal:
+        before = daemon.metric("tarry_requests_total", outcome="accepted")
+        daemon.cli("send", "in/quick/eu", '{"rev": 7}', capture_output=False, stderr=terminal)
+        terminal.close()
+        assert screen.readline() == "Sent 10 bytes to in/quick/eu, for stream quick.\n"
+    daemon.accepted(before + 1)
 
 
 def test_status_shows_what_waits_and_flush_serves_it(daemon):

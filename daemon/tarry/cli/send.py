@@ -1,5 +1,6 @@
 """`tarry send`: one request, published."""
 
+import sys
 from pathlib import Path
 
 import anyio
@@ -12,7 +13,7 @@ from tarry.config.settings import Settings
 from tarry.engine.inbound.router import Filtered, Request, Router
 from tarry.errors import InputError
 from tarry.mqtt.embedded import MAX_PAYLOAD
-from tarry.text import printable
+from tarry.text import counted, printable
 
 
 @click.command()
@@ -39,8 +40,25 @@ def send(file: Path | None, topic: str, payload: str) -> None:
             await connection.publish(topic, data)
 
     anyio.run(publish)
-    if doubt := _doubt(settings, topic, data):
+    doubt = _doubt(settings, topic, data)
+    if doubt:
         click.echo(printable(f"tarry: sent, but {doubt}"), err=True)
+    elif sys.stderr.isatty():  # A script gets no output on success.
+        click.echo(printable(_confirmation(settings, topic, data)), err=True)
+
+
+def _confirmation(settings: Settings, topic: str, payload: bytes) -> str:
+    """Say what the broker has accepted, and which streams of this config read the topic."""
+    content = counted(len(payload), "byte") if payload else "an empty message"
+    names = [
+        name
+        for name, stream in settings.streams.items()
+        if any(it.match(topic) for it in stream.subscribe.filters)
+    ]
+    if not names:
+        return f"Sent {content} to {topic}."
+    streams = "stream" if len(names) == 1 else "streams"
+    return f"Sent {content} to {topic}, for {streams} {', '.join(names)}."
 
 
 def _doubt(settings: Settings, topic: str, payload: bytes) -> str | None:
