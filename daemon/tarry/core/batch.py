@@ -1,7 +1,7 @@
 """A batch once it is served, and the caps that can force one."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 Reason = Literal[
@@ -19,6 +19,19 @@ Reason = Literal[
     "busy",
 ]
 REASONS: tuple[Reason, ...] = get_args(Reason)
+
+# Why a batch was given its deadline. A `Reason` says what ended the batch.
+Cause = Literal[
+    "eager",  # There is too little traffic to judge by, so the batch is due at once.
+    "no_gain",  # The traffic shows that waiting does not help, so the batch is due at once.
+    "burst",  # At this pace of traffic, another request usually follows soon.
+    "cheaper",  # Waiting is still cheaper than another run.
+    "cap",  # A stream that learns waits at most four times its most expensive request's cost.
+    "guard",  # The guard overruled the advice, to keep the bound on the cost.
+    "max_wait",  # The stream's `max_wait`, or that of a request.
+    "timer",  # The policy is `immediate`, `window` or `debounce`.
+    "hastened",  # An urgent request, a flush, or a request that costs nothing.
+]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -47,6 +60,7 @@ class Batch:
     unbatched: int  # what they would have cost, each served alone
     items: Sequence[Any] = ()
     held: int = 0  # the part of `wait` that came after the deadline
+    cause: Cause = field(default="hastened", repr=False, compare=False)  # Not public.
 
     @property
     def wait(self) -> int:

@@ -7,7 +7,7 @@ the offline optimum, whatever the real batches do. So an account can outlast a b
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from tarry.core.batch import Reason
+from tarry.core.batch import Cause, Reason
 from tarry.core.costs.model import Block, Cover
 
 
@@ -26,8 +26,8 @@ class KeyState:
     """A key with an open batch. Each batch gets a new one."""
 
     __slots__ = (
-        "account", "alarm", "block", "count", "cover", "deadline", "held", "key", "limit", "loan",
-        "locations", "opened", "optimum", "reason", "reserve", "size", "unbatched",
+        "account", "alarm", "block", "cause", "count", "cover", "deadline", "held", "key", "limit",
+        "loan", "locations", "opened", "optimum", "peak", "reason", "reserve", "size", "unbatched",
     )  # fmt: skip
 
     def __init__(
@@ -38,6 +38,8 @@ class KeyState:
         self.cover = cover
         self.limit = limit  # the latest deadline that `max_wait` allows
         self.reason: Reason = "deadline"  # what the batch will say if it meets `deadline`
+        self.cause: Cause = "cheaper"  # why it has that deadline
+        self.peak = 0  # the cost of the most expensive request, if the policy needs it
         self.alarm: int | None = None  # its time in the scheduler's heap: never after `deadline`
         self.held = False  # whether `deadline` has come, and the batch waits only for the gate
         self.locations: set[Hashable] | None = None  # kept only for `max_locations`

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from itertools import count
 
-from tarry.core.batch import Batch, Caps, Reason
+from tarry.core.batch import Batch, Caps, Cause, Reason
 from tarry.core.costs.model import CostModel, Footprint
 from tarry.core.gate import Gate
 from tarry.core.key_state import KeyState
@@ -69,6 +69,10 @@ class Scheduler:
         self.tuning = Tuning(model, policy, caps, memory)
         if self.gate is not None:
             self.rule.behind(self.gate)
+
+    def why(self, key: Hashable) -> Cause:
+        """Why the open batch of `key` has its present deadline. A gate may hold it for longer."""
+        return self._open[key].cause
 
     def next_deadline(self) -> int | None:
         deadline = self._next_alarm()
@@ -167,7 +171,7 @@ class Scheduler:
         if self.gate is None:
             return self._close(state, now, reason)
         if not state.held:
-            state.deadline, state.reason = now, reason
+            state.deadline, state.reason, state.cause = now, reason, "hastened"
             self._hold(self.gate, state)
         return None
 
@@ -210,6 +214,7 @@ class Scheduler:
             optimum=state.optimum,
             unbatched=state.unbatched,
             held=now - state.deadline if state.held else 0,
+            cause=state.cause,
         )
         tuning = self._outdated.pop(state.key, self.tuning)
         tuning.close(state, batch, len(self._open), rest=tuning is self.tuning)
@@ -218,6 +223,7 @@ class Scheduler:
     def _set_deadline(self, state: KeyState, now: int, wanted: int) -> None:
         if state.limit is not None and state.limit < wanted:
             state.deadline, state.reason = state.limit, "max_wait"
+            state.cause = "max_wait"
         else:
             state.deadline, state.reason = wanted if wanted > now else now, "deadline"
         if state.alarm is None or state.deadline < state.alarm:

@@ -34,6 +34,15 @@ class Cost(NamedTuple):
     meaning: dict[str, Any]  # Equal for two tables that differ only in spelling.
 
 
+def cost_table(stream: Table, name: str) -> Table:
+    """A stream's `cost` as a table. A duration is short for the fixed model with that setup."""
+    written = stream.values.get(name, {})
+    if isinstance(written, dict):
+        return stream.table(name)
+    stream.get(name, span)  # Report a mistake under `cost`, which is the key that was written.
+    return replace(stream, values={name: {"model": "fixed", "setup": written}}).table(name)
+
+
 def read_cost(table: Table, has_handler: bool) -> Cost:
     """Read a `cost` table. A stream with a handler may leave it out, and then learns its cost."""
     weights = {key: it for key, it in table.values.items() if key not in LEARNING}

@@ -13,7 +13,7 @@ from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from tarry.config.settings import FieldPath, Fields, Stream
-from tarry.config.stream.cost import Cost, read_cost
+from tarry.config.stream.cost import Cost, cost_table, read_cost
 from tarry.config.stream.destination import read_arguments
 from tarry.config.stream.post import alias_of, read_url
 from tarry.config.table import Table, flag, is_off, many, one_of, span, text, whole
@@ -138,7 +138,7 @@ def _shard(value: object) -> str:
 
 
 def _cost(stream: Table, name: str) -> Cost:
-    return read_cost(stream.table(name), has_handler(stream.values))
+    return read_cost(cost_table(stream, name), has_handler(stream.values))
 
 
 def _positive_duration(value: object) -> int:
@@ -250,8 +250,8 @@ KEYS: Mapping[str, Key] = {
     ),
     "seed": Key(_whole(0, 2**63 - 1), "Fixes the random draw of the global-shift policy."),
     "cost": Key(
-        Kind(_cost, {"type": "object"}, attrgetter("meaning")),
-        "What one batch costs, in seconds of waiting. A stream with a handler can learn this.",
+        Kind(_cost, {"type": ["string", "number", "object"]}, attrgetter("meaning")),
+        'What one batch costs, such as "10s", or a table. A stream with a handler can learn this.',
         default={},
         closes_batches=True,
     ),
@@ -263,7 +263,7 @@ KEYS: Mapping[str, Key] = {
     ),
     "max_wait": Key(
         _value(lambda value: None if is_off(value) else span(value), _SPAN),
-        'The longest that a batch waits for more requests, or "off".',
+        'The longest that a batch waits, or "off". Optional if the stream learns and is adaptive.',
     ),
     "max_requests": Key(
         _whole(1, 10**9), "A batch is served when it has this many requests.", default=10_000

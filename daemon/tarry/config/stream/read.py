@@ -18,6 +18,7 @@ from tarry.config.table import Table, text
 from tarry.config.topics import NAME
 from tarry.core.batch import Caps
 from tarry.core.gate import StartLimits
+from tarry.core.policies.adaptive.policy import Adaptive, EagerAdaptive
 from tarry.core.policies.base import Policy
 from tarry.core.policies.envelope import GlobalShift
 
@@ -32,6 +33,9 @@ def read_stream(name: str, table: Table, *, stored: bool = False) -> Stream:
     table.allow(*KEYS)
     _check_presence(table)
     values = _read_values(table)
+    policy = _policy(table, values)
+    if not isinstance(policy, EagerAdaptive):  # That policy limits its own waits.
+        _need_max_wait(table)
     destination = _destination(table, values, stored)
     cost: Cost = values["cost"]
     table.table("locations").each(cost.model.footprint)
@@ -44,7 +48,7 @@ def read_stream(name: str, table: Table, *, stored: bool = False) -> Stream:
         meaning=_meaning(values),
         accept_retained=values["retained"] == "accept",
         shards=values["shards"] or (),
-        policy=_policy(table, values),
+        policy=policy,
         caps=_build(Caps, values),
         start_limits=_build(StartLimits, values, handler=destination.is_handler),
         cost=cost.model,
@@ -132,6 +136,8 @@ def _destination(table: Table, values: Values, stored: bool) -> Destination:
 
 def _policy(table: Table, values: Values) -> Policy:
     policy: Policy = values["policy"]
+    if isinstance(policy, Adaptive) and values["cost"].learn:
+        policy = EagerAdaptive()
     if values["seed"] is None:
         return policy
     if not isinstance(policy, GlobalShift):
@@ -148,13 +154,18 @@ def _check_presence(table: Table) -> None:
         raise table.error("publish", f"missing; add a line such as {fix}")
     if len(found) > 1:
         raise table.error(found[1], f"a stream has one of publish, post and run; remove {found[0]}")
-    table.need("max_wait", lambda value: value, '"30s", or "off" for no cap')
+    if not has_handler(table.values):
+        _need_max_wait(table)
     present = {*table.values, HANDLER} if has_handler(table.values) else {*table.values}
     for name in table.values:
         needs = KEYS[name].needs
         if needs and present.isdisjoint(needs):
             problem = f"has no effect without {' or '.join(needs)}; remove it"
             raise table.error(name, NEEDS_HANDLER if HANDLER in needs else problem)
+
+
+def _need_max_wait(table: Table) -> None:
+    table.need("max_wait", lambda value: value, '"30s", or "off" for no cap')
 
 
 def _check_key_names(stream: Stream, table: Table) -> None:

@@ -24,6 +24,7 @@ class Immediate(_Timer):
         return "immediate"
 
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
+        state.cause = "timer"
         return now
 
 
@@ -44,6 +45,7 @@ class Window(_Waiting):
     """A policy that serves `wait` microseconds after a batch's first request."""
 
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
+        state.cause = "timer"
         return state.opened + self.wait
 
 
@@ -51,4 +53,5 @@ class Debounce(_Waiting):
     """A policy that serves `wait` microseconds after a batch's last request."""
 
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
+        state.cause = "timer"
         return now + self.wait

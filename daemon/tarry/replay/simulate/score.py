@@ -57,6 +57,8 @@ class Score:
     schedule: Sequence[Service] | None = None
     held: float = 0  # the part of `wait` in which a command could not start
     done: Sequence[float] = ()  # with a handler: percentiles of the time from request to done
+    mean_wait: float = 0  # over all requests
+    mean_done: float = 0  # with a handler: the mean time from request to done
     load: float = 0  # with a handler: the mean number of commands in flight
 
     @property
@@ -106,6 +108,8 @@ def score(
         schedule=sorted(schedule, key=lambda it: it.served) if scheduled else None,
         held=held,
         done=_percentiles(dones),
+        mean_wait=sum(waits) / max(len(waits), 1),
+        mean_done=sum(dones) / max(len(dones), 1),
         load=busy / last_done if last_done else 0,
     )
 
@@ -125,6 +129,8 @@ def expectation(runs: Sequence[tuple[float, Score]]) -> Score:
         percentiles=_pooled((time, chance) for chance, it in runs for time in it.percentiles),
         held=sum(chance * it.held for chance, it in runs),
         done=_pooled((time, chance) for chance, it in runs for time in it.done),
+        mean_wait=sum(chance * it.mean_wait for chance, it in runs),
+        mean_done=sum(chance * it.mean_done for chance, it in runs),
         load=sum(chance * it.load for chance, it in runs),
     )
 

@@ -58,6 +58,8 @@ class Advice:
         wait = patience(trials.leader, timed, service, trials.gap)
         self._mean_wait += (wait - self._mean_wait) * _SMOOTHING
         self._mean_service += (service - self._mean_service) * _SMOOTHING
+        if not state.held:
+            state.cause = "no_gain" if not wait else "burst" if wait == timed else "cheaper"
         return now + wait
 
     def memory(self) -> Memory:

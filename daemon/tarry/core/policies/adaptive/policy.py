@@ -28,7 +28,9 @@ class GuardedRule(Rule):
         if state.limit is not None and min(advised, state.account_ends) > state.limit:
             advised = state.account_ends  # max_wait comes first either way: nothing to bet on
         allowed = self.guard.allow(state, advised)
-        self.overruled += allowed != advised
+        if allowed != advised:
+            self.overruled += 1
+            state.cause = "guard"
         return allowed
 
     def behind(self, gate: Gate) -> None:
@@ -65,3 +67,8 @@ class Adaptive(Policy):
 
     def start(self, model: CostModel, caps: Caps, memory: Memory) -> Rule:
         return GuardedRule(Advice(model, caps, memory))
+
+
+@dataclass(frozen=True)
+class EagerAdaptive(Adaptive):
+    """`adaptive` for a stream that learns its costs."""
