@@ -9,7 +9,7 @@ from tarry.errors import TarryError
 
 _COMMANDS = (
     "demo", "init", "check", "run", "send", "watch", "status", "flush", "failed",
-    "record", "replay",
+    "record", "replay", "files",
 )  # fmt: skip
 
 
@@ -29,25 +29,28 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="tarry", prog_name="tarry")
 def tarry() -> None:
-    """Decide when to batch MQTT requests, from what serving and waiting really cost.
+    """Collect MQTT messages and webhooks into batches, and do the work once for each batch.
 
-    New here? Run `tarry demo`.
+    Tarry decides how long each batch waits. Then it runs a program, calls a URL or publishes a
+    command. To see it work, run `tarry demo`. To write a first config, run `tarry init`.
 
-    Exit status: 0 done, 1 failure, 2 usage or unreadable input, 78 bad config.
+    The exit status is 0 for success, 1 for a failure, 2 for wrong usage or unreadable input, and
+    78 for an invalid config.
     """
 
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # θ and users' text must not fail in an ASCII locale
+        # Escape characters that the locale cannot encode, instead of failing on them.
+        if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
         tarry(prog_name="tarry")
     except TarryError as error:
         click.echo(f"tarry: {error}", err=True)
         sys.exit(error.exit_status)
-    except OSError as error:  # most likely, standard output is on a full disk
+    except OSError as error:  # Most likely, standard output is on a full disk.
         where = f"{error.filename}: " if error.filename else ""
         click.echo(f"tarry: {where}{error.strerror or error}", err=True)
-        sys.stdout = None  # or Python would try to write it again, and complain, as it exits
+        sys.stdout = None  # Otherwise Python retries the write at exit, and prints an error.
         sys.exit(1)

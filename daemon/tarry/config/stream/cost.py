@@ -15,7 +15,7 @@ LEARNING = ("learn", "worth")  # Every model has these keys.
 NEEDS_HANDLER = "has no effect without a handler; use run or post, set done, or remove it"
 
 _FIRST_GUESS = {"model": "fixed", "setup": "1s"}
-_KEYS = {
+MODEL_KEYS = {
     "fixed": ("setup",),
     "tree": ("setup", "levels", "edges"),
     "line": ("setup", "per_unit"),
@@ -62,10 +62,10 @@ def read_cost(table: Table, has_handler: bool) -> Cost:
 def _model(table: Table) -> CostModel:
     if "model" not in table.values:
         table.allow(
-            "model", *dict.fromkeys(it for keys in _KEYS.values() for it in keys), *LEARNING
+            "model", *dict.fromkeys(it for keys in MODEL_KEYS.values() for it in keys), *LEARNING
         )
-    model = table.need("model", one_of(*_KEYS), f'"fixed" under [{table.path}]')
-    table.allow("model", *_KEYS[model], *LEARNING)
+    model = table.need("model", one_of(*MODEL_KEYS), f'"fixed" under [{table.path}]')
+    table.allow("model", *MODEL_KEYS[model], *LEARNING)
     setup = table.default("setup", span, 0)
     match model:
         case "python":
