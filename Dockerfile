@@ -1,8 +1,11 @@
 FROM python:3.11-slim AS build
 WORKDIR /src
-COPY pyproject.toml README.md LICENSE ./
-COPY daemon daemon
-RUN python -m venv /opt/tarry && /opt/tarry/bin/pip install --no-cache-dir .
+# The dependencies have their own layer, so a change to the source does not install them again.
+COPY deploy/requirements.txt deploy/
+RUN python -m venv /opt/tarry \
+    && /opt/tarry/bin/pip install --no-cache-dir --no-deps -r deploy/requirements.txt
+COPY . .
+RUN /opt/tarry/bin/pip install --no-cache-dir --no-deps . && /opt/tarry/bin/pip check
 
 FROM python:3.11-slim
 COPY --from=build /opt/tarry /opt/tarry

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench cluster install
+.PHONY: demo test lint bench cluster install deb pins
 
 demo: install
 	$(BIN)/tarry demo $(ARGS)
@@ -29,6 +29,16 @@ cluster: install
 	$(BIN)/python -m deploy.cluster
 
 install: .venv/has-tarry
+
+# A Debian package for this machine's distribution and architecture, in this folder or in DEB_DIR.
+deb:
+	@deploy/debian/build $(DEB_DIR)
+
+# The versions that the package and the image install. This needs uv. It keeps the versions that
+# still satisfy pyproject.toml; `make pins ARGS=--upgrade` moves them all to the newest.
+pins:
+	uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-annotate \
+		--custom-compile-command "make pins" --output-file deploy/requirements.txt $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Tarry needs Python 3.11 or later. Try: make PYTHON=python3.12")'

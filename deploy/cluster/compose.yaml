@@ -24,6 +24,7 @@ x-worker: &worker
   build: ../..
   command: [run, -c, /etc/tarry/tarry.toml]
   restart: unless-stopped
+  init: true
   volumes: ["./tarry.toml:/etc/tarry/tarry.toml:ro"]
   environment:
     PGPASSWORD: ${POSTGRES_PASSWORD:?choose a password for the database}

@@ -1,17 +1,11 @@
-"""What can be known of the Dockerfile and the Compose file without a container engine."""
+"""The Compose file agrees with the files that it mounts. .ci/image builds and runs the image."""
 
-import json
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import yaml
 
 from tarry.config.load import load
-from tests.support.brokers import Mosquitto
-from tests.support.daemon import Daemon
 
 ROOT = Path(__file__).parents[2]
 FOLDER = ROOT / "deploy" / "container"
@@ -51,16 +45,6 @@ def test_every_mount_exists_and_every_port_is_on_loopback():
     assert (FOLDER / SERVICES["tarry"]["build"] / "Dockerfile").samefile(ROOT / "Dockerfile")
 
 
-def test_the_image_gets_what_it_copies_and_does_not_run_as_root():
-    let_in = re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.M)
-    copied = [
-        it for line in instruction("COPY") if "--from" not in line for it in line.split()[:-1]
-    ]
-    assert sorted(copied) == sorted(let_in)
-    assert all((ROOT / name).exists() for name in copied)
-    assert int(instruction("USER")[-1]) > 0
-
-
 def test_the_services_find_each_other_and_their_files():
     tarry, grafana = SERVICES["tarry"], SERVICES["grafana"]["environment"]
     image = dict(pair.split("=") for pair in instruction("ENV")[0].split())
@@ -94,16 +78,3 @@ def test_the_broker_is_tuned_like_the_shipped_one():
     differing = {name for name, _ in ours.items() ^ shipped.items()}
     local = {"listener", "persistence_location", "allow_anonymous", "password_file", "acl_file"}
     assert differing == local
-
-
-def test_the_health_check_follows_the_daemon(tmp_path):
-    _, *arguments = json.loads(instruction("HEALTHCHECK")[0].partition(" CMD ")[2])
-    config = outside("tarry", SERVICES["tarry"]["command"][-1]).read_text()
-    with Mosquitto(tmp_path) as broker, Daemon(tmp_path, config, broker) as daemon:
-
-        def check():
-            return subprocess.run([sys.executable, *arguments], env=os.environ | daemon.env)
-
-        assert check().returncode == 0
-        daemon.kill()
-        assert check().returncode == 1
