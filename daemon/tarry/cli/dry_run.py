@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from random import Random
 
+import click
+
 from tarry.cli.facts import destination, show, warn
 from tarry.config.settings import Settings, Stream
 from tarry.core.batch import Batch
@@ -15,7 +17,7 @@ from tarry.core.durations import LONGEST, spell
 from tarry.core.values import BadValueError
 from tarry.engine.commands.body import make_body
 from tarry.engine.engine import Engine
-from tarry.engine.inbound.router import Filtered, Rejection, Request, Router
+from tarry.engine.inbound.router import Filtered, Rejection, Request, Router, Verdict
 from tarry.engine.records import Command, Outgoing, decode
 from tarry.engine.recovery import Recovered
 from tarry.errors import TarryError
@@ -34,21 +36,44 @@ def dry_run(
         key = json.dumps(report[0].named(report[1]), ensure_ascii=False)
         show({"stream": report[0].name, "key": key, "done": "it reports on the key's command"})
         return
-    routed = router.route(topic, payload)
-    if routed.stream is None:
+    verdicts = router.route(topic, payload)
+    if verdicts[0].stream is None:
         filters = clipped(", ".join(it.subscribe.text for it in settings.streams.values()), 1_000)
         raise TarryError(printable(f"no stream subscribes to {topic}; the filters are {filters}"))
-    if isinstance(routed, Filtered):
-        show({"stream": routed.stream.name, "when": "false, so the message is ignored"})
-        if routed.doubt:
-            warn(routed.doubt)
+    problems = []
+    for number, verdict in enumerate(verdicts):
+        if number:
+            click.echo()
+        try:
+            _show_verdict(settings, verdict, topic, payload, examine)
+        except TarryError as error:
+            problems.append(str(error))
+    if problems:
+        raise TarryError("; ".join(problems))
+    if all(isinstance(it, Filtered) for it in verdicts):
         sys.exit(1)
-    if isinstance(routed, Rejection):
-        raise _rejected(routed.stream, routed.text)
-    examine(routed.stream, [str(routed.footprint.location)])
-    if routed.warning:
-        warn(routed.warning)
-    _follow(routed, *_alone(settings, routed.stream, topic, payload))
+
+
+def _show_verdict(
+    settings: Settings,
+    verdict: Verdict,
+    topic: str,
+    payload: bytes,
+    examine: Callable[[Stream, list[Location]], None],
+) -> None:
+    """Print what one stream does with the message. Raises TarryError if that would fail."""
+    if isinstance(verdict, Filtered):
+        show({"stream": verdict.stream.name, "when": "false, so the message is ignored"})
+        if verdict.doubt:
+            warn(verdict.doubt)
+    elif isinstance(verdict, Rejection):
+        assert verdict.stream
+        raise _rejected(verdict.stream, verdict.text)
+    else:
+        examine(verdict.stream, [str(verdict.footprint.location)])
+        if verdict.warning:
+            warn(verdict.warning)
+        _follow(verdict, *_alone(settings, verdict.stream, topic, payload))
 
 
 def _alone(settings: Settings, stream: Stream, topic: str, payload: bytes) -> tuple[Batch, bytes]:

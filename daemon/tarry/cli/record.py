@@ -17,6 +17,7 @@ from tarry.cli.options import config_option
 from tarry.cli.progress import Bar, progress_bar
 from tarry.config.load import load
 from tarry.config.settings import Settings
+from tarry.config.stream.wiring import filters_of
 from tarry.errors import InputError, TarryError
 from tarry.mqtt import LinkError
 from tarry.runtime.clock import Clock
@@ -77,7 +78,7 @@ class _Recorder:
 
     async def _listen(self) -> NoReturn:
         """A failure at the start is most likely a mistake. Any later one is waited out."""
-        filters = [it for stream in self._settings.streams.values() for it in stream.filters()]
+        filters = filters_of(self._settings.streams.values())
         lost_at = None
         while True:
             try:

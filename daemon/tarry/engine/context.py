@@ -8,7 +8,7 @@ from typing import Any
 
 from tarry.config.settings import Mqtt
 from tarry.engine.commands import notices
-from tarry.engine.effects import Effects, Rejected
+from tarry.engine.effects import Effects, RejectedMessage
 from tarry.engine.inbound.router import Rejection
 from tarry.engine.limits import READS, REJECTED_BYTES
 from tarry.engine.records import ChangeBuffer, Outgoing, decode
@@ -42,7 +42,9 @@ class EngineContext:
 
     def reject(self, now: int, rejection: Rejection, topic: str, payload: bytes) -> None:
         name = rejection.stream.name if rejection.stream else None
-        rejected = Rejected(name, now, topic[:REJECTED_BYTES], rejection.reason, rejection.value)
+        rejected = RejectedMessage(
+            name, now, topic[:REJECTED_BYTES], rejection.reason, rejection.value
+        )
         self.effects.outcomes[name or "", "rejected"] += 1
         self.effects.rejected.append(rejected)
         notice = notices.rejection(rejected._replace(stamp=now + self.skew), payload)

@@ -28,7 +28,7 @@ class Served(NamedTuple):
     rule: Rule
 
 
-class Rejected(NamedTuple):
+class RejectedMessage(NamedTuple):
     """A message that was rejected, for the log, the page and its notice."""
 
     stream: str | None
@@ -72,7 +72,7 @@ class Effects(Struct, gc=False):
 
     outcomes: dict[tuple[str, Outcome], int] = field(default_factory=partial(defaultdict, int))
     served: list[Served] = []
-    rejected: list[Rejected] = []
+    rejected: list[RejectedMessage] = []
     deliveries: list[Delivery] = []
     delays: list[tuple[str, str, int]] = []  # stream, limit, how long
     warnings: list[tuple[str, str]] = []  # stream, and our own words

@@ -10,6 +10,7 @@ from typing import Any
 from tarry.config.settings import Settings, Stream
 from tarry.config.shards import Shard
 from tarry.config.stream.keys import keeps_batches_open
+from tarry.config.stream.wiring import filters_of
 from tarry.core.durations import SECOND
 from tarry.core.policies.base import Memory
 from tarry.core.values import BadValueError
@@ -121,18 +122,18 @@ class Engine:
             if not retained:  # it would be obeyed again at every start
                 self._obey(now, read_order(payload, self._streams))
             return
-        request = self._router.route(topic, payload)
-        stream = request.stream
-        if retained and not (stream and stream.accept_retained):
-            context.effects.outcomes[stream.name if stream else "", "retained"] += 1
-        elif isinstance(request, Request):
-            self._accept(request, (now, topic, payload))
-        elif stream and isinstance(request, Filtered):
-            context.effects.outcomes[stream.name, "filtered"] += 1
-            if request.doubt:
-                context.effects.warnings.append((stream.name, request.doubt))
-        else:
-            context.reject(now, request, topic, payload)
+        for verdict in self._router.route(topic, payload):
+            stream = verdict.stream
+            if retained and not (stream and stream.accept_retained):
+                context.effects.outcomes[stream.name if stream else "", "retained"] += 1
+            elif isinstance(verdict, Request):
+                self._accept(verdict, (now, topic, payload))
+            elif isinstance(verdict, Filtered):
+                context.effects.outcomes[verdict.stream.name, "filtered"] += 1
+                if verdict.doubt:
+                    context.effects.warnings.append((verdict.stream.name, verdict.doubt))
+            else:
+                context.reject(now, verdict, topic, payload)
 
     def answer(self, now: int) -> None:
         """Act on what `deliveries` has been told. What that lets go starts after `now`."""
@@ -175,7 +176,7 @@ class Engine:
         self._router = Router(own.values(), embedded=self._settings.broker is not None)
         self.deliveries.configure(own, self._router)
         value = self.shard.value if self.shard else None
-        self.requests.want([self._control, *chain(*(it.filters(value) for it in own.values()))])
+        self.requests.want([self._control, *filters_of(own.values(), value)])
         self.reports.want([*chain(*self.deliveries.done_filters.values())])
         self._save_filters()
         self._context.urgent = True

@@ -129,7 +129,8 @@ class Recovered:
         stream, router = state.stream, Router([state.stream], judge=False)
         for number, record, at in self.in_order(stream.name):
             stamp, topic, payload = arrival = record.requests[at]
-            request, batch = router.route(topic, payload), None
+            [request] = router.route(topic, payload)
+            batch = None
             if isinstance(request, Request):
                 identity = "" if request.id is None else state.identity(request.key, request.id)
                 gone = (stream.name, stamp, identity) in self.cancelled

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 from tarry.core.batch import Batch, Reason
 from tarry.core.durations import duration
-from tarry.engine.effects import Delivery, Effects, Outcome, Rejected, Served
+from tarry.engine.effects import Delivery, Effects, Outcome, RejectedMessage, Served
 from tarry.engine.inbound.router import Key
 from tarry.monitor.cost_bound import CostBound
 from tarry.monitor.live.excerpt import Excerpt, excerpt
@@ -115,7 +115,7 @@ class StreamTotals:
     lateness: Histogram = field(default_factory=lambda: Histogram(_DELAYS))
     cost_bound: CostBound = field(default_factory=CostBound)
     recent: OrderedDict[str | None, Recent] = field(default_factory=OrderedDict)  # by command id
-    rejections: deque[Rejected] = field(default_factory=lambda: deque(maxlen=REJECTIONS))
+    rejections: deque[RejectedMessage] = field(default_factory=lambda: deque(maxlen=REJECTIONS))
     troubles: deque[Trouble] = field(default_factory=lambda: deque(maxlen=TROUBLES))
 
     def count_batch(self, served: Served, now: int, started: int) -> None:

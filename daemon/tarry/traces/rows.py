@@ -174,8 +174,12 @@ class MessageRows:
             payload = b64decode(encoded, validate=True) if encoded else text.encode()
         except ValueError:
             raise ValueError("payload_base64 is not base64") from None
-        routed = self._router.route(topic, payload)
-        self._counts[routed.stream] += 1
+        verdicts = self._router.route(topic, payload)
+        if len(verdicts) > 1:  # Streams share the filter. The row is not left out for the others.
+            verdicts = [it for it in verdicts if it.stream in self._streams] or verdicts[:1]
+        for verdict in verdicts:
+            self._counts[verdict.stream] += 1
+        routed = verdicts[0]  # With more than one, `stream` asks the user to choose.
         if not routed.stream or routed.stream not in self._streams:
             return False
         if cells[3] and cells[3].strip().lower() in _TRUE and not routed.stream.accept_retained:

@@ -135,7 +135,7 @@ def _open(
     def is_topic(text: str) -> bool:
         """A filter such as `#` takes any word, so one of a single level must be spelled out."""
         spelled = "/" in text or any(text in stream.filters() for stream in streams.values())
-        return spelled and not kind_of(text) and router.route(text, b"").stream is not None
+        return spelled and not kind_of(text) and router.route(text, b"")[0].stream is not None
 
     clocks = [column_name(name) for name in hints.time_columns]
     places = [column_name(name) for name in hints.location_columns]

@@ -120,7 +120,7 @@ def router(tmp_path_factory):
 def test_any_field_gives_a_request_or_a_reason(router, model, name, value):
     fields = {"id": b"1", "location": b"2", "key": b'"k"'} | {name: value}
     payload = b"{%b}" % b",".join(b'"%b":%b' % (k.encode(), v) for k, v in fields.items())
-    routed = router.route(f"in/{model}/eu", payload)
+    [routed] = router.route(f"in/{model}/eu", payload)
     if isinstance(routed, Rejection):
         assert 10 < len(routed.reason.encode()) < 400
     else:

@@ -13,7 +13,8 @@ def router(*lines, **options):
 
 
 def route(payload, *lines, topic="in/s/eu", **options):
-    return router(*lines, **options).route(topic, encoded(payload))
+    [verdict] = router(*lines, **options).route(topic, encoded(payload))
+    return verdict
 
 
 def when(expression):
@@ -38,8 +39,8 @@ def when(expression):
 def test_when_takes_some_messages_and_ignores_the_rest(expression, taken, ignored):
     routes = router(when(expression))
     for _ in range(2):  # what is remembered of a topic must not decide
-        assert type(routes.route("in/s/eu", encoded(taken))) is Request
-        other = routes.route("in/s/eu", encoded(ignored))
+        assert type(routes.route("in/s/eu", encoded(taken))[0]) is Request
+        [other] = routes.route("in/s/eu", encoded(ignored))
         assert (type(other), other.doubt) == (Filtered, None)
 
 
@@ -86,7 +87,7 @@ def test_what_was_taken_before_is_not_judged_again():
 
 def test_filters_share_a_key_wherever_each_has_its_levels():
     routes = router('subscribe = ["a/{site}/{room}/#", "b/{room}/+/{site}"]')
-    one, other = (routes.route(it, b"") for it in ("a/eu/hall/x", "b/hall/x/eu"))
+    one, other = (routes.route(it, b"")[0] for it in ("a/eu/hall/x", "b/hall/x/eu"))
     assert one.key == other.key == ("eu", "hall")
     assert one.footprint == other.footprint
     assert one.stream.filters() == ["a/+/+/#", "b/+/+/+"]

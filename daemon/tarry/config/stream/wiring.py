@@ -1,6 +1,11 @@
-"""Checks across streams: each message has one stream, and no command comes back as a request."""
+"""Checks across streams: filters do not overlap, and no stream's commands loop back to it.
 
-from collections.abc import Iterator, Mapping, Sequence
+Several streams may have the same filter, whatever they name its levels. Tarry then subscribes once
+and gives each message to all of them. Filters that merely overlap are refused, because brokers
+differ in how many copies they send of a message that matches two subscriptions.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
@@ -27,6 +32,12 @@ class _Input(NamedTuple):
     key: str  # "subscribe" or "done"
     filter: Filter
 
+    def could_share_with(self, other: "_Input") -> bool:
+        return self.key == other.key == "subscribe" and self.stream is not other.stream
+
+    def is_shared_with(self, other: "_Input") -> bool:
+        return self.could_share_with(other) and self.filter.levels == other.filter.levels
+
     def __str__(self) -> str:
         what = "the done topic " if self.key == "done" else ""
         return f"{what}{self.filter.text!r} of stream {self.stream.name}"
@@ -45,12 +56,8 @@ def wire(
             raise table.table(stream.name).error("subscribe", problem)
         for new in _inputs(stream):
             for old in inputs.find(new.filter.levels):
-                if old.filter.meets(new.filter.levels):
-                    raise table.table(stream.name).error(
-                        new.key,
-                        f"{new.filter.text!r} overlaps {old}; "
-                        "narrow one, so that each topic is under one filter",
-                    )
+                if old.filter.meets(new.filter.levels) and not old.is_shared_with(new):
+                    raise table.table(stream.name).error(new.key, _overlap(old, new))
             inputs.add(new.filter.levels, new)
     feeds = {name: _fed_by(stream, inputs, table) for name, stream in streams.items()}
     last_first = _in_order(table, streams, feeds)
@@ -73,6 +80,18 @@ def wire(
             needs = _downstream_of(wired[name], [wired[it] for it in feeds[name]], hops[name])
             wired[name] = replace(wired[name], downstream=needs)
     return wired
+
+
+def filters_of(streams: Iterable[Stream], shard: str | None = None) -> list[str]:
+    """The topic filters to subscribe to for these streams. A shared filter is listed once."""
+    return list(dict.fromkeys(it for stream in streams for it in stream.filters(shard)))
+
+
+def _overlap(old: _Input, new: _Input) -> str:
+    fix = "narrow one, so that each topic is under one filter"
+    if old.could_share_with(new):
+        fix += ", or give both streams the same filter and choose messages with `when`"
+    return f"{new.filter.text!r} overlaps {old}; {fix}"
 
 
 def _inputs(stream: Stream) -> Iterator[_Input]:
@@ -123,6 +142,7 @@ def _in_order(
 def _check_embedded(table: Table, streams: Mapping[str, Stream]) -> None:
     """What MQTT allows, and the embedded broker does not."""
     used = 0
+    counted: set[str] = set()
     for stream in streams.values():
         error = table.table(stream.name).error
         for key, topic in _topics(stream):
@@ -136,6 +156,9 @@ def _check_embedded(table: Table, streams: Mapping[str, Stream]) -> None:
         for _, key, it in _inputs(stream):
             if {"*", ">"} & {*it.levels}:
                 raise error(key, "the embedded broker misreads a level * or >; use + or #")
+            if it.mqtt() in counted:
+                continue
+            counted.add(it.mqtt())
             used += 2 if it.levels[-1] == "#" else 1
             if used > EMBEDDED_FILTERS:
                 raise error(

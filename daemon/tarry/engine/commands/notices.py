@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from tarry.engine.commands.command import timestamp
-from tarry.engine.effects import Rejected
+from tarry.engine.effects import RejectedMessage
 from tarry.engine.inbound.control import Order
 from tarry.engine.inbound.payload import member
 from tarry.engine.limits import REJECTED_BYTES
@@ -15,7 +15,7 @@ from tarry.engine.limits import REJECTED_BYTES
 _encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
-def rejection(rejected: Rejected, payload: bytes) -> bytes:
+def rejection(rejected: RejectedMessage, payload: bytes) -> bytes:
     excerpt = _start_of(payload) if len(payload) > REJECTED_BYTES else member(payload)
     head = {
         "stream": rejected.stream,

@@ -1,9 +1,13 @@
-"""From a message to a request: its stream, key and footprint."""
+"""Turns a message into a request, with its stream, key and footprint.
+
+Several streams may subscribe to the same filter. Each of them then judges the message by itself,
+so the router gives one verdict for each stream: a `Request`, `Filtered` or a `Rejection`.
+"""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
@@ -22,6 +26,7 @@ from tarry.engine.inbound.when import takes
 from tarry.engine.limits import KEY_LENGTH
 
 Key = tuple[str, ...]
+T = TypeVar("T")
 
 _NO_FIELDS = Fields()
 _STEERING = re.compile(r"[/+#]|^\$")
@@ -61,20 +66,25 @@ class Rejection(msgspec.Struct, frozen=True, gc=False):
         return spelled_out(self.reason, self.value)
 
 
-class Filtered(Rejection, frozen=True, gc=False):
-    """A message that the stream's `when` does not take. That is no fault, so test for it first."""
+class Filtered(msgspec.Struct, frozen=True, gc=False):
+    """A message that the stream's `when` skips. This is not an error."""
 
     stream: Stream
-    reason: str = "when is false"
     doubt: str | None = None  # why `when` could not judge it, with nothing from the message
 
 
+Verdict = Request | Filtered | Rejection
+
+_NO_STREAM = (Rejection(None, "no stream subscribes to this topic"),)
+
+
 class _Match(NamedTuple):
-    """What a topic says of its messages."""
+    """A stream that subscribes to a topic, and the key and location that the topic gives."""
 
     stream: Stream
     key: Key
     levels: list[str]
+    reads_payload: bool
 
 
 class Router:
@@ -87,43 +97,46 @@ class Router:
     def __init__(
         self, streams: Iterable[Stream], *, embedded: bool = False, judge: bool = True
     ) -> None:
-        self._filters: TopicIndex[tuple[Filter, Stream]] = TopicIndex()
+        self._filters: TopicIndex[tuple[Filter, Stream, bool]] = TopicIndex()
         self._done: TopicIndex[Stream] | None = None
         for stream in streams:
+            reads_payload = bool(stream.when) or stream.fields != _NO_FIELDS
             for it in stream.subscribe.filters:
-                self._filters.add(it.levels, (it, stream))
+                self._filters.add(it.levels, (it, stream, reads_payload))
             if stream.done:
                 self._done = self._done or TopicIndex()
                 self._done.add(stream.done.reports.levels, stream)
         self._embedded = embedded
         self._judge = judge
-        # By topic: the request, where the topic says all there is to know, or else its match.
-        self._known: dict[str, Request | _Match] = {}
+        # Two caches by topic. The first is for topics whose verdicts do not depend on the payload.
+        self._verdicts: dict[str, Sequence[Verdict]] = {}
+        self._matches: dict[str, list[_Match]] = {}
 
-    def route(self, topic: str, payload: bytes) -> Request | Rejection:
-        known = self._known.get(topic)
-        if type(known) is Request:
+    def route(self, topic: str, payload: bytes) -> Sequence[Verdict]:
+        """One verdict for each stream that subscribes to the topic, in the config's order.
+
+        The result is never empty. If no stream subscribes, it holds a rejection with no stream.
+        """
+        known = self._verdicts.get(topic)
+        if known is not None:
             return known
-        match = known if isinstance(known, _Match) else self._match(topic)
-        if match is None:
-            return Rejection(None, "no stream subscribes to this topic")
-        stream, key, levels = match
-        if stream.when and self._judge:
-            try:
-                if not takes(stream.when, topic, payload):
-                    return Filtered(stream)
-            except BadValueError as error:
-                doubt = f"when counts as false, since {error.reason}"
-                return Filtered(stream, doubt, doubt=doubt)
-        try:
-            if stream.fields != _NO_FIELDS:
-                return self._read(stream, key, levels, payload)
-            request = Request(stream, self._checked(stream, key), locate(stream, levels))
-        except ValueError as error:
-            return Rejection.of(stream, error)
-        if not stream.when and len(request.footprint.pieces) <= CACHED_PIECES:
-            self._remember(topic, request)
-        return request
+        matches = self._matches.get(topic) or self._match(topic)
+        if not matches:
+            return _NO_STREAM
+        verdicts = []
+        reusable = True
+        for stream, key, levels, reads_payload in matches:
+            if reads_payload:
+                verdict = self._by_payload(stream, key, levels, topic, payload)
+                reusable = False
+            else:
+                verdict = self._by_topic(stream, key, levels)
+                if type(verdict) is not Request or len(verdict.footprint.pieces) > CACHED_PIECES:
+                    reusable = False
+            verdicts.append(verdict)
+        if reusable:
+            _remember(self._verdicts, topic, verdicts)
+        return verdicts
 
     def report(self, topic: str) -> tuple[Stream, Key] | None:
         """The stream and key whose `done` topic this is, if any."""
@@ -132,19 +145,38 @@ class Router:
                 return stream, key
         return None
 
-    def _match(self, topic: str) -> _Match | None:
-        for candidate, stream in self._filters.find(topic.split("/")):
+    def _match(self, topic: str) -> list[_Match]:
+        matches = []
+        cache = False
+        for candidate, stream, reads_payload in self._filters.find(topic.split("/")):
             if matched := candidate.match(topic):
-                match = _Match(stream, *matched)
-                self._remember(topic, match)
-                return match
-        return None
+                matches.append(_Match(stream, *matched, reads_payload))
+                cache = cache or reads_payload
+        if cache:
+            _remember(self._matches, topic, matches)
+        return matches
 
-    def _remember(self, topic: str, known: Request | _Match) -> None:
-        if len(topic) <= CACHED_TEXT:
-            if len(self._known) >= CACHED_LOCATIONS:
-                self._known.clear()
-            self._known[topic] = known
+    def _by_topic(self, stream: Stream, key: Key, levels: list[str]) -> Verdict:
+        try:
+            return Request(stream, self._checked(stream, key), locate(stream, levels))
+        except ValueError as error:
+            return Rejection.of(stream, error)
+
+    def _by_payload(
+        self, stream: Stream, key: Key, levels: list[str], topic: str, payload: bytes
+    ) -> Verdict:
+        if stream.when and self._judge:
+            try:
+                if not takes(stream.when, topic, payload):
+                    return Filtered(stream)
+            except BadValueError as error:
+                return Filtered(stream, f"when counts as false, since {error.reason}")
+        if stream.fields == _NO_FIELDS:
+            return self._by_topic(stream, key, levels)
+        try:
+            return self._read(stream, key, levels, payload)
+        except ValueError as error:
+            return Rejection.of(stream, error)
 
     def _read(self, stream: Stream, key: Key, levels: list[str], payload: bytes) -> Request:
         fields, warning = stream.fields, None
@@ -240,6 +272,13 @@ def identifier(value: object, what: str) -> str | int:
     if not 0 < len(str(value)) <= KEY_LENGTH:
         raise BadValueError(f"{what} must have from 1 to {KEY_LENGTH} characters")
     return str(value) if isinstance(value, Decimal) else value
+
+
+def _remember(cache: dict[str, T], topic: str, value: T) -> None:
+    if len(topic) <= CACHED_TEXT:
+        if len(cache) >= CACHED_LOCATIONS:
+            cache.clear()
+        cache[topic] = value
 
 
 def _name(location: Any) -> str | None:

@@ -1,7 +1,7 @@
 """A request that the webhook does not take, and where that shows."""
 
 from tarry.config.settings import Stream
-from tarry.engine.effects import Rejected
+from tarry.engine.effects import RejectedMessage
 from tarry.engine.inbound.router import Rejection
 from tarry.engine.limits import REJECTED_BYTES
 from tarry.monitor.view import View, now_of
@@ -25,4 +25,6 @@ class RefusedError(Exception):
         reason = f"webhook {self.status}: {rejection.reason}"
         totals = view.totals.of(name or "")
         totals.outcomes["rejected"] += 1
-        totals.rejections.append(Rejected(name, now_of(view), shown, reason, rejection.value))
+        totals.rejections.append(
+            RejectedMessage(name, now_of(view), shown, reason, rejection.value)
+        )

@@ -16,7 +16,7 @@ import structlog
 
 from tarry.config.settings import Settings, Stream
 from tarry.config.topics import UNSAFE
-from tarry.engine.inbound.router import Filtered, Request, Router
+from tarry.engine.inbound.router import Filtered, Rejection, Request, Router
 from tarry.engine.open_batch import lone_size
 from tarry.monitor.view import View, states_of
 from tarry.mqtt import Connection, Refusal, connect
@@ -83,25 +83,50 @@ class Relay(Link):
             raise RefusedError(503, self._refusal, stream)
 
     def _check(self, topic: str, payload: bytes) -> Stream:
-        """What the stream's engine would find, told while the sender can still hear it."""
-        routed = self._router.route(topic, payload)
-        stream = routed.stream
-        if stream is None or topic in self._own or not self._has_shard(stream, topic):
+        """Refuse a request that no stream would accept, while the sender can still be told.
+
+        If one stream accepts it, the request goes on, and any other stream that shares the filter
+        rejects it as it would a message from MQTT. Returns the stream to count a later refusal for.
+        """
+        verdicts = [
+            (it.stream, it)
+            for it in self._router.route(topic, payload)
+            if it.stream and self._has_shard(it.stream, topic)
+        ]
+        if not verdicts or topic in self._own:
             raise RefusedError(404, "no stream takes this topic")
+        first = verdicts[0][0]
         if problem := self._unfit(topic):
-            raise RefusedError(422, problem, stream)
-        if isinstance(routed, Filtered):  # no fault: its stream is to count it
-            return stream
-        if not isinstance(routed, Request):
-            raise RefusedError(422, routed.reason, stream, routed.value)
-        if (size := lone_size(routed, topic, payload)) > (most := stream.caps.max_bytes or size):
+            raise RefusedError(422, problem, first)
+        refusals = []
+        for stream, verdict in verdicts:
+            if isinstance(verdict, Filtered):  # This is no error. The stream will count it.
+                continue
+            refusal = self._refusal_by(verdict, topic, payload)
+            if refusal is None:
+                return stream
+            refusals.append(refusal)
+        if refusals:  # A temporary refusal has the highest status, and makes the sender try again.
+            raise max(refusals, key=lambda it: it.status)
+        return first
+
+    def _refusal_by(
+        self, verdict: Request | Rejection, topic: str, payload: bytes
+    ) -> RefusedError | None:
+        """The reason why one stream's engine would reject the request, if it would."""
+        if isinstance(verdict, Rejection):
+            return RefusedError(422, verdict.reason, verdict.stream, verdict.value)
+        stream = verdict.stream
+        size = lone_size(verdict, topic, payload)
+        most = stream.caps.max_bytes
+        if most and size > most:
             problem = f"the request needs a command of {size} bytes, and max_bytes is {most}"
-            raise RefusedError(413, problem, stream)
+            return RefusedError(413, problem, stream)
         if any(it.queue and it.queue.full for it in states_of(self._view, stream.name)):
-            raise RefusedError(
+            return RefusedError(
                 503, "too many of the stream's commands are waiting to start", stream
             )
-        return stream
+        return None
 
     def _has_shard(self, stream: Stream, topic: str) -> bool:
         """A worker subscribes only to the listed values of `shard_by`."""
