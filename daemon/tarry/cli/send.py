@@ -10,7 +10,7 @@ from tarry.cli.connect import connect_once
 from tarry.cli.options import config_option, read_payload, read_topic
 from tarry.config.load import load
 from tarry.config.settings import Settings
-from tarry.engine.inbound.router import Filtered, Request, Router
+from tarry.engine.inbound.router import Rejection, Request, Router
 from tarry.errors import InputError
 from tarry.mqtt.embedded import MAX_PAYLOAD
 from tarry.text import counted, printable
@@ -40,39 +40,54 @@ def send(file: Path | None, topic: str, payload: str) -> None:
             await connection.publish(topic, data)
 
     anyio.run(publish)
-    doubt = _doubt(settings, topic, data)
-    if doubt:
+    doubts = _doubts(_router(settings), settings, topic, data)
+    for doubt in doubts:
         click.echo(printable(f"tarry: sent, but {doubt}"), err=True)
-    elif sys.stderr.isatty():  # A script gets no output on success.
-        click.echo(printable(_confirmation(settings, topic, data)), err=True)
+    if not doubts and sys.stderr.isatty():  # A script gets no output on success.
+        content = counted(len(data), "byte") if data else "an empty message"
+        click.echo(printable(_confirmation(settings, topic, content)), err=True)
 
 
-def _confirmation(settings: Settings, topic: str, payload: bytes) -> str:
+def _router(settings: Settings) -> Router | None:
+    """The daemon's streams, or None if they are unknown.
+
+    With an outside broker and no config file, the daemon runs elsewhere with a config of its own.
+    """
+    if settings.file is None and settings.broker is None:
+        return None
+    return Router(settings.streams.values(), embedded=settings.broker is not None)
+
+
+def _confirmation(settings: Settings, topic: str, content: str) -> str:
     """Say what the broker has accepted, and which streams of this config read the topic."""
-    content = counted(len(payload), "byte") if payload else "an empty message"
-    names = [
-        name
-        for name, stream in settings.streams.items()
-        if any(it.match(topic) for it in stream.subscribe.filters)
-    ]
+    router = _router(settings)
+    verdicts = router.route(topic, b"") if router else ()
+    names = [it.stream.name for it in verdicts if it.stream]
     if not names:
         return f"Sent {content} to {topic}."
     streams = "stream" if len(names) == 1 else "streams"
     return f"Sent {content} to {topic}, for {streams} {', '.join(names)}."
 
 
-def _doubt(settings: Settings, topic: str, payload: bytes) -> str | None:
-    """What will not go as the sender expects, as far as this config can tell."""
-    router = Router(settings.streams.values(), embedded=settings.broker is not None)
-    if topic == settings.mqtt.topic("control") or router.report(topic):
-        return None
-    routed = router.route(topic, payload)
-    if isinstance(routed, Request):
-        return routed.warning
-    if isinstance(routed, Filtered):
-        return f"stream {routed.stream.name} will ignore it: {routed.text}"
-    if routed.stream:
-        return f"stream {routed.stream.name} will reject it: {routed.text}"
-    if settings.file:
-        return f"no stream of {settings.file} subscribes to this topic"
-    return "a daemon that has no config reads only requests/#"
+def _doubts(router: Router | None, settings: Settings, topic: str, payload: bytes) -> list[str]:
+    """The ways in which the daemon will not do what the sender expects."""
+    if router is None or topic == settings.mqtt.topic("control") or router.report(topic):
+        return []
+    verdicts = router.route(topic, payload)
+    if verdicts[0].stream is None:
+        if settings.file:
+            return [f"no stream of {settings.file} subscribes to this topic"]
+        return ["a daemon that has no config reads only requests/#"]
+    accepted = any(isinstance(it, Request) for it in verdicts)
+    doubts = []
+    for verdict in verdicts:
+        assert verdict.stream
+        name = verdict.stream.name
+        if isinstance(verdict, Rejection):
+            doubts.append(f"stream {name} will reject it: {verdict.text}")
+        elif isinstance(verdict, Request):
+            if verdict.warning:
+                doubts.append(verdict.warning)
+        elif verdict.doubt or not accepted:  # Streams that share a filter often split its messages.
+            doubts.append(f"stream {name} will ignore it: {verdict.doubt or 'when is false'}")
+    return doubts
