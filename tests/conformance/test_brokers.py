@@ -107,3 +107,35 @@ def test_nats_keeps_the_order_within_a_filter_and_not_between_two(tmp_path):
         with Client(daemon.port, client_id="reader", persistent=True) as reader:
             assert reader.wait(4 * WINDOW + 1)[-1].topic != "late"
             assert [it.json() for it in reader.received("early/+")] == [*range(4 * WINDOW)]
+
+
+@pytest.mark.parametrize("name", ["aedes", "amqtt", "Mosquitto"])
+def test_requests_published_with_retain_while_tarry_is_down_are_served_once(tmp_path, name):
+    """aedes and amqtt leave the RETAIN flag on them, and aedes answers a SUBSCRIBE in the middle
+    of a backlog, so they look like the old messages that a subscription replays."""
+    username = getattr(BROKERS[name], "username", None)
+    login = {"TARRY_MQTT_USERNAME": username} if username else {"TARRY_MQTT_PROTOCOL": "3.1.1"}
+    with ExitStack() as stack:
+        broker = stack.enter_context(BROKERS[name](tmp_path))
+        peer = stack.enter_context(Client(broker.port, username=username))
+        peer.subscribe("out/#").subscribe(STATUS)
+        peer.publish("in/s/old/a", {"id": -1}, retain=True)
+        daemon = stack.enter_context(Daemon(tmp_path, stream(), broker, **login))
+        script = Script(daemon, peer)
+        assert daemon.stop() == 0
+        backlog = set()
+        for _ in range(3):
+            backlog |= script.send(300)
+            backlog.add(script.sent)
+            peer.publish(f"in/s/{script.sent}/a", {"id": script.sent}, retain=True)
+            script.sent += 1
+        daemon.start()
+        wait_for(lambda: daemon.metric("tarry_requests_total", outcome="retained") >= 4)
+        assert daemon.metric("tarry_requests_total", outcome="accepted") == len(backlog)
+
+        def served():
+            commands = [it.json() for it in peer.received("out/s/+")]
+            return sorted(it["payload"]["id"] for each in commands for it in each["requests"])
+
+        wait_for(lambda: len(served()) >= len(backlog))
+        assert served() == sorted(backlog)

@@ -1,12 +1,14 @@
 """Brokers that offer less than Tarry asks for, or say something unusual."""
 
+import socket
 import time
+from contextlib import suppress
 
 import pytest
 
 from tests.support.clients import Client
 from tests.support.daemon import stream
-from tests.support.front import Front, disconnect, text
+from tests.support.front import PUBLISH, Front, Packet, disconnect, packets, text
 from tests.support.programs import wait_for
 
 AT_ONCE = "max_requests = 1"
@@ -85,3 +87,38 @@ def test_a_shortened_session_is_logged(rig, expiry):
     log = rig.daemon(stream(), front).log
     assert log.count(f'"session_expiry": {expiry},') == 1
     assert log.count("keeps no session") == (expiry == 0)
+
+
+class Resender(Front):
+    """Sends every request again before each later one, as if Tarry were late to acknowledge it."""
+
+    def __init__(self, broker, flag):
+        super().__init__(broker)
+        self.flag = flag
+
+    def _pump(self, source, sink, client_id, way, data=b""):
+        if (client_id, way) != ("tarry", "down"):
+            super()._pump(source, sink, client_id, way, data)
+            return
+        unacknowledged = []
+        with suppress(OSError), source.makefile("rb") as incoming:
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+            for packet in packets(incoming):
+                if packet.kind == PUBLISH:
+                    sink.sendall(b"".join(unacknowledged))
+                    unacknowledged.append(bytes(Packet(packet.first | self.flag, packet.body)))
+                sink.sendall(bytes(packet))
+        self._drop([source, sink])
+
+
+@pytest.mark.parametrize("flag", [8, 0], ids=["DUP", "unmarked"])
+@pytest.mark.parametrize("protocol", ["5", "3.1.1"])
+def test_a_request_that_the_broker_resends_before_its_commit_is_listed_once(rig, protocol, flag):
+    """EMQX before 5.8 resends after 30 seconds, even on MQTT 5, which forbids it."""
+    broker = rig.mosquitto()
+    config = '[state]\ncommit_delay = "1m"\n' + stream("s", "max_requests = 3", setup="1h")
+    daemon = rig.daemon(config, rig.enter(Resender(broker, flag)), TARRY_MQTT_PROTOCOL=protocol)
+    peer = rig.peer(broker)
+    peer.publish_many(("in/s/eu", payload) for payload in (1, 1, 2))
+    assert peer.payloads(3) == [1, 1, 2]
+    assert daemon.metric("tarry_requests_total") == 3

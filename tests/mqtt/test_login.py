@@ -129,6 +129,8 @@ def only_3(greeting):
 
 async def test_a_backlog_flagged_as_retained_is_not_a_subscriptions_replay():
     def grant(data):
+        if data == b"\xc0\0":
+            return b"\xd0\0"
         replay = message(b"replay", packet_id=2, retain=True) * (b"in" in data)
         return replay + b"\x90\3" + data[2:4] + b"\1"
 

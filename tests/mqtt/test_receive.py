@@ -146,10 +146,13 @@ async def test_a_long_pause_costs_neither_the_connection_nor_duplicates(tmp_path
         await asyncio.gather(sit_out(mosquitto), sit_out(nats))
 
 
-def test_a_repeat_is_flagged_recent_and_the_same():
+def test_a_repeat_is_recent_the_same_and_either_flagged_or_unacknowledged():
     seen = Repeats()
     assert not seen.is_repeat(1, True, "t", b"a")  # left over from an earlier connection
     assert seen.is_repeat(1, True, "t", b"a")
+    assert seen.is_repeat(1, False, "t", b"a")  # an unacknowledged id cannot be reused
+    seen.acknowledged([1])
+    assert seen.is_repeat(1, True, "t", b"a")  # it crossed the acknowledgement
     assert not seen.is_repeat(1, False, "t", b"a")
     assert not seen.is_repeat(1, True, "t", b"b")
     for ticket in range(2, 2 * MEMORY + 2):

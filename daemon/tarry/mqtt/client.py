@@ -26,11 +26,13 @@ from tarry.mqtt.failures import NotMqttError, Refusal
 from tarry.mqtt.repeats import Backlog, Repeats
 from tarry.mqtt.verdicts import NO_SUBSCRIBER, Welcome, read_connack, read_disconnect, read_refusal
 from tarry.mqtt.wire import Wire
+from tarry.tasks import Wakeup
 
 OnMessage = Callable[[str, bytes, bool, int], None]
 
 SESSION_EXPIRY = 0xFFFFFFFF  # never, as on 3.1.1: the broker's own policy decides
 RECEIVE_MAXIMUM = 65535
+QUIET_PINGS = 3  # see `read_backlog`
 
 _OK = MQTTErrorCode.MQTT_ERR_SUCCESS
 _CONNACK, _PUBLISH, _PUBACK = int(paho.CONNACK), int(paho.PUBLISH), int(paho.PUBACK)
@@ -75,6 +77,8 @@ class Client(aiomqtt.Client):
         self.listens = persistent and on_message is not None  # so its session matters
         self._persistent = persistent
         self._repeats, self._backlog = Repeats(), Backlog()
+        self._received = 0  # messages, not counting resends
+        self._pong = Wakeup()
         self._deliver: OnMessage = (lambda *_: None) if on_message is None else on_message
         self._client.disable_logger()
         self._client.on_socket_open = self._client.on_socket_close = None
@@ -96,6 +100,20 @@ class Client(aiomqtt.Client):
 
     async def accepted(self) -> None:
         await self._connected
+
+    async def read_backlog(self) -> None:
+        """Wait until a resumed session's backlog seems to have ended.
+
+        MQTT does not mark the end, so we take it to be a few pings in a row that are answered
+        with no message in between.
+        """
+        quiet_pings = 0
+        while self.listens and self._backlog.open and quiet_pings < QUIET_PINGS:
+            before = self._received
+            self.ping()
+            while self._repeats.pongs < self._repeats.pings:
+                await self._pong.wait()
+            quiet_pings = quiet_pings + 1 if self._received == before else 0
 
     async def request(self, filters: Sequence[str]) -> list[ReasonCode]:
         """Ask for subscriptions at QoS 1, and return the broker's answer to each."""
@@ -129,10 +147,9 @@ class Client(aiomqtt.Client):
 
     def _acknowledge(self, tickets: list[int]) -> None:
         self.wire.write(b"".join([_ACK.pack(_PUBACK, 2, it) for it in tickets]))
-        if not self.v5:
-            self._repeats.acknowledged(tickets)
-            if self._repeats.seen_any:
-                self.ping()
+        self._repeats.acknowledged(tickets)
+        if self._repeats.seen_any:
+            self.ping()
 
     def _write_packet(self, command: int, packet: bytes, *_: object) -> MQTTErrorCode:
         self.wire.write(packet)
@@ -189,6 +206,7 @@ class Client(aiomqtt.Client):
 
     def _handle_pingresp(self) -> MQTTErrorCode:
         self._repeats.pongs += 1
+        self._pong.set()
         return _OK
 
     def _handle_publish(self, command: int, body: bytes) -> None:
@@ -205,10 +223,11 @@ class Client(aiomqtt.Client):
         if start > len(body) or not topic:
             raise MalformedPacket
         payload = body[start:]
-        if ticket and not self.v5 and self._repeats.is_repeat(ticket, dup, topic, payload):
+        if ticket and self._repeats.is_repeat(ticket, dup, topic, payload):
             if self._repeats.pings == self._repeats.pongs:
                 self.ping()  # if it is a new message, its next copy will be known for one
             return
+        self._received += 1
         retained = command & _RETAIN != 0 and not self._backlog.holds(topic, qos, dup)
         self._deliver(topic, payload, retained, ticket)
         if ticket and not self._persistent:

@@ -22,6 +22,7 @@ MAX_PACKET = 1 << 28  # what MQTT's length field can count
 CONNECT_TIMEOUT = 10.0  # seconds for the socket, and again for CONNACK
 ANSWER_TIMEOUT = 60.0  # seconds for a broker that answers pings to answer a request
 GOODBYE_TIMEOUT = 0.5
+BACKLOG_TIMEOUT = 5.0  # seconds that the first SUBSCRIBE waits for the end of a backlog
 
 _NOT_IN_TOPIC = re.compile(f"[+#]|{UNSAFE.pattern}")
 
@@ -77,6 +78,8 @@ class Connection:
         for each in filters:
             if not self._wildcards and re.search("[+#]", each):
                 raise LinkError(f"subscription to {each} refused: the broker allows no wildcards")
+        with anyio.move_on_after(BACKLOG_TIMEOUT), self._while_open():
+            await self._client.read_backlog()
         with self._asking():
             grants = await self._client.request(filters)
         if len(grants) != len(filters):
