@@ -54,7 +54,8 @@ def test_check_shows_what_a_message_gets():
     assert shown == {
         "stream": "purge",
         "key": '{"site": "eu"}',
-        "footprint": '{"nodes": ["shop", "shop/cart"], "targets": ["shop/cart"]}',
+        "footprint": '{"nodes": ["shop", "shop/cart"], "targets": ["shop/cart"], '
+        '"roots": ["shop/cart"]}',
         "cost": "5.5s = setup 2s + shop 500ms + shop/cart 3s",
         "alone": "served after 5.5s, with reason deadline",
         "publish": "sites/eu/purge",

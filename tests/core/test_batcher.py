@@ -49,7 +49,7 @@ def test_a_free_request_goes_alone_and_leaves_the_open_batch_as_it_was():
     batcher.add(0, "dear", item="first", size=1)
     [free] = batcher.add(3, "other", item="second", size=1)
     assert (free.reason, free.cost, free.forced, free.items) == ("free", 0, False, ["second"])
-    assert free.service == {"nodes": ["other"], "targets": ["other"]}
+    assert free.service == {"nodes": ["other"], "targets": ["other"], "roots": ["other"]}
     [batch] = batcher.due(10)
     assert (batch.served, batch.items, batcher.optimum) == (10, ["first"], 10)
 

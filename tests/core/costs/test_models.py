@@ -5,6 +5,8 @@ from decimal import Decimal, Inexact, localcontext
 from enum import Enum, IntEnum, StrEnum
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tarry import Coverage, Fixed, Line, Tree
 from tarry.core.costs.model import BadLocationError
@@ -27,9 +29,10 @@ COVERAGE = Coverage(setup=100, weights={"a": 10, "b": 0, "7": 1})
             {
                 "nodes": ["shop", "shop-2", "shop-2/x", "shop/cart", "shop/cart/7"],
                 "targets": ["shop", "shop-2/x", "shop/cart/7"],
+                "roots": ["shop", "shop-2/x"],
             },
         ),
-        (TREE, ["", None], 100, {"nodes": [], "targets": [""]}),
+        (TREE, ["", None], 100, {"nodes": [], "targets": [""], "roots": [""]}),
         (LINE, [1, " 4.0 ", Decimal("2.5")], 140, {"reach": 4}),
         (LINE, ["2.5e-1", 0], 102, {"reach": 0.25}),
         (COVERAGE, [["b", "a", "a"], "a", 7, []], 111, {"resources": ["7", "a", "b"]}),
@@ -57,6 +60,15 @@ def test_cost_and_service(model, locations, cost, service):
 def test_a_bad_location_is_refused_with_the_reason(model, location, words):
     with pytest.raises(BadLocationError, match=words):
         model.footprint(location)
+
+
+@given(st.lists(st.lists(st.sampled_from(["a", "a-b", "a b", "ab", "é"]), max_size=4), min_size=1))
+def test_roots_are_the_targets_with_no_target_above_them(locations):
+    cover = TREE.cover()
+    for location in locations:
+        cover.add(TREE.footprint(location))
+    topmost = [it for it in locations if not any(it[:n] in locations for n in range(len(it)))]
+    assert cover.service()["roots"] == sorted({"/".join(it) for it in topmost})
 
 
 def size(value):

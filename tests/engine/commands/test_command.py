@@ -29,7 +29,10 @@ def test_a_command_has_exactly_this_shape():
         ("opened_at", "2026-12-21T09:00:00.000000Z"),
         ("due_at", "2026-12-21T09:00:02.600000Z"),
         ("cost", {"service": 2.6, "wait": 2.6}),
-        ("service", {"nodes": ["blog", "blog/feed"], "targets": ["blog/feed"]}),
+        (
+            "service",
+            {"nodes": ["blog", "blog/feed"], "targets": ["blog/feed"], "roots": ["blog/feed"]},
+        ),
         ("count", 1),
         (
             "requests",
@@ -86,7 +89,11 @@ def test_a_payload_appears_as_json_text_or_base64(payload, member):
         (
             ['cost.levels = ["1s", "2s"]', 'locations.lamp = "floor/hub"'],
             ["lamp", "floor"],
-            {"nodes": ["floor", "floor/hub"], "targets": ["floor", "floor/hub"]},
+            {
+                "nodes": ["floor", "floor/hub"],
+                "targets": ["floor", "floor/hub"],
+                "roots": ["floor"],
+            },
             4,
         ),
     ],

@@ -173,8 +173,8 @@ def _downstream_of(source: Stream, fed: Sequence[Stream], hops: int) -> Downstre
     assert isinstance(source.destination, Publish)
     template = source.destination.topic
     topic = len(template.text.encode()) + _KEY_BYTES * len(template.names)
-    # The topic is in the listing, the key and the packet, and in each node of a tree's service.
-    overhead = _FRAME_BYTES + topic * (3 + len(template.levels))
+    # The topic is in the listing, the key and the packet, and in a tree's root and each node.
+    overhead = _FRAME_BYTES + topic * (4 + len(template.levels))
     needs = [_needs(stream, overhead, hops) for stream in fed]
     return Downstream(
         max_bytes=min(it.max_bytes for it in needs),

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from hashlib import blake2b
+from json.encoder import encode_basestring
 from typing import Any
 
 from tarry.core.costs.model import (
@@ -135,14 +136,18 @@ class _TreeCover(_ResourceCover):
         if needed.get(target):
             return NO_GAIN
         new = [name for name, _ in footprint.pieces if name not in needed]
-        return Gain([*new, target])
+        # Every target gets room in `roots`, because a cancellation can make any of them a root.
+        as_root = len(encode_basestring(target).encode(errors="surrogatepass")) + 1
+        return Gain([*new, target], as_root)
 
     def service(self) -> dict[str, Any]:
         needed = self._table()
         paths = sorted(needed)  # a parent's path is a prefix, so it sorts first
+        targets = [path for path in paths if needed[path]]
         return {
             "nodes": [path for path in paths if path],
-            "targets": [path for path in paths if needed[path]],
+            "targets": targets,
+            "roots": roots_of(targets),
         }
 
     def _needs_of(self, footprint: Footprint) -> dict[str, bool]:
@@ -296,6 +301,23 @@ class Coverage(_ResourceModel):
 
     def written(self) -> dict[str, str | list[str]]:
         return dict(zip(("setup", "default_weight"), map(spell, self.weights), strict=False))
+
+
+def roots_of(targets: Sequence[str]) -> list[str]:
+    """The targets that have no other target above them, in the order given."""
+    if len(targets) < 2:
+        return list(targets)
+    wanted = set(targets)
+    if "" in wanted:
+        return [""]
+    roots = []
+    for target in targets:
+        above = target.rpartition("/")[0]
+        while above and above not in wanted:
+            above = above.rpartition("/")[0]
+        if not above:
+            roots.append(target)
+    return roots
 
 
 def _short(name: str) -> str | bytes:
