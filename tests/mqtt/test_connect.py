@@ -166,7 +166,7 @@ async def test_messages_are_whole_however_the_stream_is_cut(monkeypatch, chunk):
             properties.CorrelationData = bytes(size)
         body = b"\0\1a" + ticket.to_bytes(2) + properties.pack() + b"x" * size
         packets += b"\x32" + VariableByteIntegers.encode(len(body)) + body
-    monkeypatch.setattr("tarry.mqtt.wire.CHUNK", chunk)
+    monkeypatch.setattr("tarry.mqtt.transport.CHUNK", chunk)
     server, address = await impostor(lambda _: b"\x20\3\0\0\0" + packets)
     inbox = Inbox()
     async with server, connect(Mqtt(address=address), client_id="a", on_message=inbox):

@@ -10,7 +10,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from tarry.mqtt import LinkError, connect
-from tarry.mqtt.repeats import MEMORY, Repeats
+from tarry.mqtt.client import MEMORY, Repeats
 from tests.support.brokers import Mosquitto, Nats
 from tests.support.clients import Client
 from tests.support.links import SECOND, Inbox, reach, until

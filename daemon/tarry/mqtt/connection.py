@@ -12,8 +12,8 @@ import anyio
 from tarry.config.settings import Mqtt
 from tarry.config.topics import UNSAFE
 from tarry.mqtt.client import Client
-from tarry.mqtt.dial import dial
 from tarry.mqtt.failures import BadPacketError, HungUpError, LinkError, Refusal, SilenceError
+from tarry.mqtt.transport import dial
 
 Done = Callable[[Refusal | None], None]
 

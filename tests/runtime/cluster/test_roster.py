@@ -9,7 +9,7 @@ import pytest
 from tarry.config.settings import Secret
 from tarry.engine.records import ChangeBuffer, Definition, Outgoing, Pending, Seen
 from tarry.errors import ConfigError
-from tarry.runtime.cluster import lease
+from tarry.runtime.cluster import worker
 from tarry.store.postgres.database import Database, DatabaseError
 from tarry.store.postgres.roster import Roster
 from tests.support.postgres import open_postgres, sql
@@ -86,8 +86,8 @@ async def test_a_shard_is_removed_only_when_it_owes_nothing(url, rosters, record
 
 async def test_a_busy_loop_keeps_its_lease_and_a_stuck_one_forfeits_it(monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr(lease, "monotonic", lambda: clock[0])
-    monkeypatch.setattr(lease, "RENEWAL", 0.001)
+    monkeypatch.setattr(worker, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(worker, "RENEWAL", 0.001)
 
     blocked, stopped = threading.Event(), threading.Event()
 
@@ -104,10 +104,10 @@ async def test_a_busy_loop_keeps_its_lease_and_a_stuck_one_forfeits_it(monkeypat
     async def block():
         blocked.set()
         assert stopped.wait(60)
-        assert (clock[0], held.held()) == (lease.STALL + 1, True)
-        clock[0] += lease.LEASE
+        assert (clock[0], held.held()) == (worker.STALL + 1, True)
+        clock[0] += worker.LEASE
 
-    held = lease.Lease(0)
+    held = worker.Lease(0)
     async with anyio.create_task_group() as tasks:
         tasks.start_soon(block)
         with pytest.raises(DatabaseError, match="the lease ran out"):

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tarry.config.shards import Shard, difference
-from tarry.runtime.cluster.spread import quota, share
+from tarry.runtime.cluster.worker import quota, share
 
 WORKERS = "uvwxyz"
 

@@ -1,13 +1,24 @@
-"""One worker of several: hold a lease, own a fair share of the shards, and serve them."""
+"""One worker of a cluster. It holds a lease, claims a fair share of the shards and serves them."""
 
 import gc
 import os
 import secrets
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager, suppress
+from collections import Counter, defaultdict
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Iterable,
+    Mapping,
+    Sequence,
+)
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from threading import Thread
+from time import monotonic
 from typing import Any, NoReturn
 
 import anyio
@@ -18,15 +29,13 @@ from tarry.config.settings import Secret, Settings, Stream
 from tarry.config.shards import Shard, difference, shards_of
 from tarry.errors import ConfigError
 from tarry.monitor.totals import Totals
-from tarry.runtime.cluster.lease import Lease
 from tarry.runtime.cluster.owned_shard import OwnedShard
 from tarry.runtime.cluster.presence import Presence
-from tarry.runtime.cluster.spread import quota, share
 from tarry.runtime.heartbeat import Heartbeat
 from tarry.runtime.session import Session
 from tarry.store.postgres.database import Database, DatabaseError
 from tarry.store.postgres.journal import PostgresJournal
-from tarry.store.postgres.roster import Roster
+from tarry.store.postgres.roster import LEASE, Roster
 from tarry.tasks import Wakeup, race
 
 TICK = 0.5  # seconds between surveys, and between attempts to join
@@ -36,6 +45,90 @@ STOP_TIME = 2.5  # for the shards to finish
 LEAVE_TIME = 0.5  # for the database, and again for the broker
 
 log = structlog.get_logger()
+
+RENEWAL = 1.0  # seconds between renewals
+MARGIN = 0.5  # it lets go this long before another worker may claim its shards
+STALL = 60.0  # a main loop that has not turned for this long forfeits the lease
+
+Renewer = AbstractAsyncContextManager[Callable[[], Awaitable[bool]]]
+
+Owners = Mapping[str, str | None]
+
+
+class Lease:
+    """A worker's own reckoning of its lease.
+
+    Counts from when each renewal was asked for, so it ends here before it does in the database.
+
+    Renewals have a thread of their own. Recovering a large shard can keep the main loop busy for
+    longer than a lease, and the shard would pass from worker to worker for ever.
+    """
+
+    def __init__(self, asked: float) -> None:
+        self._until = asked + LEASE - MARGIN
+        self._turned = monotonic()
+        self._ended = False
+
+    def held(self) -> bool:
+        """Once false, it stays false."""
+        if monotonic() >= self._until:
+            self._ended = True
+        return not self._ended
+
+    async def keep(self, renewer: Renewer) -> NoReturn:
+        """Raises DatabaseError when the lease is lost. `renewer` is entered on the other thread."""
+        Thread(target=anyio.run, args=(self._renew, renewer), name="lease", daemon=True).start()
+        try:
+            while self.held():
+                self._turned = monotonic()
+                await anyio.sleep(min(RENEWAL, self._until - self._turned))
+        finally:
+            self._ended = True
+        raise DatabaseError("the lease ran out: the database was silent, or this worker was paused")
+
+    async def _renew(self, renewer: Renewer) -> None:
+        async with renewer as renew:
+            while True:
+                await anyio.sleep(RENEWAL)
+                asked = monotonic()
+                if not self.held() or asked - self._turned > STALL:
+                    return
+                with suppress(DatabaseError), anyio.move_on_after(self._until - asked):
+                    if await renew():
+                        self._until = asked + LEASE - MARGIN
+                    else:
+                        self._ended = True
+
+
+def quota(worker: str, owners: Owners, fit: Collection[str]) -> int:
+    """An even share. The odd shards stay with those who have them, so that few move."""
+    owned = Counter(owners.values())
+    if not fit:  # the broker is away for all, and moving would mend nothing
+        return owned[worker]
+    if worker not in fit:
+        return 0
+    each, odd = divmod(len(owners), len(fit))
+    return each + (worker in sorted(fit, key=lambda it: (owned[it] <= each, it))[:odd])
+
+
+def share(worker: str, owners: Owners, count: int) -> list[str]:
+    """Up to `count` shards: its own first, then free ones."""
+    kept = _evenly((it for it in owners if owners[it] == worker), count, [])
+    return kept + _evenly((it for it in owners if owners[it] is None), count - len(kept), kept)
+
+
+def _evenly(shards: Iterable[str], count: int, beside: list[str]) -> list[str]:
+    """Take from each stream in turn: one stream's shards carry like loads, two streams' do not."""
+    taken = defaultdict(int, Counter(map(_stream, beside)))
+    turns = []
+    for shard in sorted(shards):
+        taken[_stream(shard)] += 1
+        turns.append((taken[_stream(shard)], shard))
+    return [shard for _, shard in sorted(turns)[:count]]
+
+
+def _stream(shard: str) -> str:
+    return shard.partition("/")[0]
 
 
 class Worker:

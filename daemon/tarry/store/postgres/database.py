@@ -1,4 +1,7 @@
-"""Connections to PostgreSQL. No message from here repeats the URL, which may hold a password."""
+"""The PostgreSQL database: connections to it, and its tables.
+
+No error message from this module repeats the URL, which may contain a password.
+"""
 
 import logging
 import os
@@ -12,7 +15,9 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from psycopg.rows import TupleRow
 
 from tarry.config.settings import Secret
+from tarry.engine.records import FORMAT
 from tarry.errors import ConfigError, JournalError
+from tarry.store.journal import check_format
 
 Connection = psycopg.AsyncConnection[TupleRow]
 
@@ -47,6 +52,48 @@ SET jit = off;
 """
 
 logging.getLogger("psycopg").addHandler(logging.NullHandler())  # failures are raised, not logged
+
+SCHEMA = 1
+
+_LOCK = int.from_bytes(b"Trry")
+
+# Users' databases contain these tables, so a change needs a new SCHEMA and a migration.
+_TABLES = f"""
+CREATE TABLE tarry_version (schema integer NOT NULL, format integer NOT NULL);
+INSERT INTO tarry_version VALUES ({SCHEMA}, {FORMAT});
+
+CREATE TABLE tarry_clusters (
+    name text PRIMARY KEY,
+    seed bigint NOT NULL
+);
+CREATE TABLE tarry_workers (
+    cluster text NOT NULL REFERENCES tarry_clusters ON DELETE CASCADE,
+    name text NOT NULL,
+    fit boolean NOT NULL,
+    renewed timestamptz NOT NULL,
+    PRIMARY KEY (cluster, name)
+);
+CREATE TABLE tarry_shards (
+    id integer GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    cluster text NOT NULL REFERENCES tarry_clusters ON DELETE CASCADE,
+    name text NOT NULL,
+    worker text,
+    token bigint NOT NULL DEFAULT 0,
+    UNIQUE (cluster, name)
+);
+-- Records live for seconds, so vacuum by the count of dead rows, and spend nothing on compression.
+CREATE TABLE tarry_records (
+    shard integer NOT NULL REFERENCES tarry_shards ON DELETE CASCADE,
+    number bigint NOT NULL,
+    body bytea NOT NULL,
+    PRIMARY KEY (shard, number)
+) WITH (
+    autovacuum_vacuum_scale_factor = 0,
+    autovacuum_vacuum_threshold = 1000,
+    autovacuum_vacuum_cost_delay = 0
+);
+ALTER TABLE tarry_records ALTER body SET STORAGE EXTERNAL;
+"""
 
 
 class DatabaseError(JournalError):
@@ -140,3 +187,32 @@ def _conninfo(url: Secret) -> str:
     defaults = {k: v for k, v in _DEFAULTS.items() if _VARIABLES.get(k, "") not in os.environ}
     # Left to a database in SQL_ASCII, psycopg would give bytes in place of text.
     return make_conninfo("", **{**defaults, **given, "client_encoding": "UTF8"})
+
+
+async def prepare(connection: Connection) -> bool:
+    """Create the tables, or check their version. Returns whether they need an `upgrade`.
+
+    Other callers wait until this transaction ends.
+    """
+    await connection.execute("SELECT pg_advisory_xact_lock(%s)", [_LOCK])
+    found = await connection.execute(
+        "SELECT FROM pg_tables WHERE tablename = 'tarry_version' AND schemaname = current_schema()"
+    )
+    if not found.rowcount:
+        await connection.execute(_TABLES)
+    versions = await connection.execute("SELECT schema, format FROM tarry_version")
+    older = False
+    for schema, record_format in await versions.fetchall():
+        if schema > SCHEMA:
+            raise JournalError(
+                f"the database has schema {schema}, from a newer Tarry; this one reads schema "
+                f"{SCHEMA}. Nothing was changed; upgrade Tarry"
+            )
+        check_format(record_format, "the journal in the database")
+        older |= record_format < FORMAT
+    return older
+
+
+async def upgrade(connection: Connection) -> None:
+    """Older records are valid as they are. The new number keeps an older Tarry out."""
+    await connection.execute(f"UPDATE tarry_version SET format = {FORMAT}")

@@ -15,9 +15,8 @@ from psycopg.rows import TupleRow
 from tarry.config.shards import difference
 from tarry.engine.recovery import Recovered
 from tarry.errors import ConfigError
-from tarry.store.postgres.database import Connection, Database, DatabaseError
+from tarry.store.postgres.database import Connection, Database, DatabaseError, prepare, upgrade
 from tarry.store.postgres.journal import FencingToken, load_shard
-from tarry.store.postgres.schema import prepare, upgrade
 
 LEASE = 5  # seconds
 
