@@ -20,7 +20,7 @@ lint: .venv/has-lint
 
 bench: .venv/has-test
 	$(BIN)/python -m benchmarks.needs
-	$(BIN)/python -m benchmarks.compare $(ARGS)
+	$(BIN)/python -m benchmarks.versus_nodered $(ARGS)
 	$(BIN)/python -m benchmarks.window $(ARGS)
 	$(BIN)/python -m benchmarks.scrape $(ARGS)
 	$(BIN)/python -m benchmarks.scale --only "100,000 keys" $(ARGS)

@@ -1,6 +1,6 @@
 """`tarry replay` with no --policy on long traces, perhaps beside another checkout's.
 
-    python -m benchmarks.comparison [--rows 200000] [--only WORD] [--against CHECKOUT]
+    python -m benchmarks.replay_policies [--rows 200000] [--only WORD] [--against CHECKOUT]
 
 The two run at the same time, so that both meet the same machine.
 """
