@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from xml.etree.ElementTree import Element
 
+WIDTH = 960  # The width of every chart, in SVG units.
+
 Child = Element | str | Iterable["Child"] | None
 
 

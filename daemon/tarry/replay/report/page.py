@@ -6,10 +6,9 @@ from fractions import Fraction
 from importlib.resources import files
 from xml.etree.ElementTree import Element, tostring
 
-from tarry.replay.report.charts import cost_bar, theta_chart
-from tarry.replay.report.markup import Child, legend, tag
-from tarry.replay.report.output import spelled
-from tarry.replay.report.table import columns, notes, optimum_remark, remark
+from tarry.core.policies.envelope import Envelope
+from tarry.replay.report.markup import WIDTH, Child, chart, legend, tag, ticks
+from tarry.replay.report.output import amount, columns, notes, optimum_remark, remark, spelled
 from tarry.replay.report.timeline import Timeline, place
 from tarry.replay.report.verdict import Verdict, brief, judge, summary
 from tarry.replay.simulate.compare import Comparison
@@ -18,6 +17,8 @@ from tarry.text import printable
 
 _ALLOWED = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _BUSIEST = 5
+_TOP, _BOTTOM, _LEFT, _RIGHT = 12, 212, 48, 790  # of the plot against θ
+_LINE = 16  # the height of a label
 
 
 def report_page(comparison: Comparison, curve: Mapping[Fraction, Score], source: str) -> str:
@@ -57,7 +58,7 @@ def _costs(comparison: Comparison, verdict: Verdict) -> Iterator[Element]:
         return tag(
             "tr.chosen" if chosen else "tr",
             tag("th", name, " ", tag("small", said), scope="row"),
-            tag("td.wide", cost_bar(score, comparison)),
+            tag("td.wide", _cost_bar(score, comparison)),
             (tag("td", cell) for cell in columns(score, comparison).values()),
         )
 
@@ -97,7 +98,7 @@ def _timeline(comparison: Comparison) -> Iterator[Element]:
 def _thetas(comparison: Comparison, curve: Mapping[Fraction, Score]) -> Iterator[Element]:
     theta = min(curve, key=lambda it: curve[it].cost)
     yield tag("h2", "Cost against θ")
-    yield theta_chart(comparison, curve)
+    yield _theta_chart(comparison, curve)
     yield tag(
         "p.note",
         f"A smaller θ serves sooner. Of those tried, θ = {float(theta):.2g} is the cheapest, at "
@@ -117,3 +118,69 @@ def _traffic(comparison: Comparison) -> Iterator[Element]:
         if len(found) > 1:
             rows = (tag("tr", tag("th", name), tag("td", f"{count:,}")) for name, count in found)
             yield tag("div", tag("h2", f"Busiest {what}"), tag("table", rows))
+
+
+def _cost_bar(score: Score, comparison: Comparison) -> Element:
+    """Service, then waiting, on a scale that all policies share."""
+    highest = max(it.score.cost for it in comparison.results) or 1
+    parts = (("service", "service", score.service), ("wait", "waiting", score.wait))
+    return tag(
+        "div.bar",
+        (
+            tag(
+                f"i.{kind}",
+                style=f"width:{cost / highest:.2%}",
+                title=f"{name}: {amount(cost, comparison)}",
+            )
+            for kind, name, cost in parts
+        ),
+        tag("b", style=f"left:{comparison.optimum.cost / highest:.2%}"),
+    )
+
+
+def _theta_chart(comparison: Comparison, curve: Mapping[Fraction, Score]) -> Element:
+    ratios = {float(theta): comparison.ratio(score) for theta, score in curve.items()}
+    # A policy far above the curve would flatten it, and the table has its figure.
+    levels = {
+        str(it.policy): ratio
+        for it in comparison.results
+        if not isinstance(it.policy, Envelope)
+        and (ratio := comparison.ratio(it.score)) <= 1.1 * max(ratios.values())
+    }
+    top = 1.02 * max(1.1, *ratios.values(), *levels.values())
+
+    def x(theta: float) -> float:
+        return _LEFT + theta * (_RIGHT - _LEFT)
+
+    def y(ratio: float) -> float:
+        return _BOTTOM - (ratio - 1) / (top - 1) * (_BOTTOM - _TOP)
+
+    def rule(kind: str, ratio: float) -> Element:
+        return tag(f"line.{kind}", x1=_LEFT, x2=_RIGHT, y1=y(ratio), y2=y(ratio))
+
+    def marks() -> Iterator[Element]:
+        for ratio in ticks(1, top, 6):
+            yield rule("grid", ratio)
+            yield tag("text.end", f"{ratio:g}×", x=_LEFT - 8, y=y(ratio))
+        for theta in (0, 0.25, 0.5, 0.75, 1):
+            yield tag("text.middle", f"θ = {theta}", x=x(theta), y=_BOTTOM + 18)
+        free = float(_BOTTOM)  # labels stack upwards, and never overlap
+        for name, ratio in sorted(
+            {**levels, "envelope:θ": ratios[1]}.items(), key=lambda it: it[1]
+        ):
+            free = min(free, y(ratio))
+            if name in levels:
+                yield rule("level", ratio)
+            yield tag("line.grid", x1=_RIGHT, x2=_RIGHT + 12, y1=y(ratio), y2=free)
+            yield tag("text" if name in levels else "text.own", name, x=_RIGHT + 16, y=free)
+            free -= _LINE
+
+    cheapest = min(ratios, key=ratios.__getitem__)
+    return chart(
+        "The cost of DP-Envelope against θ, as a ratio to the optimum",
+        WIDTH,
+        _BOTTOM + 30,
+        marks(),
+        tag("polyline.curve", points=" ".join(f"{x(t):.1f},{y(r):.1f}" for t, r in ratios.items())),
+        tag("circle.own", cx=x(cheapest), cy=y(ratios[cheapest]), r=4),
+    )

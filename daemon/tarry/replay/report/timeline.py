@@ -9,8 +9,7 @@ from tarry.core.batch import Batch
 from tarry.core.optimum.offline import best_batches
 from tarry.core.policies.envelope import GlobalShift
 from tarry.engine.inbound.router import Key
-from tarry.replay.report.charts import WIDTH
-from tarry.replay.report.markup import chart, tag, ticks
+from tarry.replay.report.markup import WIDTH, chart, tag, ticks
 from tarry.replay.report.verdict import brief, unit_for
 from tarry.replay.simulate.compare import Comparison
 from tarry.replay.simulate.play import Contender, play
