@@ -61,7 +61,7 @@ def test_json_has_the_documented_shape(small):
                 "ratio": 1.5,
                 "batches": 1,
                 "forced": 0,
-                "request_wait": {"median": 5.0, "p99": 8.0, "longest": 8.0},
+                "request_wait": {"median": 5.0, "p99": 8.0, "longest": 8.0, "mean": 6.0},
                 "hindsight": False,
                 "schedule": [{"opened": 0.0, "served": 8.0, "service": 4.0, "count": 4}],
             }
@@ -77,7 +77,12 @@ def test_with_no_policy_it_compares_them_all_and_admits_a_timers_win(small):
         ("debounce:2s", True),
     ]
     printed = replay(*small)
-    assert re.search(r"\nwindow:4s +8.000s +1.000 +1 +0 +1s +4s +4s +best in hindsight\n", printed)
+    assert " ".join(printed.split("\n\n")[1].split()).startswith(
+        "envelope saves 3 runs (75%): it serves 4 requests in 1 run. "
+        "The mean time from request to command is 6s."
+    )
+    assert re.search(r"\nwindow:4s +1 +75% +2s +1s +4s +4s +best in hindsight\n", printed)
+    assert re.search(r"\nwindow:4s +8.000s +1.000 +0 +best in hindsight\n", printed)
     assert "A simple timer wins here" in printed
     assert "as long as half the trace" in printed.replace("\n", " ")
     assert re.search(r'\[streams.s]:\npolicy = "(envelope|global-shift|adaptive)"\n$', printed)

@@ -1,4 +1,4 @@
-"""Progress on standard error, if that is a terminal. It leaves no trace behind."""
+"""A progress bar on standard error, if that is a terminal. The bar is erased at the end."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -12,13 +12,13 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 
 class Bar:
-    """One line, which each task takes over from the last."""
+    """One line of progress. Each new task replaces the previous one."""
 
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
 
     def begin(self, name: str, size: float | None) -> Callable[[float], None]:
-        """Returns what to tell of each part that is done."""
+        """Start a task, and return a function to call with each amount of progress."""
         for finished in self._progress.task_ids:
             self._progress.remove_task(finished)
         return partial(self._progress.advance, self._progress.add_task(name, total=size))
@@ -33,7 +33,7 @@ class Bar:
         return self._progress.wrap_file(file, task_id=self._progress.task_ids[0])  # type: ignore[arg-type]
 
     def say(self, text: str) -> None:
-        """A line that stays, above the bar."""
+        """Print a permanent line above the bar."""
         if self._progress.disable:
             click.echo(text, err=True)
         else:

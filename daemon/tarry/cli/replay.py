@@ -41,15 +41,16 @@ def _policies(_context: object, _option: object, written: tuple[str, ...]) -> li
     metavar="POLICY",
     multiple=True,
     callback=_policies,
-    help="Run only this one: any that the config takes, balance or max-balance. May be repeated.",
+    help="Run only this policy. Takes any value of the policy key, balance or max-balance. "
+    "May be repeated.",
 )
-@click.option("--json", "in_json", is_flag=True, help="Print JSON, in seconds.")
+@click.option("--json", "in_json", is_flag=True, help="Print JSON, with times in seconds.")
 @click.option("--schedule", is_flag=True, help="List each policy's batches too.")
 @click.option(
     "--report",
     type=click.Path(path_type=Path, dir_okay=False, readable=False),
     metavar="FILE.html",
-    help="Write a page of charts too.",
+    help="Also write a report with charts.",
 )
 @click.option(
     "--time-column",
@@ -66,12 +67,16 @@ def _policies(_context: object, _option: object, written: tuple[str, ...]) -> li
     multiple=True,
     help="The column of locations. Repeat it to build a path.",
 )
-@click.option("--time-unit", type=click.Choice(list(UNITS)), help="For times that are numbers.")
-@click.option("--time-format", metavar="FORMAT", help='For dates, such as "%d/%m/%Y %H:%M".')
+@click.option("--time-unit", type=click.Choice(list(UNITS)), help="The unit of numeric times.")
 @click.option(
-    "--time-zone", metavar="NAME", help="For times with no offset, such as Europe/Berlin."
+    "--time-format", metavar="FORMAT", help='The format of dates, such as "%d/%m/%Y %H:%M".'
 )
-@click.option("--encoding", metavar="NAME", help="For a code page, such as cp1251.")
+@click.option(
+    "--time-zone",
+    metavar="NAME",
+    help="The zone of times that have no offset, such as Europe/Berlin.",
+)
+@click.option("--encoding", metavar="NAME", help="The encoding, such as cp1251.")
 @click.option("--skip-bad-rows", is_flag=True, help="Report bad rows, and go on without them.")
 def replay(
     source: str,
@@ -82,21 +87,24 @@ def replay(
     report: Path | None,
     **hints: Any,
 ) -> None:
-    """Compare policies on a trace, beside the exact optimum.
+    """Compare policies on a trace of past requests.
+
+    For each policy it shows the runs saved and the time from request to done, and then the cost
+    beside the best possible schedule.
 
     TRACE is CSV, TSV, JSON, a mosquitto_sub capture, an access log, syslog or a database's export,
-    gzipped or not, or - for standard input. Each row has a time, and either a location and perhaps
-    a key, or a topic and a payload.
+    gzipped or not, or - for standard input. Each row has a time. It may also have a location
+    and a key, or a topic and a payload.
 
-    With no --policy it runs the stream's policy, Tarry's others, no batching, and the best window
-    and debounce in hindsight.
+    Without --policy it compares the stream's policy, Tarry's other policies, serving at once, and
+    the window and the debounce that suit this trace best.
     """
     if hints["time_unit"] and hints["time_format"]:
         raise click.UsageError("--time-unit is for numbers and --time-format for dates; give one")
     streams = load(file).streams
     if report:
         _check_report(report, Path(source), file)
-    gc.set_threshold(50_000, 20, 100)  # or each collection would walk the whole trace
+    gc.set_threshold(50_000, 20, 100)  # Frequent collections would each walk the whole trace.
     with progress_bar() as bar:
         trace = _read(source, streams, Hints(**hints), bar)
         runs = Replay(trace, scheduled=schedule, meter=bar.begin)
@@ -135,7 +143,7 @@ def _name(source: str) -> str:
 
 
 def _check_report(report: Path, *inputs: Path | None) -> None:
-    """Before the work, which may be long."""
+    """Check that the report can be written before starting a replay, which may take long."""
     name = printable(str(report))
     if report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--report {name}: the name must end in .html")

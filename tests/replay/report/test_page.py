@@ -32,7 +32,13 @@ def show(page, tmp_path):  # noqa: F811
 def test_the_bars_and_the_timeline_are_to_scale(show):
     shown = show(read(SMALL), Envelope(), Window(duration("1s")))
     assert shown.locator("code").inner_text() == 'policy = "window:1s"'
-    row = shown.locator("tr", has_text="envelope")
+    assert shown.locator(".figure").all_text_contents() == [
+        "2 runs saved (50%)",
+        "4.5s from request to command",
+    ]
+    runs = [it.bounding_box()["width"] for it in shown.locator(".times i.service").all()]
+    assert runs[0] / runs[1] == pytest.approx(2 / 3, rel=0.02)
+    row = shown.locator(".costs tr", has_text="envelope")
     service, waiting = (part.bounding_box()["width"] for part in row.locator(".bar i").all())
     assert waiting / service == pytest.approx(9 / 7, rel=0.02)
 

@@ -84,12 +84,13 @@ def test_the_table_names_whenever_idle_and_says_when_the_work_was_done():
     comparison = Replay(trace([0, 2, 6, 30], RUN)).compare([Immediate()])
     [policy] = as_json(comparison, scheduled=False)["policies"]
     assert (policy["cost"], policy["held"], policy["load"]) == (38, 8, 0.75)
-    assert policy["request_done"] == {"median": 10, "p99": 18, "longest": 18}
-    heading, optimum, row, *rest = list(as_text(comparison))[2:]
-    assert heading.split()[-5:] == ["held", "done", "done", "p99", "load"]
-    assert optimum.endswith("a lower bound")
-    assert row.split()[-6:] == ["100%", "10s", "18s", "0.75", "whenever", "idle"]
-    assert "each service takes its cost." in " ".join(rest)
+    assert policy["request_done"] == {"median": 10, "p99": 18, "longest": 18, "mean": 13}
+    lines = [" ".join(line.split()) for line in as_text(comparison)]
+    assert "immediate 3 25% 13s 10s 18s 18s whenever idle" in lines
+    heading = lines.index("policy cost ratio forced held load")
+    assert lines[heading + 1].endswith("a lower bound")
+    assert lines[heading + 2].endswith("100% 0.75 whenever idle")
+    assert "each run takes its cost." in " ".join(lines)
 
 
 def test_an_expectation_has_the_handlers_figures_too():
@@ -103,4 +104,4 @@ def test_a_plain_stream_has_none_of_that():
     assert not {"held", "load", "request_done"} & {
         *as_json(comparison, scheduled=False)["policies"][0]
     }
-    assert list(as_text(comparison))[4].endswith("no batching")
+    assert any(line.endswith("no batching") for line in as_text(comparison))

@@ -61,8 +61,8 @@ def test_it_takes_few_passes_and_says_what_is_an_estimate():
     comparison = runs.compare()
     whole = {name for name in passes if not name.startswith(("a sample", "θ", "the best"))}
     assert [passes[name] for name in whole] == [1] * 6
-    [row] = [line for line in as_text(comparison) if line.endswith("estimated")]
-    assert row.startswith("global-shift")
+    estimated = {line.split()[0] for line in as_text(comparison) if line.endswith("estimated")}
+    assert estimated == {"global-shift"}
     assert as_json(comparison, scheduled=False)["policies"][1]["estimated"]
     assert not runs.compare([GlobalShift()]).results[0].estimated
 

@@ -7,7 +7,16 @@ from typing import Any
 from tarry.core.durations import SECOND
 from tarry.core.policies.envelope import GlobalShift
 from tarry.core.policies.timers import Immediate
-from tarry.replay.report.verdict import brief, immediate_name, judge, summary
+from tarry.replay.report.verdict import (
+    brief,
+    end_name,
+    immediate_name,
+    is_in_use,
+    judge,
+    mean_time,
+    runs_saved,
+    summary,
+)
 from tarry.replay.simulate.compare import Comparison, Result
 from tarry.replay.simulate.play import Baseline
 from tarry.replay.simulate.score import Score, Service, Waits
@@ -18,30 +27,42 @@ _WIDTH = 80
 
 
 def as_text(comparison: Comparison) -> Iterator[str]:
-    """Line by line. The config line is the last."""
-    trace = comparison.trace
+    """The lines to print. The config line comes last, so that it is easy to copy."""
+    trace, verdict = comparison.trace, judge(comparison)
     for result in comparison.results:
         if result.score.schedule:
             yield f"Batches of {result.policy}, in seconds from the first request"
             yield from _schedule(trace, result.score.schedule)
             yield ""
     yield f"Stream {trace.stream.name}: {summary(comparison)}"
+    yield from _paragraph(verdict.outcome)
+
+    rows = [["policy", *time_columns(comparison.optimum, comparison), ""]]
+    for it in comparison.results:
+        figures = time_columns(it.score, comparison).values()
+        rows.append([str(it.policy), *figures, remark(it, comparison)])
     yield ""
-    best = columns(comparison.optimum, comparison)
+    yield from _aligned(rows)
+    yield from _paragraph(time_notes(comparison))
+
+    best = cost_columns(comparison.optimum, comparison)
     rows = [["policy", *best, ""], ["optimum", *best.values(), optimum_remark(comparison)]]
     for it in comparison.results:
-        figures = columns(it.score, comparison).values()
+        figures = cost_columns(it.score, comparison).values()
         rows.append([str(it.policy), *figures, remark(it, comparison)])
-    yield from _aligned(rows)
     yield ""
-    yield "Cost is service plus waiting. Median, p99 and longest are the waits of requests."
-    yield from textwrap.wrap(" ".join(notes(comparison)), _WIDTH)
-    verdict = judge(comparison)
+    yield from _aligned(rows)
+    yield from _paragraph(cost_notes(comparison))
+
     if verdict.sentences:
-        yield from ["", *textwrap.wrap(" ".join(verdict.sentences), _WIDTH, break_on_hyphens=False)]
+        yield from _paragraph(verdict.sentences)
     if verdict.line:
         name = f'"{trace.stream.name}"' if _needs_quotes(trace.stream.name) else trace.stream.name
-        yield from ["", f"The line for [streams.{name}]:", verdict.line]
+        yield from ["", f"The suggested setting for [streams.{name}]:", verdict.line]
+
+
+def _paragraph(sentences: Sequence[str]) -> list[str]:
+    return ["", *textwrap.wrap(" ".join(sentences), _WIDTH, break_on_hyphens=False)]
 
 
 def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:
@@ -57,7 +78,7 @@ def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:
             "ratio": comparison.ratio(score),
             "batches": score.batches,
             "forced": score.forced,
-            "request_wait": _spread(score.waits),
+            "request_wait": _spread(score.waits, score.mean_wait),
             "hindsight": result.hindsight,
         }
         if result.estimated:
@@ -67,7 +88,8 @@ def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:
             if isinstance(result.policy, Immediate):
                 found["known_as"] = immediate_name(comparison)
         if trace.stream.start_limits.handler:
-            found |= {"request_done": _spread(Waits.of(score.done)), "load": score.load}
+            found["request_done"] = _spread(Waits.of(score.done), score.mean_done)
+            found["load"] = score.load
         if scheduled:
             found["schedule"] = score.schedule and list(map(batch, score.schedule))
         return found
@@ -90,21 +112,29 @@ def as_json(comparison: Comparison, *, scheduled: bool) -> dict[str, Any]:
     }
 
 
-def columns(score: Score, comparison: Comparison) -> dict[str, str]:
-    """One row's figures, by heading."""
+def time_columns(score: Score, comparison: Comparison) -> dict[str, str]:
+    """One row of the table of runs and times, by heading."""
+    has_handler = comparison.trace.stream.start_limits.handler
+    times = Waits.of(score.done) if has_handler else score.waits
+    return {
+        "runs": f"{score.batches:,.0f}",
+        "saved": runs_saved(score, comparison)[1],
+        f"to {end_name(comparison)}: mean": brief(mean_time(score, comparison)),
+        **{name: brief(time) for name, time in times._asdict().items()},
+    }
+
+
+def cost_columns(score: Score, comparison: Comparison) -> dict[str, str]:
+    """One row of the table of costs, by heading."""
     limits = comparison.trace.stream.start_limits
     found = {
         "cost": amount(score.cost, comparison),
         "ratio": f"{comparison.ratio(score):.3f}",
-        "batches": f"{score.batches:,.0f}",
         "forced": f"{score.forced:,.0f}",
-        **{name: brief(wait) for name, wait in score.waits._asdict().items()},
     }
     if limits:
         found["held"] = f"{score.held / (score.wait or 1):.0%}"
     if limits.handler:
-        done = Waits.of(score.done)
-        found |= {"done": brief(done.median), "done p99": brief(done.p99)}
         found["load"] = f"{score.load:.2f}"
     return found
 
@@ -116,9 +146,8 @@ def amount(cost: float, comparison: Comparison) -> str:
 
 
 def remark(result: Result, comparison: Comparison) -> str:
-    in_use = str(result.policy) == str(comparison.trace.stream.policy) and not result.hindsight
     remarks = {
-        "in use": in_use,
+        "in use": is_in_use(result, comparison),
         "estimated" if result.estimated else "expected": isinstance(result.policy, GlobalShift),
         immediate_name(comparison): isinstance(result.policy, Immediate),
         "best in hindsight": result.hindsight,
@@ -131,26 +160,48 @@ def optimum_remark(comparison: Comparison) -> str:
     return "a lower bound" if comparison.trace.stream.start_limits else "no caps"
 
 
-def notes(comparison: Comparison) -> list[str]:
-    """What a handler, a rate or a cooldown adds to the table's meaning."""
-    stream, found = comparison.trace.stream, []
-    if stream.start_limits:
-        spared = "has handlers without number" if stream.start_limits.handler else "is never held"
+def time_notes(comparison: Comparison) -> list[str]:
+    """The meaning of the terms in the table of runs and times."""
+    stream = comparison.trace.stream
+    found = ["A run serves one batch. Saved is the share of runs avoided, against one per request."]
+    if stream.start_limits.handler:
+        worth = "" if stream.worth == 1 else f" ÷ {stream.worth:g}"
+        found.append(
+            "The times go from a request's arrival until its run is done. "
+            f"The handler is simulated: each run takes its cost{worth}."
+        )
+    else:
+        found.append("The times go from a request's arrival until its command is sent.")
+    if stream.learn:
+        found.append(
+            "Replay cannot time the real handler, so it takes the written cost (or 1s, if there is "
+            "none) as the true one. Copy the measured cost from tarry status into the config "
+            "first, with cost.learn = true."
+        )
+    if any(isinstance(it.policy, GlobalShift) for it in comparison.results):
+        found.append("global-shift is random, so its figures are expected values.")
+    if any(it.hindsight for it in comparison.results):
+        found.append("Best in hindsight means that the wait was chosen to suit this very trace.")
+    return found
+
+
+def cost_notes(comparison: Comparison) -> list[str]:
+    """The meaning of the terms in the table of costs."""
+    limits = comparison.trace.stream.start_limits
+    found = [
+        "Cost weighs work against delay: it adds up each batch's work and its longest wait.",
+        "The optimum is the lowest cost for someone who knows every arrival in advance, and ratio "
+        "is the cost divided by the optimum.",
+        "Forced counts the batches whose time was set by a limit or an urgent request.",
+    ]
+    if limits:
+        spared = "never waits for a handler" if limits.handler else "is never held"
         found.append(
             "Held is the share of the waiting in which a command could not start. The optimum "
             f"{spared}, so it is a lower bound that may be out of any schedule's reach."
         )
-    if stream.start_limits.handler:
-        worth = f" ÷ {stream.worth:g}" * (stream.worth != 1)
-        found.append(
-            f"The handler is simulated: each service takes its cost{worth}. Done is the median "
-            "time from request to done, and load the mean number of commands in flight."
-        )
-    if stream.learn:
-        found.append(
-            "Replay cannot time the handler, so it takes the first guess at the costs as true. "
-            "Paste the measured ones from tarry status into the config first."
-        )
+    if limits.handler:
+        found.append("Load is the mean number of runs in progress.")
     return found
 
 
@@ -167,7 +218,7 @@ def _schedule(trace: Trace, schedule: Sequence[Service]) -> Iterator[str]:
 
 
 def _aligned(rows: list[list[str]]) -> Iterator[str]:
-    """A name, figures, and a remark."""
+    """Align rows that each have a name, some figures and a remark."""
     first, *widths, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
     for name, *figures, last in rows:
         yield "  ".join([name.ljust(first), *map(str.rjust, figures, widths), last]).rstrip()
@@ -177,8 +228,8 @@ def _needs_quotes(name: str) -> bool:
     return "." in name or not name.isascii()
 
 
-def _spread(waits: Waits) -> dict[str, float]:
-    return {name: _seconds(wait) for name, wait in waits._asdict().items()}
+def _spread(waits: Waits, mean: float) -> dict[str, float]:
+    return {name: _seconds(wait) for name, wait in {**waits._asdict(), "mean": mean}.items()}
 
 
 def _seconds(micros: float) -> float:

@@ -1,17 +1,35 @@
 """The report: one page that runs no script and loads nothing."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from fractions import Fraction
 from importlib.resources import files
 from xml.etree.ElementTree import Element, tostring
 
 from tarry.core.policies.envelope import Envelope
-from tarry.replay.report.markup import WIDTH, Child, chart, legend, tag, ticks
-from tarry.replay.report.output import amount, columns, notes, optimum_remark, remark, spelled
+from tarry.replay.report.markup import WIDTH, chart, legend, tag, ticks
+from tarry.replay.report.output import (
+    amount,
+    cost_columns,
+    cost_notes,
+    optimum_remark,
+    remark,
+    spelled,
+    time_columns,
+    time_notes,
+)
 from tarry.replay.report.timeline import Timeline, place
-from tarry.replay.report.verdict import Verdict, brief, judge, summary
-from tarry.replay.simulate.compare import Comparison
+from tarry.replay.report.verdict import (
+    Verdict,
+    brief,
+    end_name,
+    judge,
+    leading,
+    mean_time,
+    runs_saved,
+    summary,
+)
+from tarry.replay.simulate.compare import Comparison, Result
 from tarry.replay.simulate.score import Score
 from tarry.text import printable
 
@@ -22,7 +40,7 @@ _LINE = 16  # the height of a label
 
 
 def report_page(comparison: Comparison, curve: Mapping[Fraction, Score], source: str) -> str:
-    """`curve` is DP-Envelope at each θ, and `source` the trace's name."""
+    """Build the page. `curve` is envelope's score at each θ, and `source` is the trace's name."""
     name, verdict = printable(comparison.trace.stream.name), judge(comparison)
     head = tag(
         "head",
@@ -37,7 +55,8 @@ def report_page(comparison: Comparison, curve: Mapping[Fraction, Score], source:
         "main",
         tag("h1", tag("span", "Tarry replay "), name),
         tag("p.note", f"{printable(source)}: {summary(comparison)}"),
-        _verdict(verdict),
+        _outcome(comparison, verdict),
+        tag("section", _times(comparison)),
         tag("section", _costs(comparison, verdict)),
         tag("section", _timeline(comparison)),
         tag("section", _thetas(comparison, curve)),
@@ -47,45 +66,80 @@ def report_page(comparison: Comparison, curve: Mapping[Fraction, Score], source:
     return f"<!doctype html>\n{tostring(page, 'unicode', method='html')}\n"
 
 
-def _verdict(verdict: Verdict) -> Child:
-    line = tag("code", verdict.line) if verdict.line else None
-    said = " ".join(verdict.sentences)
-    return tag("div.verdict", tag("p", said), line) if said else None
+def _outcome(comparison: Comparison, verdict: Verdict) -> Element:
+    """The two figures that people feel, and the same in words."""
+    score = leading(comparison).score
+    saved, share = runs_saved(score, comparison)
+    time = brief(mean_time(score, comparison))
+    return tag(
+        "div.outcome",
+        tag("p.figure", tag("b", f"{saved:,}"), f" runs saved ({share})"),
+        tag("p.figure", tag("b", time), f" from request to {end_name(comparison)}"),
+        tag("p", " ".join(verdict.outcome)),
+    )
+
+
+def _times(comparison: Comparison) -> Iterator[Element]:
+    most_runs = max(it.score.batches for it in comparison.results)
+    longest = max(mean_time(it.score, comparison) for it in comparison.results) or 1
+
+    def bar(kind: str, share: float) -> Element:
+        return tag("td.half", tag("div.bar", tag(f"i.{kind}", style=f"width:{share:.2%}")))
+
+    def row(result: Result) -> Element:
+        score = result.score
+        runs, saved, mean, *others = (
+            tag("td", it) for it in time_columns(score, comparison).values()
+        )
+        return tag(
+            "tr.chosen" if result is leading(comparison) else "tr",
+            _row_heading(str(result.policy), remark(result, comparison)),
+            [runs, bar("service", score.batches / most_runs), saved],
+            [mean, bar("wait", mean_time(score, comparison) / longest), others],
+        )
+
+    runs, saved, mean, *others = time_columns(comparison.optimum, comparison)
+    headings = ("policy", runs, "", saved, mean, "", *others)
+    yield tag("h2", f"Runs, and time from request to {end_name(comparison)}")
+    yield _table("times", headings, map(row, comparison.results))
+    yield tag("p.note", " ".join(time_notes(comparison)))
 
 
 def _costs(comparison: Comparison, verdict: Verdict) -> Iterator[Element]:
     def row(name: str, said: str, score: Score, chosen: bool = False) -> Element:
         return tag(
             "tr.chosen" if chosen else "tr",
-            tag("th", name, " ", tag("small", said), scope="row"),
+            _row_heading(name, said),
             tag("td.wide", _cost_bar(score, comparison)),
-            (tag("td", cell) for cell in columns(score, comparison).values()),
+            (tag("td", cell) for cell in cost_columns(score, comparison).values()),
         )
 
     rows = [row("optimum", optimum_remark(comparison), comparison.optimum)]
     for it in sorted(comparison.results, key=lambda it: it.score.cost):
         rows.append(row(str(it.policy), remark(it, comparison), it.score, it is verdict.choice))
-    names = ("policy", "", *columns(comparison.optimum, comparison))
-    headings = tag("tr", (tag("th", it, scope="col") for it in names))
     yield tag("h2", "Cost by policy")
-    yield legend(service="service", wait="waiting")
-    table = tag("table.costs", tag("thead", headings), tag("tbody", rows))
-    yield tag(
-        "div.scroll", tag("div.handled", table) if comparison.trace.stream.start_limits else table
-    )
-    yield tag(
-        "p.note",
-        "A batch costs its service plus its longest wait. The optimum knows every arrival in "
-        "advance. Median, p99 and longest are the waits of requests.",
-        *(f" {it}" for it in notes(comparison)),
-    )
+    yield legend(service="work", wait="waiting")
+    yield _table("costs", ("policy", "", *cost_columns(comparison.optimum, comparison)), rows)
+    yield tag("p.note", " ".join(cost_notes(comparison)))
+    if verdict.sentences:
+        line = tag("code", verdict.line) if verdict.line else None
+        yield tag("div.verdict", tag("p", " ".join(verdict.sentences)), line)
+
+
+def _table(kind: str, headings: Iterable[str], rows: Iterable[Element]) -> Element:
+    head = tag("thead", tag("tr", (tag("th", it, scope="col") for it in headings)))
+    return tag("div.scroll", tag(f"table.{kind}", head, tag("tbody", rows)))
+
+
+def _row_heading(name: str, remarks: str) -> Element:
+    return tag("th", name, " ", tag("small", remarks), scope="row")
 
 
 def _timeline(comparison: Comparison) -> Iterator[Element]:
     timeline = Timeline(comparison)
     key = spelled(comparison.trace, timeline.key)
     yield tag("h2", "Timeline")
-    yield legend(wait="a batch waits", dot="it is served", ring="it is forced")
+    yield legend(wait="a batch waits", dot="it is served", ring="a limit ends its wait")
     yield timeline.draw()
     yield tag(
         "p.note",
@@ -97,11 +151,13 @@ def _timeline(comparison: Comparison) -> Iterator[Element]:
 
 def _thetas(comparison: Comparison, curve: Mapping[Fraction, Score]) -> Iterator[Element]:
     theta = min(curve, key=lambda it: curve[it].cost)
-    yield tag("h2", "Cost against θ")
+    yield tag("h2", "How long to wait: cost against θ")
     yield _theta_chart(comparison, curve)
     yield tag(
         "p.note",
-        f"A smaller θ serves sooner. Of those tried, θ = {float(theta):.2g} is the cheapest, at "
+        "The policy envelope:θ waits for θ times the cost of a batch's work, so a smaller θ serves "
+        "sooner. The curve is its cost, as a multiple of the optimum. "
+        f"Of those tried, θ = {float(theta):.2g} is the cheapest, at "
         f"{comparison.ratio(curve[theta]):.3f}× the optimum; θ = 1 has the best worst case.",
     )
 
@@ -121,9 +177,9 @@ def _traffic(comparison: Comparison) -> Iterator[Element]:
 
 
 def _cost_bar(score: Score, comparison: Comparison) -> Element:
-    """Service, then waiting, on a scale that all policies share."""
+    """A bar of work and then waiting, on a scale that all policies share."""
     highest = max(it.score.cost for it in comparison.results) or 1
-    parts = (("service", "service", score.service), ("wait", "waiting", score.wait))
+    parts = (("service", "work", score.service), ("wait", "waiting", score.wait))
     return tag(
         "div.bar",
         (
@@ -177,7 +233,7 @@ def _theta_chart(comparison: Comparison, curve: Mapping[Fraction, Score]) -> Ele
 
     cheapest = min(ratios, key=ratios.__getitem__)
     return chart(
-        "The cost of DP-Envelope against θ, as a ratio to the optimum",
+        "The cost of envelope against θ, as a ratio to the optimum",
         WIDTH,
         _BOTTOM + 30,
         marks(),

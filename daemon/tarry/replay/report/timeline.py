@@ -18,11 +18,11 @@ from tarry.text import counted, printable
 
 _LEFT, _RIGHT = 130, WIDTH - 10
 _ROW, _TEETH = 28, 56  # the height of a row, and of the deadlines above one
-_BATCHES = 8  # the stretch has room for about this many of the dearer policy's
+_BATCHES = 8  # The stretch has room for about this many batches.
 
 
 class Timeline:
-    """A busy stretch of the busiest key. Only a stretch is legible."""
+    """A busy stretch of the busiest key. The whole trace would be too dense to read."""
 
     def __init__(self, comparison: Comparison) -> None:
         trace = self._trace = comparison.trace
@@ -98,7 +98,8 @@ class Timeline:
             since, until = max(now, self.start), min(deadline, following)
             if until >= since:
                 points += [(since, deadline - since), (until, deadline - until)]
-                points += [(following, 0)] * (until < following)
+                if until < following:
+                    points.append((following, 0))
         most = max((left for _, left in points), default=0) or 1
         outline = [
             (self.start, 0),
@@ -121,11 +122,15 @@ class Timeline:
         }.values():
             opened, served = self._x(it.opened), self._x(it.served)
             forced = it.reason not in ("deadline", "free")
-            tip = f"{counted(it.count, 'request')}: service {brief(it.service)}, waiting "
+            tip = f"{counted(it.count, 'request')}: work {brief(it.service)}, waiting "
             dot = tag("circle.forced" if forced else "circle.service", cx=served, cy=y, r=3.5)
             yield tag(
                 "g",
-                tag("title", tip + brief(it.served - it.opened), f", {it.reason}" * forced),
+                tag(
+                    "title",
+                    tip + brief(it.served - it.opened),
+                    f", {it.reason}" if forced else None,
+                ),
                 tag(f"rect.{kind}", x=opened, y=y - 4, width=served - opened, height=8),
                 dot if it.served <= self.end else None,
             )
@@ -133,11 +138,13 @@ class Timeline:
 
 def place(location: object) -> str:
     text = "; ".join(location) if isinstance(location, tuple) else str(location)
-    return printable(text[:200] + "…" * (len(text) > 200)) or "(none)"
+    if len(text) > 200:
+        text = f"{text[:200]}…"
+    return printable(text) or "(none)"
 
 
 def _busiest(best: list[Service], width: int) -> int:
-    """Where a stretch starts that holds the most of the optimum's batches of several requests."""
+    """The start of the stretch in which the optimum has the most batches of several requests."""
     starts = sorted(it.opened for it in best if it.count > 1) or [it.opened for it in best]
 
     def held(start: int) -> int:
