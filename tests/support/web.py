@@ -15,6 +15,7 @@ class Call(NamedTuple):
     body: bytes
     time: float
     peer: tuple
+    method: str = "POST"
 
     @property
     def json(self):
@@ -30,12 +31,12 @@ class WebServer(ThreadingHTTPServer):
 
     request_queue_size = 256
 
-    def __init__(self, answer=lambda call: 200, certificate=None):
-        super().__init__(("127.0.0.1", 0), _Handler)
+    def __init__(self, answer=lambda call: 200, certificate=None, address=("127.0.0.1", 0)):
+        super().__init__(address, _Handler)
         self.answer = answer
         self.calls = []
         self.closing = threading.Event()  # what an answer that hangs should wait for
-        self.url = f"http{'s' * bool(certificate)}://127.0.0.1:{self.server_port}"
+        self.url = f"{'https' if certificate else 'http'}://{address[0]}:{self.server_port}"
         if certificate:
             context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
             certificate.configure_cert(context)
@@ -62,8 +63,10 @@ class _Handler(BaseHTTPRequestHandler):
             return
 
     def do_POST(self):
-        body = self.rfile.read(int(self.headers["Content-Length"]))
-        call = Call(self.path, self.headers, body, time.monotonic(), self.client_address)
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        call = Call(
+            self.path, self.headers, body, time.monotonic(), self.client_address, self.command
+        )
         self.server.calls.append(call)
         match self.server.answer(call):
             case int(status):
@@ -74,6 +77,8 @@ class _Handler(BaseHTTPRequestHandler):
                 self.close_connection = True
                 for chunk in chunks:
                     self.wfile.write(chunk)
+
+    do_GET = do_HEAD = do_PUT = do_PATCH = do_DELETE = do_PURGE = do_POST
 
     def _send(self, status, headers, body):
         self.send_response_only(status)

@@ -35,7 +35,11 @@ def destination(stream: Stream, key: Mapping[str, str] | None = None) -> Facts:
                 or None,
             }
         case Post() as post:
-            return {"post": f"{post.origin}/…", "headers": ", ".join(post.secret_headers) or None}
+            return {
+                "post": f"{post.origin}/…",
+                "method": None if post.method == "POST" else post.method,
+                "headers": ", ".join([*post.headers, *post.secret_headers]) or None,
+            }
     publish = stream.destination
     assert isinstance(publish, Publish)
     topic, done = (

@@ -29,9 +29,6 @@ FIELDS = ("topic", "payload")
         ("payload.state == 'ON", 18, "close this '"),
         ("payload.a and payload.b", 11, "write &&"),
         ("payload.a & payload.b", 11, "write &&"),
-        ("topic && !payload.contact", 10, "!(payload.a)"),
-        ("!payload[0].contact", 1, "parentheses"),
-        ("!payload[?open]", 1, "parentheses"),
         ("payload.a == `1` | payload.b == `1`", 20, "write ||"),
         ("$.payload", 1, "leave $ out"),
         ("payload.link-quality", 13, 'a."b-c"'),
@@ -109,3 +106,11 @@ def test_the_library_is_imported_only_for_a_config_that_needs_it(tmp_path, line,
     )
     output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
     assert output.strip() == imported
+
+
+@pytest.mark.parametrize("path", ["payload.a", "payload.b[0].a", "payload.b[?a]", "payload.b[].a"])
+@pytest.mark.parametrize("value", [True, None])
+def test_not_applies_to_a_whole_path(path, value):
+    message = {"topic": "t", "payload": {"a": value, "b": [{"a": value}]}}
+    for text in (f"!{path}", f"!{path} && topic", f"!{path} == `true`"):
+        assert read_expression(text, FIELDS).holds(message) == (not value)

@@ -13,13 +13,13 @@ from collections.abc import Mapping
 from contextlib import suppress
 from difflib import get_close_matches
 from math import isfinite
-from typing import Any
+from typing import Any, ClassVar
 
-import jmespath
 import msgspec
 from jmespath.exceptions import IncompleteExpressionError, JMESPathTypeError, ParseError
 from jmespath.functions import Functions, signature
 from jmespath.lexer import Lexer
+from jmespath.parser import Parser
 from jmespath.visitor import Options, TreeInterpreter
 
 from tarry.core.values import BadValueError
@@ -100,6 +100,16 @@ class _Functions(Functions):
         return value if _is_number(value) else None
 
 
+class _Parser(Parser):
+    """The library's parser, except that `!a.b` means `!(a.b)`.
+
+    The library reads it as `(!a).b`, which is null for every input.
+    """
+
+    BINDING_POWER = Parser.BINDING_POWER | {"not": Parser.BINDING_POWER["eq"]}
+    _CACHE: ClassVar[dict[str, Any]] = {}  # The library's own cache holds its own reading.
+
+
 class _Interpreter(TreeInterpreter):
     """The library's interpreter, which also notes why a result may be null."""
 
@@ -155,7 +165,7 @@ class Expression:
     decode = staticmethod(_decode)  # JSON as `evaluate` takes it
 
     def __init__(self, text: str) -> None:
-        self._tree: Node = jmespath.compile(text).parsed
+        self._tree: Node = _Parser().parse(text).parsed
         self._interpreter = _Interpreter()
         self.meaning = repr(self._tree)  # the same however it is spaced
         # The fields of its input that it names, and those of them that it also takes whole.
@@ -163,6 +173,11 @@ class Expression:
         reads = _reads(self._tree, whole=True)
         self.fields = {name for name, _ in reads}
         self.whole_fields = {name for name, whole in reads if whole}
+
+    @property
+    def missed_a_field(self) -> bool:
+        """Whether the latest evaluation looked up a field that was not there."""
+        return self._interpreter.missed
 
     def holds(self, document: Any) -> bool:
         """Whether it is true. Raises BadValueError if it cannot say."""
@@ -265,8 +280,6 @@ def _trap(
 ) -> str | None:
     if token["type"] == "literal" and text[token["start"]] == "`":
         return _bad_literal(text[token["start"] + 1 :][: token["end"] - 1])
-    if token["type"] == "not" and _after_operand(after) in ("dot", "filter", "flatten"):
-        return "! takes only the first step of a path; put the path in parentheses: !(payload.a)"
     if token["type"] not in _NAMES:
         return None
     name, following = token["value"], after[0]["type"]
@@ -281,16 +294,6 @@ def _trap(
     if token["type"] == "quoted_identifier" and before["type"] in _COMPARATORS:
         return f"double quotes name a field; text goes in single quotes: '{name}'"
     return None
-
-
-def _after_operand(tokens: list[_Token]) -> str:
-    """The kind of token that follows a name, with any arguments and indexes."""
-    depth = int(tokens[0]["type"] in _OPENING)
-    for token in tokens[1:]:
-        if not depth and token["type"] not in ("lparen", "lbracket"):
-            break
-        depth += (token["type"] in _OPENING) - (token["type"] in _CLOSING)
-    return str(token["type"])
 
 
 def _bad_literal(written: str) -> str | None:
@@ -323,6 +326,8 @@ def _bad_call(name: str, inside: list[_Token]) -> str | None:
 def _no_such_field(name: str, fields: tuple[str, ...]) -> str:
     if near := get_close_matches(name.lower(), fields, n=1):
         return f"there is no field {name}; did you mean {near[0]}?"
+    if "status" in fields:
+        return f"there is no field {name}, only status and body; write body.{name}"
     inner = "payload" if "payload" in fields else "requests[].payload"
     return (
         f"there is no field {name}, only {', '.join(fields)}; "

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from tarry.config.settings import FieldPath, Fields, Stream
 from tarry.config.stream.cost import Cost, cost_table, read_cost
 from tarry.config.stream.destination import read_arguments
-from tarry.config.stream.post import alias_of, read_url
+from tarry.config.stream.post import alias_of, read_header_table, read_method, read_url
 from tarry.config.table import Table, flag, is_off, many, one_of, span, text, whole
 from tarry.config.topics import DoneTopic, Filter, Subscription, TopicTemplate
 from tarry.core.durations import SECOND
@@ -313,6 +313,26 @@ KEYS: Mapping[str, Key] = {
     "post": Key(
         _value(lambda value: read_url(text(value)), _STRING, alias_of),
         "The HTTP or HTTPS URL that commands are sent to. {name} stands for that part of the key.",
+    ),
+    "method": Key(
+        _value(lambda value: read_method(text(value)), _STRING),
+        "The HTTP method, such as PUT or PURGE. GET and HEAD send no body.",
+        default="POST",
+        needs=("post",),
+    ),
+    "headers": Key(
+        Kind(
+            lambda table, name: read_header_table(table.table(name)),
+            {"type": "object", "additionalProperties": {"type": ["string", "number", "boolean"]}},
+        ),
+        "A table of headers that are not secret. Secrets belong in headers_file.",
+        default={},
+        needs=("post",),
+    ),
+    "done_when": Key(
+        _expression("status", "body"),
+        "A JMESPath expression over status and body of a 2xx response. False fails the command.",
+        needs=("post",),
     ),
     "headers_file": Key(
         _FILE, 'A file of "Name: value" lines, for headers that are secret.', needs=("post",)

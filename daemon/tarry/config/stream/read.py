@@ -79,6 +79,11 @@ def advice_on(stream: Stream) -> Iterator[tuple[str, str]]:
                 "publish",
                 "this is taken as an MQTT topic; to call a URL, write post in its place",
             )
+        case Post() as post:
+            if stream.body and not post.sends_body:
+                yield "method", f"{post.method} sends no body; remove body, or change the method"
+            if "authorization" in map(str.lower, post.headers):
+                yield "headers", "the journal stores these; move Authorization to headers_file"
         case Run(arguments=arguments):
             named = {name for argument in arguments for name in NAME.findall(argument)}
             for name in stream.key_names:
@@ -129,8 +134,12 @@ def _destination(table: Table, values: Values, stored: bool) -> Destination:
         raise table.error("ca_file", "has no effect without TLS; start post with https://")
     table.get("ca_file", lambda value: readable(table.file(value)))
     secret_headers = table.get("headers_file", lambda value: read_headers(table.file(value))) or {}
-    if post.login and "authorization" in map(str.lower, secret_headers):
-        raise table.error("post", "has a login, and headers_file has Authorization; keep one")
+    for key, headers in (("headers", post.headers), ("headers_file", secret_headers)):
+        if post.login and "authorization" in map(str.lower, headers):
+            raise table.error("post", f"has a login, and {key} has Authorization; keep one")
+    for name in post.headers:
+        if name.lower() in map(str.lower, secret_headers):
+            raise table.table("headers").error(name, "is also in headers_file; keep one of them")
     return replace(post, secret_headers=secret_headers)
 
 

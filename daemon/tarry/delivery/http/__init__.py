@@ -1,4 +1,9 @@
-"""Delivery by `post`: one HTTP request for each attempt."""
+"""Delivery by `post`: each attempt is one HTTP request.
+
+`client` builds and sends the request, `connection` adapts aiohttp's connections to real servers,
+and `response` reads the response and decides the outcome. aiohttp takes about 10 MB, so these
+modules are imported only when the first command is sent.
+"""
 
 from collections.abc import Callable
 from importlib import import_module
@@ -14,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Poster:
-    """The sender of commands to URLs. It loads the HTTP library only once it has one to send."""
+    """Sends commands to URLs."""
 
     def __init__(self) -> None:
         self._client: HttpClient | None = None
@@ -29,8 +34,9 @@ class Poster:
                 await self._client.close()
 
     async def attempt(self, attempt: Attempt, begun: Callable[[], None]) -> Result:
-        """Post the command once."""
-        return await (self._client or await self._load()).post(attempt, begun)
+        """Send the command once. `begun` is called just before the request starts."""
+        client = self._client or await self._load()
+        return await client.send(attempt, begun)
 
     async def _load(self) -> "HttpClient":
         async with self._loading:
