@@ -6,8 +6,8 @@ from typing import Any
 import click
 import msgspec
 
+from tarry.cli.connect import ask
 from tarry.cli.options import config_option
-from tarry.cli.orders import ask
 from tarry.config.access import load_broker_access
 from tarry.config.settings import BrokerAccess
 from tarry.errors import TarryError

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
+from tarry.cli.connect import ask
 from tarry.cli.options import config_option
-from tarry.cli.orders import ask
 from tarry.config.access import load_broker_access
 from tarry.text import counted
 

@@ -12,7 +12,7 @@ from typing import NoReturn
 import anyio
 import click
 
-from tarry.cli.connect import connect_once
+from tarry.cli.connect import RECONNECT_DELAY, connect_once
 from tarry.cli.options import config_option
 from tarry.cli.progress import Bar, progress_bar
 from tarry.config.load import load
@@ -25,8 +25,7 @@ from tarry.tasks import race
 from tarry.text import counted, printable
 from tarry.traces.recording import Recording, delimiter_of
 
-RETRY = 0.5  # seconds
-FLUSH = 0.25
+FLUSH = 0.25  # seconds between writes to the file
 
 
 @click.command()
@@ -101,7 +100,7 @@ class _Recorder:
                 if lost_at is None:
                     lost_at = anyio.current_time()
                     self._bar.say(f"tarry: {error}; trying again")
-            await anyio.sleep(RETRY)
+            await anyio.sleep(RECONNECT_DELAY)
 
     def _on_message(self, topic: str, payload: bytes, retained: bool, _ticket: int) -> None:
         # The broker marks only what it kept from before we came, and that has no time of arrival.

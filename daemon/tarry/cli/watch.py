@@ -8,7 +8,7 @@ import anyio
 import click
 import msgspec
 
-from tarry.cli.connect import connect_once
+from tarry.cli.connect import RECONNECT_DELAY, connect_once
 from tarry.cli.options import config_option
 from tarry.config.load import load
 from tarry.config.settings import Settings
@@ -17,8 +17,6 @@ from tarry.errors import TarryError
 from tarry.mqtt import LinkError
 from tarry.tasks import race
 from tarry.text import clipped, printable_json
-
-RETRY = 0.5  # seconds
 
 
 @click.command()
@@ -82,7 +80,7 @@ async def _watch(settings: Settings, count: int | None) -> None:
             if str(error) != problem:
                 click.echo(f"tarry: {error}; trying again", err=True)
             problem = str(error)
-            await anyio.sleep(RETRY)
+            await anyio.sleep(RECONNECT_DELAY)
 
 
 def _as_json(payload: bytes) -> str:
