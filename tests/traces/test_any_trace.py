@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tarry.engine.inbound.router import Router
 from tarry.errors import InputError
-from tarry.traces import limits
+from tarry.traces import source
 from tarry.traces.recording import Recording
 from tests.support.daemon import stream
 from tests.support.traces import LINE, TREE, read
@@ -137,7 +137,7 @@ def test_a_recording_holds_no_formula_for_a_spreadsheet(tmp_path):
 
 
 def test_a_recording_stops_where_replay_would(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "LINES", 4)
+    monkeypatch.setattr(source, "LINES", 4)
     with closing(Recording(tmp_path / "t.csv")) as recording:
         written = [recording.write(0, "in/s/eu/a", payload) for payload in (b"\n", b"", b"")]
     assert written == [True, True, False]

@@ -7,7 +7,7 @@ import json
 import pytest
 
 from tarry.errors import InputError
-from tarry.traces import limits, source
+from tarry.traces import source
 from tarry.traces.remarks import Remarks
 from tests.support.traces import read, refusal, rows
 
@@ -39,13 +39,13 @@ def test_a_cell_past_its_limit_stops_the_reading_or_is_skipped(header, row, caus
 
 
 def test_only_distinct_locations_count_toward_their_limit(monkeypatch):
-    monkeypatch.setattr(limits, "LOCATION_TEXT", 6)
+    monkeypatch.setattr("tarry.traces.rows.LOCATION_TEXT", 6)
     assert len(read("time,node\n0,abc\n1,def\n2,abc\n")) == 3
     assert "distinct locations" in refusal("time,node\n0,abc\n1,def\n2,g\n")
 
 
 def test_dates_have_a_limit(monkeypatch):
-    monkeypatch.setattr(limits, "DATES", 2)
+    monkeypatch.setattr("tarry.traces.times.DATES", 2)
     content = "time,node\n1 May 2026,a\n2 May 2026,a\n2 May 2026,b\n"
     assert len(read(content)) == 3
     assert "over 2 different dates" in refusal(content + "3 May 2026,a\n")
@@ -61,9 +61,9 @@ def test_the_whole_is_measured_early_and_then_read_on(monkeypatch, opener, pack)
     def reading():
         return source.read_lines(opener(content), None, Remarks("trace", print, skip=False))
 
-    monkeypatch.setattr(limits, "LINES", len(lines))
+    monkeypatch.setattr(source, "LINES", len(lines))
     assert list(reading()) == lines
-    monkeypatch.setattr(limits, "LINES", len(lines) - 1)
+    monkeypatch.setattr(source, "LINES", len(lines) - 1)
     seen = []
     with pytest.raises(InputError, match="over the limit of 19,999 lines"):
         seen.extend(reading())
@@ -71,7 +71,7 @@ def test_the_whole_is_measured_early_and_then_read_on(monkeypatch, opener, pack)
 
 
 def test_a_json_list_may_be_longer_than_a_line_but_none_of_its_rows(monkeypatch):
-    monkeypatch.setattr(limits, "LINE_LENGTH", 100)
+    monkeypatch.setattr(source, "LINE_LENGTH", 100)
     listed = [{"time": at, "node": f"n{at}"} for at in range(5_000)]
     assert rows(read(json.dumps(listed))) == [(at, f"n{at}") for at in range(5_000)]
     assert "over 100 characters" in refusal(json.dumps([*listed, {"node": "a" * 200_000}]))

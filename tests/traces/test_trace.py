@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from tarry.traces import limits
+from tarry.traces import source
 from tests.support.daemon import stream
 from tests.support.traces import LINE, read, refusal, rows
 
@@ -178,9 +178,9 @@ def test_a_refusal_names_its_cause(content, cause):
     ("limit", "size"), [("LINES", 3), ("LINE_LENGTH", 12), ("TEXT_LENGTH", 31)]
 )
 def test_a_trace_may_reach_each_limit_and_not_pass_it(monkeypatch, limit, size):
-    monkeypatch.setattr(limits, limit, size)
+    monkeypatch.setattr(source, limit, size)
     assert rows(read(CLEAN)) == MEANT
-    monkeypatch.setattr(limits, limit, size - 1)
+    monkeypatch.setattr(source, limit, size - 1)
     assert "over" in refusal(CLEAN)
 
 

@@ -20,7 +20,7 @@ from tarry.replay.report.page import report_page
 from tarry.replay.simulate.compare import Comparison, Replay
 from tarry.replay.simulate.play import Contender, parse_contender
 from tarry.text import printable
-from tarry.traces.times.numbers import UNITS
+from tarry.traces.times import UNITS
 from tarry.traces.trace import Hints, Trace, read_trace
 
 

@@ -13,8 +13,8 @@ import msgspec
 
 from tarry.config.settings import PARSED_BYTES
 from tarry.errors import InputError
-from tarry.traces import limits
-from tarry.traces.times.zones import EPOCH
+from tarry.traces import source
+from tarry.traces.wall_clock import EPOCH
 
 COLUMNS = ("time", "topic", "payload", "payload_base64")
 KEPT_BYTES = PARSED_BYTES + 1  # no stream tells a longer payload from one cut to this
@@ -77,7 +77,7 @@ class Recording:
     def _put(self, row: bytes) -> bool:
         self._lines += row.count(b"\n")
         self._length += len(row)
-        if self._lines > limits.LINES or self._length > limits.TEXT_LENGTH:
+        if self._lines > source.LINES or self._length > source.TEXT_LENGTH:
             return False
         self._file.write(row)
         return True

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from tarry.errors import InputError
 from tarry.text import counted, printable
-from tarry.traces.limits import SHOWN_ROWS
+
+SHOWN_ROWS = 10  # bad or rejected rows that are listed; the rest are only counted
 
 
 class Faults:

@@ -15,12 +15,15 @@ from tarry.core.costs.resources import Coverage, Fixed, Tree
 from tarry.core.values import short_repr
 from tarry.engine.inbound.router import Filtered, Request, Router, locate
 from tarry.text import counted
-from tarry.traces import limits
-from tarry.traces.columns import missing_column
-from tarry.traces.formats.table import Table, column_name
-from tarry.traces.numerals import is_number, number_reader
+from tarry.traces.detect import missing_column
 from tarry.traces.recording import unguarded
 from tarry.traces.remarks import Faults, Remarks
+from tarry.traces.stamp import is_number, number_reader
+from tarry.traces.tables import Table, column_name
+
+TOPIC_LENGTH = 65_535  # characters in a topic
+CELL_LENGTH = 2**20  # characters in a row's location and key together
+LOCATION_TEXT = 2**29  # characters in all distinct locations and keys
 
 LOCATION_COLUMNS = {"node": Tree, "position": Line, "resources": Coverage, "location": object}
 
@@ -60,14 +63,14 @@ class LocationRows:
         known = self._seen.get(row)
         if known is None:
             length = sum(map(len, filter(None, row)))
-            if length > limits.CELL_LENGTH:
-                problem = f"the location or key is over {limits.CELL_LENGTH:,} characters long"
+            if length > CELL_LENGTH:
+                problem = f"the location or key is over {CELL_LENGTH:,} characters long"
                 self._remarks.past_limit(line, problem)
                 return False
             self._length += length
-            if self._length > limits.LOCATION_TEXT:
+            if self._length > LOCATION_TEXT:
                 raise self._remarks.error(
-                    f"its distinct locations and keys are over {limits.LOCATION_TEXT:,} "
+                    f"its distinct locations and keys are over {LOCATION_TEXT:,} "
                     "characters in all; replay a part of it"
                 )
             known = self._seen[row] = row
@@ -166,8 +169,8 @@ class MessageRows:
         topic, text, encoded = clean(cells[0] or ""), clean(cells[1] or ""), clean(cells[2] or "")
         if not topic:
             raise ValueError("the topic is missing")
-        if len(topic) > limits.TOPIC_LENGTH:
-            problem = f"the topic is over {limits.TOPIC_LENGTH:,} characters long"
+        if len(topic) > TOPIC_LENGTH:
+            problem = f"the topic is over {TOPIC_LENGTH:,} characters long"
             self._remarks.past_limit(line, problem)
             return False
         try:

@@ -12,8 +12,11 @@ from tempfile import SpooledTemporaryFile
 from typing import IO, Any, cast
 
 from tarry.errors import InputError
-from tarry.traces import limits
 from tarry.traces.remarks import Remarks
+
+LINES = 10_000_000  # including empty ones; also the most rows in a JSON array
+LINE_LENGTH = 8 * 2**20  # characters in a line, or in a cell or JSON object that spans lines
+TEXT_LENGTH = 8 * 2**30  # bytes in the whole file, after gzip
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -95,19 +98,17 @@ def read_lines(
             stream = cast(IO[bytes], io.BufferedReader(_Spooled(stream, copy)))
         start = stream.tell()
         text = _as_text(stream, encoding, remarks)
-        while line := text.readline(limits.LINE_LENGTH + 1):
+        while line := text.readline(LINE_LENGTH + 1):
             number += 1
             length += len(line)
-            if len(line) > limits.LINE_LENGTH:
+            if len(line) > LINE_LENGTH:
                 in_pieces = in_pieces or (number <= 2 and bool(_JSON_LIST.match(line)))
                 if not in_pieces:
-                    raise remarks.error(
-                        f"line {number} is over {limits.LINE_LENGTH:,} characters long"
-                    )
+                    raise remarks.error(f"line {number} is over {LINE_LENGTH:,} characters long")
             if not surveyed and (number > _UNSURVEYED_LINES or length > _UNSURVEYED_TEXT):
                 surveyed = True
                 _survey(stream, start, text.encoding, in_pieces, remarks)
-            if number > limits.LINES or length > limits.TEXT_LENGTH:
+            if number > LINES or length > TEXT_LENGTH:
                 raise _too_long(remarks)
             if not line.isascii():
                 line = _mended(line, encoding, number, remarks)
@@ -142,15 +143,14 @@ def _survey(stream: IO[bytes], start: int, encoding: str, listed: bool, remarks:
                 lines += block.count(b"\n") if b"\n" in block else block.count(b"\r")
             # To unpack 8 GiB takes half a minute, so the first part stands for the rest.
             share = min((stream.tell() - start) / size, 1) if length > _TELLING else 1
-            if lines > limits.LINES or length > limits.TEXT_LENGTH * share:
+            if lines > LINES or length > TEXT_LENGTH * share:
                 raise _too_long(remarks)
     stream.seek(resume)
 
 
 def _too_long(remarks: Remarks) -> InputError:
     return remarks.error(
-        f"over the limit of {limits.LINES:,} lines or {limits.TEXT_LENGTH >> 30} GiB of text; "
-        "replay a part of it"
+        f"over the limit of {LINES:,} lines or {TEXT_LENGTH >> 30} GiB of text; replay a part of it"
     )
 
 

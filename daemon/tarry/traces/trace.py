@@ -15,25 +15,22 @@ from tarry.core.values import short_repr
 from tarry.engine.inbound.router import Key, Request, Router
 from tarry.errors import InputError
 from tarry.text import counted
-from tarry.traces import limits
-from tarry.traces.columns import (
+from tarry.traces.detect import (
     TIME_COLUMNS,
     USUAL_COLUMNS,
     joined,
     message_columns,
     missing_column,
+    open_table,
     time_columns,
 )
-from tarry.traces.formats.detect import open_table
-from tarry.traces.formats.table import Table, column_name
 from tarry.traces.remarks import Remarks
 from tarry.traces.rows import LOCATION_COLUMNS, LocationRows, MessageRows
 from tarry.traces.source import read_lines
-from tarry.traces.times.column import Fault, Times
-from tarry.traces.times.dates import read_dates
-from tarry.traces.times.numbers import are_numbers, read_numbers
-from tarry.traces.times.stamp import kind_of
-from tarry.traces.times.zones import time_zone
+from tarry.traces.stamp import TIME_LENGTH, kind_of
+from tarry.traces.tables import Table, column_name
+from tarry.traces.times import Fault, Times, are_numbers, read_dates, read_numbers
+from tarry.traces.wall_clock import time_zone
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,8 +166,8 @@ def _gather(
     for line, cells in table.rows([*clocks, *rows.columns]):
         stamp = cells[0] if width == 1 else joined(cells[:width])
         stamp = stamp.strip() if stamp else ""
-        if len(stamp) > limits.TIME_LENGTH:
-            remarks.past_limit(line, f"the time is over {limits.TIME_LENGTH} characters long")
+        if len(stamp) > TIME_LENGTH:
+            remarks.past_limit(line, f"the time is over {TIME_LENGTH} characters long")
         else:
             try:
                 if rows.add(line, cells[width:]):

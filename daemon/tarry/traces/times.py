@@ -1,28 +1,115 @@
-"""A column of printed times. The whole column settles the order of day, month and year."""
+"""Read a whole column of times into microseconds.
+
+The column decides what a single cell cannot: the order of day, month and year in a date, and the
+unit of a number. If two readings would give different gaps, the user must choose with a flag.
+"""
 
 import re
 from array import array
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from datetime import datetime, tzinfo
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta, tzinfo
+from decimal import Decimal
+from statistics import median_low
+from typing import Literal, NamedTuple
 
+from tarry.core.durations import SECOND
 from tarry.core.values import short_repr
 from tarry.text import printable
-from tarry.traces import limits
+from tarry.traces import stamp
 from tarry.traces.remarks import Remarks
-from tarry.traces.times import stamp
-from tarry.traces.times.column import Fault, Times
-from tarry.traces.times.rollover import add_days, add_years
-from tarry.traces.times.stamp import ANY_YEAR, ORDERS, Day
-from tarry.traces.times.zones import DAY, since_epoch, to_utc
+from tarry.traces.stamp import ANY_YEAR, ORDERS, Day, is_number, number_reader
+from tarry.traces.wall_clock import DAY, EPOCH, add_days, add_years, since_epoch, to_utc, wall
+
+Fault = Callable[[int, str], None]  # told of a row that has no usable time, and why
+
+_DECADE = 3_650 * DAY
+# Where time begins or ends for Go, Windows, SQL Server, spreadsheets and Unix, in any zone.
+_NEVER = {
+    since_epoch(datetime.fromisoformat(day)) // DAY + shift
+    for day in ("0001-01-01", "1601-01-01", "1753-01-01", "1899-12-31", "1970-01-01", "9999-12-31")
+    for shift in (-1, 0, 1)
+}
+
+DATES = 100_000  # distinct spellings of a date and its zone
 
 _ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?"
 _ISO_WALL = re.compile(_ISO, re.ASCII)
 _ISO_ZONED = re.compile(_ISO + r"(?:Z|[+-][01]\d(?::?[0-5]\d)?)", re.ASCII)
 _SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%R": "%H:%M", "%D": "%m/%d/%y", "%e": "%d"}
 _ZEROED = str.maketrans("123456789", "0" * 9)
+
+UNITS = {
+    "d": Decimal(DAY),
+    "s": Decimal(SECOND),
+    "ms": Decimal(1_000),
+    "us": Decimal(1),
+    "ns": Decimal("0.001"),
+}
+
+_NAMES = {
+    "d": "days", "s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds",
+}  # fmt: skip
+# Epoch times from 1973 to 5138 fall in one of these ranges, whatever their unit.
+_GUESSES = {
+    "s": (0, 10**11),
+    "ms": (10**11, 10**14),
+    "us": (10**14, 10**17),
+    "ns": (10**17, 10**20),
+}
+_FIRST_EPOCH_TIME = 10**8 * SECOND
+_LATEST = 10**18  # microseconds: any two times differ by less than 2**63
+_DIGITS_OF_A_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6}|\d{9})?")
+# Counts of days, by their number for 1 January 1970.
+_CALENDARS = {"a spreadsheet's day numbers": Decimal(25_569), "Julian days": Decimal("2440587.5")}
+_RECENT_DAYS = (10_957, 29_220)  # the years 2000 to 2049
+
+
+@dataclass
+class Times:
+    """The rows that have a time, and those times in microseconds."""
+
+    format: str
+    scale: Literal["dates", "clock", "seconds"] = "dates"
+    rows: "array[int]" = field(default_factory=lambda: array("I"))
+    values: "array[int]" = field(default_factory=lambda: array("q"))
+    guessed_unit: bool = False
+
+    def drop_unset(self, column: Sequence[str], fault: Fault, remarks: Remarks) -> None:
+        """Leave out times on a day that programs write for "never", far from all real times."""
+        values = self.values
+        if self.scale != "dates" or not values or max(values) - min(values) < _DECADE:
+            return
+        real = array("q", (time for time in values if time // DAY not in _NEVER))
+        if len(real) in (0, len(values)):
+            return
+        margin = max(_DECADE, max(real) - min(real))
+        earliest, latest = min(real) - margin, max(real) + margin
+        if len(values) == 2 and abs(min(values)) <= DAY:
+            remarks.note("the first time is decades before the last; was it never set?")
+            return
+        rows, self.rows, self.values = self.rows, array("I"), array("q")
+        for row, time in zip(rows, values, strict=True):
+            if earliest <= time <= latest:
+                self.rows.append(row)
+                self.values.append(time)
+            else:
+                fault(row, f"{short_repr(column[row])} stands for a time that was never set")
+
+    def shown(self, time: int, zone: tzinfo | None) -> str:
+        if self.scale == "clock":
+            return wall(time % DAY).time().isoformat() + f" on day {time // DAY + 1}" * (
+                time >= DAY
+            )
+        if self.scale == "dates":
+            try:
+                local = (EPOCH + timedelta(microseconds=time)).astimezone(zone or UTC)
+                return local.isoformat().replace("+00:00", "Z")
+            except OverflowError:
+                pass
+        return f"{Decimal(time).scaleb(-6).normalize():f}s"
 
 
 class _Form(NamedTuple):
@@ -116,9 +203,9 @@ def _by_parts(
             last = text
             remainder, clock = stamp.split(text)
             kind = remainders.setdefault(remainder, len(remainders))
-            if kind == limits.DATES:
+            if kind == DATES:
                 raise remarks.error(
-                    f"the times have over {limits.DATES:,} different dates, such as "
+                    f"the times have over {DATES:,} different dates, such as "
                     f"{short_repr(text)}; if they are not times, name others with --time-column"
                 )
         kinds.append(kind)
@@ -224,3 +311,93 @@ def _cure(example: str, date: str, order: str, column: Sequence[str]) -> str:
             _strptime(example, whole)
             return whole
     return stamp.date_pattern(date, order)
+
+
+def are_numbers(column: Sequence[str]) -> bool:
+    sample = _sample(column)
+    return 2 * sum(map(is_number, sample)) > len(sample)
+
+
+def read_numbers(
+    column: Sequence[str],
+    unit: str | None,
+    zone: tzinfo | None,
+    delimiter: str | None,
+    fault: Fault,
+    remarks: Remarks,
+) -> Times:
+    plain = number_reader(column, "time", delimiter, remarks)
+    sample = _sample(column)
+    values = _values(sample, plain)
+    least, most = 0, 10**40
+    if not unit:
+        unit = _guess_unit(sample, values, remarks)
+        least, most = _GUESSES[unit]
+    scale = UNITS[unit]
+    calendar = _calendar(values) if unit == "d" else None
+    origin = int(_CALENDARS[calendar] * DAY) if calendar else 0
+    times = Times(calendar or f"epoch {_NAMES[unit]}")
+    if not calendar and (unit == "d" or median_low(values) * scale < _FIRST_EPOCH_TIME):
+        times = Times(_NAMES[unit], "seconds")
+
+    for row, text in enumerate(column):
+        try:
+            value = Decimal(plain(text))
+        except ValueError as error:
+            fault(row, str(error))
+            continue
+        if not least <= abs(value) < most:
+            fault(row, f"the time {short_repr(text)} is not in {unit}, as the others seem to be")
+        elif abs(time := round(value * scale)) > _LATEST:
+            fault(row, f"the time {short_repr(text)} is too large to be in {unit}")
+        else:
+            times.rows.append(row)
+            times.values.append(time - origin)
+    if calendar and zone and all(0 < time < _RECENT_DAYS[1] * DAY for time in times.values):
+        to_utc(times.values, [""] * len(times.values), zone, remarks)
+    return times
+
+
+def _sample(column: Sequence[str]) -> list[str]:
+    return [text for text in column[:: len(column) // 1_000 + 1] if text]
+
+
+def _values(sample: Sequence[str], plain: Callable[[str], str]) -> list[Decimal]:
+    values = []
+    for text in sample:
+        with suppress(ValueError):
+            values.append(abs(Decimal(plain(text))))
+    return values or [Decimal()]
+
+
+def _calendar(values: list[Decimal]) -> str | None:
+    first, last = _RECENT_DAYS
+    for name, origin in _CALENDARS.items():
+        if first <= min(values) - origin and max(values) - origin <= last:
+            return name
+    return None
+
+
+def _guess_unit(sample: Sequence[str], values: list[Decimal], remarks: Remarks) -> str:
+    if sample and all(map(_DIGITS_OF_A_DATE.fullmatch, sample)):
+        pattern = "%Y%m%d%H%M%S%f"[: len(sample[0]) - 2]
+        raise remarks.error(
+            f'the time {sample[0]} could be a date or a number; pass --time-format "{pattern}" '
+            "or --time-unit"
+        )
+    middle = median_low(values)
+    unit = next((unit for unit, (_, most) in _GUESSES.items() if middle < most), "ns")
+    if calendar := _calendar(values):
+        if any(value % 1 for value in values) and max(values) - min(values) < 3_650:
+            raise remarks.error(
+                f"times such as {middle} could be {calendar} or seconds; "
+                "pass --time-unit d or --time-unit s"
+            )
+        remarks.note(f"if the times are {calendar}, pass --time-unit d")
+    step = Decimal(1).scaleb(int(middle.as_tuple().exponent)) * UNITS[unit]
+    if middle > 10**8 and step > 60 * SECOND:
+        raise remarks.error(
+            f"times such as {middle} have lost their last digits, as in a spreadsheet; export "
+            f"them in full, or pass --time-unit {unit} to use them as they are"
+        )
+    return unit

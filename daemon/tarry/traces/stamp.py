@@ -1,6 +1,12 @@
-"""One printed time, taken apart into its date, its time of day and its zone."""
+"""Recognise a single timestamp or number, as programs and people write them.
+
+A timestamp is split into its date, its time of day and its zone. Questions that one cell cannot
+answer, such as whether the day or the month comes first, are left to `times`.
+"""
 
 import re
+from collections import Counter
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import date, datetime
 from functools import lru_cache
@@ -9,9 +15,11 @@ from typing import Literal, NamedTuple
 from dateutil import parser
 
 from tarry.core.durations import SECOND
-from tarry.traces.limits import TIME_LENGTH
-from tarry.traces.numerals import is_number
-from tarry.traces.times.zones import AMBIGUOUS_NAMES, EPOCH, NAMED_OFFSETS
+from tarry.core.values import short_repr
+from tarry.traces.remarks import Remarks
+from tarry.traces.wall_clock import AMBIGUOUS_NAMES, EPOCH, NAMED_OFFSETS
+
+TIME_LENGTH = 128  # characters in a time
 
 Kind = Literal["instant", "date", "clock", "epoch", "number"]
 
@@ -49,6 +57,14 @@ _NUMERIC = re.compile(
 _EPOCH_TIME = re.compile(r"[1-4][0-9]{9}(?:[0-9]{3}){0,3}(?:[.,][0-9]+)?")
 _DIGITS = re.compile("[0-9]+")
 _WORD = re.compile(r"[^\W\d]{3,}")
+
+_EXPONENT = r"(?:[eE][+-]?[0-9]{1,2})?"
+_SPACES = " '’\xa0\u202f\u2009"
+_PLAIN = re.compile(rf"[+-]?(?:[0-9]{{1,40}}(?:\.[0-9]{{0,40}})?|\.[0-9]{{1,40}}){_EXPONENT}")
+_TO_PLAIN = {
+    ".": str.maketrans("−", "-", "," + _SPACES),
+    ",": str.maketrans("−,", "-.", "." + _SPACES),
+}
 
 
 class _Names(parser.parserinfo):
@@ -231,3 +247,71 @@ def pattern_of(text: str, order: str) -> str:
     after = _OFFSET.sub(lambda offset: " " * offset[0].startswith(" ") + "%z", after, 1)
     after = _ZONE_NAME.sub(lambda name: "%z" if name[0] == "Z" else " %Z", after, 1)
     return date_pattern(f"{text[: found.start(1)]}\0{after}", order).replace("\0", clock)
+
+
+def _grammar(mark: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9][0-9]{{0,2}}(?:[{group}{_SPACES}][0-9]{{3}}){{1,12}}"
+    fraction = rf"[{mark}][0-9]{{1,40}}"
+    whole = rf"(?:[0-9]{{1,40}}|{grouped})(?:{fraction}|[{mark}])?"
+    return re.compile(rf"[+−-]?(?:{whole}|{fraction}){_EXPONENT}")
+
+
+_WITH = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+
+
+def is_number(text: str) -> bool:
+    return any(grammar.fullmatch(text) for grammar in _WITH.values())
+
+
+def number_reader(
+    column: Iterable[str], what: str, delimiter: str | None, remarks: Remarks
+) -> Callable[[str], str]:
+    """Returns what spells a cell of `column` as Python does, or raises ValueError."""
+    mark = _decimal_mark(column, what, delimiter, remarks)
+    grammar, to_plain = _WITH[mark], _TO_PLAIN[mark]
+
+    def plain(text: str) -> str:
+        if mark == "." and _PLAIN.fullmatch(text):
+            return text
+        if grammar.fullmatch(text):
+            return text.translate(to_plain)
+        if is_number(text):
+            raise ValueError(
+                f"the {what} {short_repr(text)} lacks the others' decimal mark, {mark!r}"
+            )
+        raise ValueError(f"the {what} {short_repr(text)} is not a number, as the others are")
+
+    return plain
+
+
+def _decimal_mark(column: Iterable[str], what: str, delimiter: str | None, remarks: Remarks) -> str:
+    votes: Counter[str] = Counter()
+    unsure: dict[str, str] = {}  # a cell such as 1.234 or 1,234, under the mark that it holds
+    for text in column:
+        if "." not in text and "," not in text:
+            continue
+        fits = [mark for mark, grammar in _WITH.items() if grammar.fullmatch(text)]
+        if len(fits) == 2:
+            unsure.setdefault("," if "," in text else ".", text)
+        elif fits:
+            votes[fits[0]] += 1
+            if votes[fits[0]] == 1_000:
+                break
+    if votes:
+        mark = votes.most_common(1)[0][0]
+        if other := unsure.get("," if mark == "." else "."):
+            remarks.note(f"the {what} {other} is read as {other.translate(_TO_PLAIN[mark])}")
+        return mark
+    if not unsure:
+        return "."
+    # Semicolons part the cells where the comma is the decimal mark.
+    mark, example = max(unsure.items())
+    if len(unsure) == 2 or (mark == "," and delimiter != ";"):
+        example = unsure[","]
+        raise remarks.error(
+            f"the {what} {example} could be {example.replace(',', '.')} or "
+            f"{example.replace(',', '')}; write the column in one of those two ways"
+        )
+    if delimiter == ";":
+        remarks.note(f"the {what} {example} is read as having decimals, not thousands")
+    return mark

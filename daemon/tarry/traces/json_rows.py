@@ -1,4 +1,4 @@
-"""JSON: an object on each line, objects that span lines, or a list of them."""
+"""Read JSON: one object on each line, objects that span lines, or a list of objects."""
 
 import json
 import re
@@ -10,9 +10,9 @@ from itertools import takewhile
 import msgspec
 
 from tarry.core.values import short_repr
-from tarry.traces import limits
-from tarry.traces.formats.table import Row, Table, column_name, peek, sample_of
+from tarry.traces import source
 from tarry.traces.remarks import Remarks
+from tarry.traces.tables import Row, Table, column_name, peek, sample_of
 
 Members = Mapping[str, msgspec.Raw | bytes]
 Texts = Iterator[tuple[int, str]]  # each with the line where it begins
@@ -104,18 +104,18 @@ def _values(lines: Texts, start: int, closer: str | None, remarks: Remarks) -> T
         try:
             end = _lenient.raw_decode(text, at)[1]
         except _FAULTS as error:
-            if len(text) - at > limits.LINE_LENGTH:
+            if len(text) - at > source.LINE_LENGTH:
                 raise remarks.error(
                     f"the JSON value on line {number} is broken, or over "
-                    f"{limits.LINE_LENGTH:,} characters long"
+                    f"{source.LINE_LENGTH:,} characters long"
                 ) from None
             if extend():
                 continue
             cause = getattr(error, "msg", "too large")
             remarks.bad.add(number, f"the JSON is broken from here to its end: {cause}")
             return
-        if (count := count + 1) > limits.LINES:
-            raise remarks.error(f"over the limit of {limits.LINES:,} rows; replay a part of it")
+        if (count := count + 1) > source.LINES:
+            raise remarks.error(f"over the limit of {source.LINES:,} rows; replay a part of it")
         yield number, text[at:end]
         at = end
 

@@ -1,0 +1,343 @@
+"""Read logs that have one event on each line.
+
+These are web server logs, syslog, `key=value` pairs, a time followed by free text, and captures of
+MQTT messages: the output of `mosquitto_sub -F`, or Mosquitto's own log.
+"""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from tarry.text import counted
+from tarry.traces import source
+from tarry.traces.json_rows import CHATTER
+from tarry.traces.remarks import Remarks
+from tarry.traces.stamp import kind_of
+from tarry.traces.tables import Lines, Row, Split, Table, column_name, grid
+
+_WORDS = 12  # of a line, that can be named by their numbers
+_ACCESS = re.compile(
+    r'(?:\S+ )??(\S+) \S+ \S+ \[([^\]]{8,64})\] "(?:([^\s"]++) (?:\w+://[^/\s"]*+)?+([^\s"?]*+))?'
+    r'[^"\\]*+(?:\\.[^"\\]*+)*+" (\S+)'
+)
+_PRIORITY = r"(?:<\d{1,3}>(?:1 )?)?"
+_SYSLOG = r" ([\w.-]+) ([^\s:\[]+)(?:\[\d+\])?:(?: |$)(.*)"
+_SYSLOG_5424 = r" (\S+) (\S+) \S+ \S+ (.*)"
+_PAIR = re.compile(r'(?<![^\s,])([\w@.-]{1,64})=(?:"([^"\\]*+(?:\\.[^"\\]*+)*+)"|([^\s,]*))')
+_LINE_PROTOCOL = re.compile(r"([^\s,=]+)(?:,\S+)? [^\s=]+=.* (\d{10,19})\s*$")
+# Not a host called "sun", nor a count of 12, though either could be a part of a date.
+_TIME_END = re.compile(r"(?:[A-Z\])]|[ap]m|\S\d\d|[^\s\d]\d|^\d\d?)$")
+_PIECE = re.compile(
+    r"(?P<fraction>(?<=\d\d)[.,]\d+(?![.\d]))|(?P<zone>(?<=\d)Z\b(?:[+-]\d+)?"
+    r"|(?<=[:.,]\d\d)[+-]\d\d:?\d\d\b|(?<=\d{3})[+-]\d\d:?\d\d\b)"
+    r"|(?P<digits>\d+)|(?P<word>[^\W\d_]+)|(?P<space> +)|(?P<sign>[+-])|."
+)
+_SHAPES = {
+    "fraction": r"(?:[.,]\d+)?",
+    "zone": r"(?:Z?[+-]\d\d:?\d\d|Z)",
+    "digits": r"\d+",
+    "word": r"[^\W\d_]+",
+    "space": " +",
+    "sign": "[+-]",
+}
+
+IsTopic = Callable[[str], bool]  # whether some stream subscribes to it
+
+NO_TIMES = (
+    "it holds topics but no times; capture them again with `tarry record`, "
+    "or with `mosquitto_sub -F %j`"
+)
+
+_SEPARATOR = re.compile(r" ?[,;|\t] ?| [-:>=]{1,2} |: | ")
+_RECEIVED = re.compile(
+    r"(.{1,64}?): Received PUBLISH from (?>.*? \(d\d, q\d, r\d, m\d+, ')(.*)', \.\.\. "
+)
+
+
+def leading_time(text: str) -> str | None:
+    """The longest start of `text` that is a time, brackets included."""
+    ends = [end.start() for end in re.finditer(r"[\s,;|]|:\s|(?<=\])|$", text[:80])]
+    for end in reversed(ends):
+        time = text[:end]
+        kind = kind_of(time.strip("[] "))
+        plain = kind not in ("epoch", "number") or re.fullmatch(r"\[? *\d+(\.\d+)?\]?", time)
+        if kind and plain and _TIME_END.search(time) and time.count("[") == time.count("]"):
+            return time
+    return None
+
+
+def shape_of(time: str) -> str:
+    """A regular expression, with one group, for the times that are written as this one is."""
+    inner = time.strip("[] ")
+    if re.fullmatch(r"[\d.]+", inner):
+        shape = r"\d{9,19}+(?:\.\d+)?" if kind_of(inner) == "epoch" else r"\d++(?:\.\d+)?"
+    else:
+        pieces = (
+            _SHAPES.get(it.lastgroup or "") or re.escape(it[0]) for it in _PIECE.finditer(inner)
+        )
+        shape = "".join(pieces)
+        if "(?:[.,]" not in shape:  # a whole second may be written with no fraction
+            shape = shape.replace(r":\d+:\d+", r":\d+:\d+(?:\.\d+)?", 1)
+    return rf"\[ *({shape})\]" if time.startswith("[") else f"({shape})"
+
+
+def read_known_log(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table | None:
+    """An access log or InfluxDB's line protocol. Otherwise `lines` is left as it was."""
+    if _mostly(head, _ACCESS):
+        return _access_log(lines, remarks)
+    if _mostly(head, _LINE_PROTOCOL):
+        table = _with_pairs(head, lines, _LINE_PROTOCOL, ["measurement", "time"], remarks)
+        table.locations = ["measurement"]
+        return table
+    return None
+
+
+def read_timed_lines(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table | None:
+    """Lines that begin with a time, or are all `key=value`. Otherwise `lines` is left as it was."""
+    if _mostly(head, _PAIR):
+        return _with_pairs(head, lines, re.compile(r"(?=\S+=)"), [], remarks)
+    starts = (re.sub(f"^{_PRIORITY}", "", line[:100]) for line in head)
+    time = next(filter(None, map(leading_time, starts)), None)
+    if not time:
+        return None
+    start = _PRIORITY + shape_of(time)
+    for rest in (_SYSLOG, *[_SYSLOG_5424] * bool(re.match(r"<\d+>1 ", head[0]))):
+        syslog = re.compile(start + rest)
+        if _mostly(head, syslog) and not re.search(r"\d (INFO|WARN\w*|ERROR|DEBUG) ", head[0]):
+            table = _with_pairs(
+                head, lines, syslog, ["time", "host", "program", "message"], remarks
+            )
+            table.locations = ["host", "program"]
+            return table
+    timed = re.compile(rf"{start}:?(?:\s+|$)(.*)")
+    found = [match for line in head if (match := timed.match(line))]
+    if not found or (kind_of(time.strip("[] ")) == "number" and not _mostly(head, timed)):
+        return None
+    words = min(max(len(match[2].split()) for match in found), _WORDS)
+    worded = re.compile(rf"{start}(?=:?(?:\s|$)):?" + r"[ \t]*(\S*)" * words)
+    names = ["time", *(str(number + 2) for number in range(words))]
+    table = _with_pairs(head, lines, worded, names, remarks)
+    table.locations = ["2"] * (words == 1)
+    return table
+
+
+def _mostly(head: Sequence[str], form: re.Pattern[str]) -> bool:
+    filled = [line[:4_096] for line in head if line.strip() and not line.startswith("#")]
+    return 2 * sum(bool(form.match(line)) for line in filled) > len(filled)
+
+
+def _access_log(lines: Lines, remarks: Remarks) -> Table:
+    def split() -> Iterator[Split]:
+        garbled = 0
+        for number, line in lines:
+            if not (found := _ACCESS.match(line)):
+                if line.strip():
+                    remarks.bad.add(number, "not a line of an access log, as the others are")
+            elif found[4] is None:
+                garbled += 1
+            else:
+                yield number, found.groups()
+        if garbled:
+            remarks.note(f"left out {counted(garbled, 'line')} where a client asked for no path")
+
+    remarks.note("this is read as an access log; a path ends at its '?'")
+    table = grid(["client", "time", "method", "path", "status"], split(), " ", remarks)
+    table.locations = ["path"]
+    return table
+
+
+def read_extended_log(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table | None:
+    """The W3C format of IIS and CloudFront, or Zeek's. Otherwise `lines` is left as it was."""
+    header = next((line for line in head[:20] if line.startswith(("#Fields: ", "#fields\t"))), None)
+    if not header:
+        return None
+    tabbed = any("\t" in line for line in head)
+    names = [column_name(name) for name in header.split()[1:]] or ["time"]
+    split = (
+        (number, line.rstrip("\r\n").split("\t") if tabbed else line.split())
+        for number, line in lines
+        if not line.startswith("#")
+    )
+    table = grid(names, split, " ", remarks)
+    table.locations = [name for name in ("cs-uri-stem", "uri") if name in names][:1]
+    return table
+
+
+def _with_pairs(
+    head: Sequence[str], lines: Lines, form: re.Pattern[str], names: list[str], remarks: Remarks
+) -> Table:
+    """The groups of `form` under `names`, and a column for each `key=value` in the first lines."""
+    found = (column_name(pair[1]) for line in head for pair in _PAIR.finditer(line[:4_096]))
+    keys = [key for key in dict.fromkeys(found) if key not in names]
+    needed, blanks = bool(keys), ("",) * len(keys)
+
+    def split() -> Iterator[Split]:
+        untimed = 0
+        for number, line in lines:
+            if not (match := form.match(line)):
+                untimed += bool(line.strip())
+            elif needed:
+                pairs = {column_name(key): a or b for key, a, b in _PAIR.findall(line)}
+                yield number, [*match.groups(), *[pairs.get(key, "") for key in keys]]
+            else:
+                yield number, match.groups() + blanks
+        if untimed:
+            remarks.note(f"left out {counted(untimed, 'line')} not in the form of the others")
+
+    def rows(wanted: Sequence[str]) -> Iterator[Row]:
+        nonlocal needed
+        needed = not {*wanted}.isdisjoint(keys)  # finding the pairs takes long
+        return table.rows(wanted)
+
+    table = grid([*names, *keys], split(), " ", remarks)
+    return replace(table, rows=rows)
+
+
+class Capture(NamedTuple):
+    """The form of a capture's lines."""
+
+    line: re.Pattern[str]
+    columns: list[str]  # of its groups
+    separator: str
+
+
+def find_capture(head: Sequence[str], is_topic: IsTopic) -> Capture | None:
+    """The form of the first line that has a time and a stream's topic, in any order."""
+    if any(_RECEIVED.match(line[:4_096]) for line in head):
+        return Capture(_RECEIVED, ["time", "topic"], " ")
+    for line in head:
+        line = line[:4_096].rstrip("\r\n")
+        if capture := _time_first(line, is_topic) or _topic_first(line, is_topic):
+            return capture
+    # The stream's own topics may come later, in a capture of everything.
+    alike = [it for line in head[:20] if (it := _with_any_topic(line[:4_096].rstrip()))]
+    return alike[0] if 2 * len(alike) > len(head[:20]) else None
+
+
+def _with_any_topic(line: str) -> Capture | None:
+    rest = line[len(leading_time(line) or line) :]
+    found = re.match(r" ([^\s/]+/\S+) \S", rest)
+    return _time_first(line, found[1].__eq__) if found else None
+
+
+def begins_with_topic(line: str, is_topic: IsTopic) -> bool:
+    return is_topic(_SEPARATOR.split(line[:4_096].rstrip(), 1)[0])
+
+
+def _time_first(line: str, is_topic: IsTopic) -> Capture | None:
+    time = leading_time(line)
+    if not time or not (gap := _SEPARATOR.match(line, len(time))):
+        return None
+    # Fields such as the QoS may come before the topic.
+    fields = line[gap.end() :].split(gap[0])
+    for skipped, field in enumerate(fields[:5]):
+        topic = _SEPARATOR.split(field, 1)[0]
+        if is_topic(topic.strip("[]")):
+            after = _SEPARATOR.match(gap[0].join(fields[skipped:]), len(topic))
+            whole = gap[0] != " " and fields[skipped + 1 :] and "{" not in field  # it has spaces
+            apart = after[0] if after and not whole else gap[0]
+            before = f"(?>(.*?){re.escape(gap[0])})" * skipped
+            name = r"\[(.+?)\]" if topic.startswith("[") else "(.+?)"
+            form = rf"{shape_of(time)}{re.escape(gap[0])}{before}{name}{_end(apart)}(.*)"
+            between = [str(number + 2) for number in range(skipped)]
+            return Capture(re.compile(form), ["time", *between, "topic", "payload"], apart)
+        if len(field) > 24:
+            break
+    return None
+
+
+def _end(separator: str) -> str:
+    """What follows a topic. An editor may have trimmed the space before an empty payload."""
+    return rf"(?:{re.escape(separator)}|{re.escape(separator.rstrip())}$|$)"
+
+
+def _topic_first(line: str, is_topic: IsTopic) -> Capture | None:
+    gap = _SEPARATOR.search(line)
+    if not gap or not is_topic(line[: gap.start()]):
+        return None
+    apart = re.escape(gap[0])
+    starts = [found.end() for found in re.finditer(apart, line)]
+    for start in starts[-8:]:
+        if start > gap.end() and kind_of(line[start:]) in ("instant", "epoch"):
+            form = rf"(?>(.+?){apart})(.*){apart}{shape_of(line[start:])}$"
+            return Capture(re.compile(form), ["topic", "payload", "time"], gap[0])
+    time = leading_time(line[gap.end() :])
+    if time and kind_of(time.strip("[] ")) in ("instant", "epoch"):
+        form = rf"(.+?){apart}{shape_of(time)}{_end(gap[0])}(.*)"
+        return Capture(re.compile(form), ["topic", "time", "payload"], gap[0])
+    return None
+
+
+def read_capture(capture: Capture, head: Sequence[str], lines: Lines, remarks: Remarks) -> Table:
+    if "payload" not in capture.columns:
+        remarks.note("this is read as a broker's log, which has no payloads")
+        received = ((number, _RECEIVED.match(line)) for number, line in lines)
+        return grid(capture.columns, ((n, it.groups()) for n, it in received if it), " ", remarks)
+    capture = _with_flags(capture, head)
+    remarks.note(f"each line is read as {', '.join(capture.columns)}")
+    split = _messages(capture, lines, remarks)
+    at = capture.columns.index("payload")
+    payloads = [found[at + 1] for line in head if (found := capture.line.match(line.rstrip()))]
+    if _are_hex(payloads):
+        remarks.note("the payloads are read as hexadecimal")
+        split = ((n, [*cells[:at], _from_hex(cells[at]), *cells[at + 1 :]]) for n, cells in split)
+    table = grid(capture.columns, split, " ", remarks)
+    table.is_capture = True
+    return table
+
+
+def _with_flags(capture: Capture, head: Sequence[str]) -> Capture:
+    """The QoS and the retain flag may stand between the topic and the payload."""
+    line, columns, separator = capture
+    for _ in range(2 if columns[-1] == "payload" else 0):
+        payloads = [found[len(columns)] for it in head if (found := line.match(it))]
+        flags = tuple(digit + separator for digit in "012")
+        if payloads and all(payload.startswith(flags) for payload in payloads):
+            line = re.compile(f"{line.pattern.removesuffix('(.*)')}([012]){_end(separator)}(.*)")
+            columns = [*columns[:-1], str(len(columns)), "payload"]
+    return Capture(line, columns, separator)
+
+
+def _messages(capture: Capture, lines: Lines, remarks: Remarks) -> Iterator[Split]:
+    """A payload is printed as it is, so one that ends the line may go on over several."""
+    match, continues = capture.line.match, capture.columns[-1] == "payload"
+    first, cells = 0, list[str]()
+    more: list[str] = []
+    length = joined = 0
+    for number, line in lines:
+        line = line.rstrip("\r\n")
+        if found := match(line):
+            if cells:
+                yield first, [*cells[:-1], "\n".join([cells[-1], *more])] if more else cells
+            first, cells, more, length = number, list(found.groups()), [], 0
+        elif not line or CHATTER.match(line):
+            continue
+        elif cells and continues:
+            joined += 1
+            more.append(line)
+            if (length := length + len(line) + 1) > source.LINE_LENGTH:
+                raise remarks.error(
+                    f"the payload on line {first} is over {source.LINE_LENGTH:,} characters long"
+                )
+        else:
+            remarks.bad.add(number, "not a time and a topic, as the other lines are")
+    if cells:
+        yield first, [*cells[:-1], "\n".join([cells[-1], *more])]
+    if joined:
+        remarks.note(f"{counted(joined, 'line')} with no time went into the payload above")
+
+
+def _are_hex(payloads: list[str]) -> bool:
+    """As -F %x prints them. Only JSON is recognised, as no stream reads anything else."""
+    filled = [payload for payload in payloads if payload]
+    return any(re.fullmatch("7[bB].*7[dD]", it) for it in filled) and all(
+        re.fullmatch("(?:[0-9a-fA-F]{2})+", it) for it in filled
+    )
+
+
+def _from_hex(payload: str) -> str:
+    with suppress(ValueError):
+        return bytes.fromhex(payload).decode(errors="replace")
+    return payload

@@ -1,1 +1,0 @@
-"""The time column: from cells as programs print them to microseconds."""
