@@ -82,7 +82,7 @@ class Builds:
         exec 9>> lock
         flock -n 9 || echo "$TARRY_COMMAND_ID" >> overlaps
         trap '' TERM
-        cat > input; echo >> input; cat input >> started
+        cat > input; cat input >> started
         until rm finish 2> /dev/null; do sleep 0.02; done
     """
 

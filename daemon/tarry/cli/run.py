@@ -7,11 +7,12 @@ from pathlib import Path
 import click
 
 from tarry.cli.options import config_option
+from tarry.runtime.init import fork_if_process_1
 
 
 @click.command()
 @config_option()
-@click.option("-v", "--verbose", is_flag=True, help="Log each command, and how it ended.")
+@click.option("-v", "--verbose", is_flag=True, help="Log each command, its result and its output.")
 def run(file: Path | None, verbose: bool) -> None:
     """Run the daemon.
 
@@ -23,6 +24,7 @@ def run(file: Path | None, verbose: bool) -> None:
     """
     # Loading takes a moment, in which a reload must not end the process. The file is read after it.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    fork_if_process_1()  # Before the daemon is loaded, so that the parent stays small.
     from tarry.runtime.daemon import serve
 
     serve(file, logging.DEBUG if verbose else logging.INFO)

@@ -1,110 +1,196 @@
-"""A program whose process group cannot outlive the daemon.
+"""Starts programs in such a way that they cannot outlive the daemon.
 
-Beside each program runs a watcher, which reads a pipe that only the daemon holds open: the tether.
-The pipe closes when the attempt ends or the daemon does, by kill -9 too. The watcher then ends the
-group. Until it has, it holds a lock, for which the next daemon waits.
+The daemon starts each program itself, with no shell, and normally ends it too. In case the daemon
+dies first, it reports each program to one watcher process, through a pipe that only the daemon
+holds open: the tether. The kernel closes the pipe when the daemon dies, even by kill -9, and the
+watcher then ends the programs. The watcher holds a lock until it has finished, and the next daemon
+starts no program before that lock is free.
 """
 
+import errno
 import fcntl
+import itertools
 import os
 import secrets
-import signal
 import subprocess
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, suppress
+import sys
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, ClassVar
 
-# A shell that sends its id down the tether, and becomes the program. So the watcher knows of the
-# group before anything runs in it. The arguments pass through "$@", which interprets nothing.
-_LAUNCH = 'echo $$ >&2 && exec "$@" 2>&1'
-_WATCH = """
-trap '' HUP INT TERM
-read -r group || exit 0
-read -r _
-kill -s TERM -- "-$group" || exit 0
-for _ in 1 2 3 4 5 6 7 8 9 10; do
-    sleep 0.1
-    kill -s 0 -- "-$group" || exit 0
-done
-kill -s KILL -- "-$group"
-sleep 0.1
-exit 0
-"""
+import structlog
+
+from tarry.delivery import watcher
+from tarry.delivery.watcher import Session
+
+log = structlog.get_logger()
 
 
-class Tethered:
-    """A program in a process group of its own, and its watcher. Making one blocks for a moment."""
+@dataclass(frozen=True)
+class Program:
+    """A program that has been started."""
 
-    def __init__(
-        self, arguments: Sequence[str], folder: Path, environ: Mapping[str, str], lock: IO[bytes]
-    ) -> None:
-        self._watcher = subprocess.Popen(
-            ["/bin/sh", "-c", _WATCH, "tarry-watcher"],
-            stdin=subprocess.PIPE,
-            stdout=lock,  # never written to, but held for as long as the watcher lives
-            stderr=subprocess.DEVNULL,
-            env={"PATH": f"{os.defpath}:{environ.get('PATH', os.defpath)}"},
-            start_new_session=True,
-        )
+    number: int  # Identifies the run to the watcher.
+    process: subprocess.Popen[bytes]
+    session: Session
+    input: IO[bytes]  # Neither pipe blocks.
+    output: IO[bytes]  # Carries both standard output and standard error.
+
+
+class Tether:
+    """The daemon's connection to its watcher. The methods block, and any thread may call them."""
+
+    _open: ClassVar[dict[Path, "Tether"]] = {}
+
+    def __init__(self, lock_folder: Path) -> None:
+        self._lock_folder = lock_folder
+        self._users = 0
+        self._numbers = itertools.count()
+        self._mutex = threading.Lock()
+        # The locks and the watcher are made for the first program.
+        self._locks: Locks | None = None
+        self._watcher: subprocess.Popen[bytes] | None = None
+        self._reported: dict[int, str] = {}  # The lines that a new watcher would need, by run.
+
+    @classmethod
+    @contextmanager
+    def shared(cls, lock_folder: Path) -> Iterator["Tether"]:
+        """This process's tether. A worker with many shards needs only one watcher."""
+        tether = cls._open.setdefault(lock_folder, cls(lock_folder))
+        tether._users += 1
         try:
-            self._program = subprocess.Popen(
-                ["/bin/sh", "-c", _LAUNCH, "tarry", *arguments],
-                bufsize=0,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=self._watcher.stdin,
+            yield tether
+        finally:
+            tether._users -= 1
+            if not tether._users:
+                cls._open.pop(lock_folder)._close()
+
+    def start(
+        self,
+        arguments: Sequence[str],
+        folder: Path,
+        environ: Mapping[str, str],
+        stop_timeout: float,
+    ) -> Program | None:
+        """Start a program. Returns None while the programs of a dead daemon are still running."""
+        with self._mutex:
+            self._locks = self._locks or Locks(self._lock_folder)
+            if self._locks.orphans_remain():
+                return None
+            self._ensure_watcher(self._locks)
+        number = next(self._numbers)
+        with ExitStack() as child_ends, ExitStack() as on_error:
+            stdin, to_stdin = _pipe(child_ends, on_error)
+            from_stdout, stdout = _pipe(on_error, child_ends)
+            # By these marks the watcher can find a program whose id it was never told.
+            marks = [f"pipe:[{os.fstat(pipe.fileno()).st_ino}]" for pipe in (stdin, stdout)]
+            marks.append(f"TARRY_COMMAND_ID={environ['TARRY_COMMAND_ID']}")
+            self._report(number, f"starting {number} {stop_timeout} {' '.join(marks)}\n")
+            on_error.callback(self.release, number)
+            process = subprocess.Popen(
+                arguments,
+                stdin=stdin,
+                stdout=stdout,
+                stderr=stdout,
                 cwd=folder,
                 env=environ,
-                start_new_session=True,  # Ctrl-C is for the daemon
+                start_new_session=True,
             )
-        except BaseException:
+            self._report(number, f"started {number} {process.pid}\n")
+            on_error.pop_all()
+        os.set_blocking(to_stdin.fileno(), False)
+        os.set_blocking(from_stdout.fileno(), False)
+        return Program(number, process, Session(process.pid), to_stdin, from_stdout)
+
+    def release(self, number: int) -> None:
+        """Tell the watcher that nothing is left of a run."""
+        with self._mutex:
+            del self._reported[number]
+            self._write(f"ended {number}\n")
+
+    def _report(self, number: int, line: str) -> None:
+        with self._mutex:
+            self._reported[number] = self._reported.get(number, "") + line
+            self._write(line)
+
+    def _write(self, line: str) -> None:
+        if self._watcher and self._watcher.stdin:
+            with suppress(BrokenPipeError):  # The next start replaces a watcher that has died.
+                self._watcher.stdin.write(line.encode())
+
+    def _ensure_watcher(self, locks: "Locks") -> None:
+        """Start a watcher unless one is running. The pipe holds its lines while it starts up."""
+        if self._watcher and self._watcher.poll() is None:
+            return
+        if self._watcher:
+            log.warning("the watcher of programs died", status=self._watcher.returncode)
+            self._stop_watcher()
+        try:
+            self._watcher = subprocess.Popen(
+                [sys.executable, "-I", "-S", watcher.__file__],
+                bufsize=0,
+                stdin=subprocess.PIPE,
+                stdout=locks.for_watcher,  # The watcher never writes to it, but holds the lock.
+                stderr=subprocess.DEVNULL,
+                cwd="/",
+                start_new_session=True,
+            )
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ENOEXEC):
+                raise
+            # Python has been removed, or runs under an emulator. Waiting would not fix either.
+            log.error("cannot start the watcher; a program may survive a crash", cause=str(error))
+        for lines in self._reported.values():
+            self._write(lines)
+
+    def _stop_watcher(self) -> None:
+        if self._watcher:
+            self._watcher.kill()
             self._watcher.communicate()
-            raise
-        assert self._program.stdin and self._program.stdout
-        self.input, self.output = self._program.stdin, self._program.stdout
-        os.set_blocking(self.input.fileno(), False)
-        os.set_blocking(self.output.fileno(), False)
+            self._watcher = None
 
-    def wait(self) -> int:
-        """Block until the program ends. A negative status is the signal that ended it."""
-        return self._program.wait()
+    def _close(self) -> None:
+        """Every program has ended by now, so the watcher has nothing left to do."""
+        self._stop_watcher()
+        if self._locks:
+            self._locks.close()
 
-    def end(self) -> None:
-        """Cut the tether, and block until the group is gone: SIGTERM, and SIGKILL 1 s later."""
-        self._watcher.communicate()
-        with suppress(OSError):
-            if self._watcher.returncode:  # someone killed it
-                os.killpg(self._program.pid, signal.SIGKILL)
-        with suppress(subprocess.TimeoutExpired, ChildProcessError):
-            self._program.wait(0.1)
-            # As process 1 of a container, we inherit the program's orphans.
-            while os.waitpid(-self._program.pid, os.WNOHANG)[0]:
-                pass
+
+def _pipe(reader_owner: ExitStack, writer_owner: ExitStack) -> tuple[IO[bytes], IO[bytes]]:
+    """Make a pipe. Each end is closed by the stack that owns it."""
+    reader, writer = os.pipe()
+    return (
+        reader_owner.enter_context(os.fdopen(reader, "rb", buffering=0)),
+        writer_owner.enter_context(os.fdopen(writer, "wb", buffering=0)),
+    )
 
 
 class Locks:
-    """Two locked files, in a folder that daemons share. They tell if one has left programs behind.
+    """Two locked files that show whether a daemon has died and left programs behind.
 
-    The daemon alone holds `<id>.daemon`, and its watchers hold `<id>.watchers` with it. Programs
-    hold neither, so one that leaves its group on purpose keeps nobody waiting.
+    Daemons may share the folder. The daemon alone holds `<id>.daemon`, and both it and its watcher
+    hold `<id>.watchers`. Programs hold neither, so a process that detaches keeps nobody waiting.
     """
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         self._own = folder / secrets.token_hex(8)
         with ExitStack() as stack:
-            self._hold(".daemon", stack)  # first: a lone .watchers is taken for a dead daemon's
-            self.for_watchers = self._hold(".watchers", stack)
+            # This comes first, because a .watchers file on its own looks like a dead daemon's.
+            self._hold(".daemon", stack)
+            self.for_watcher = self._hold(".watchers", stack)
             self._held = stack.pop_all()
 
     def close(self) -> None:
         self._held.close()
         with suppress(OSError):
-            self.orphans_remain()  # which removes our files
+            self.orphans_remain()  # This removes our files, which are now unlocked.
 
     def orphans_remain(self) -> bool:
-        """Whether the watchers of a daemon that has died are still ending its programs."""
+        """Whether the watcher of a dead daemon is still ending its programs."""
         for watchers in self._own.parent.glob("*.watchers"):
             daemon = watchers.with_suffix(".daemon")
             if _is_held(daemon):
@@ -125,6 +211,8 @@ def _is_held(path: Path) -> bool:
     try:
         with path.open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except (BlockingIOError, FileNotFoundError) as error:
-        return isinstance(error, BlockingIOError)
+    except BlockingIOError:
+        return True
+    except FileNotFoundError:
+        return False
     return False

@@ -1,4 +1,4 @@
-"""The process: start in order, follow signals, stop cleanly."""
+"""The daemon process: starts its parts in order, handles signals, and stops cleanly."""
 
 import gc
 import os
@@ -16,7 +16,7 @@ import structlog
 from tarry.config.load import load, load_again
 from tarry.config.settings import Settings, Stream
 from tarry.config.stream.destination import Run
-from tarry.delivery.run import why_not
+from tarry.delivery.run import longest_stop_timeout, why_not
 from tarry.errors import TarryError
 from tarry.logs import configure_logs
 from tarry.monitor.http import serve_http
@@ -32,6 +32,8 @@ from tarry.tasks import race
 if TYPE_CHECKING:
     from tarry.runtime.webhook.endpoint import Endpoint
 
+STOP_TIME = 15.0  # Seconds for everything in a stop except waiting for programs.
+
 log = structlog.get_logger()
 
 
@@ -39,7 +41,7 @@ class Runner(Work, Protocol):
     """A standalone daemon, or one worker of several."""
 
     def reload(self, streams: Mapping[str, Stream]) -> None:
-        """Raises TarryError, having changed nothing, if these streams need a restart."""
+        """Switch to these streams. If they need a restart, raise TarryError and change nothing."""
 
     def stop(self) -> None: ...
 
@@ -49,7 +51,7 @@ class Runner(Work, Protocol):
 class Daemon:
     """The running process."""
 
-    work: Runner  # there once `started` is set
+    work: Runner  # Available once `started` is set.
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -57,6 +59,8 @@ class Daemon:
         self.started = anyio.Event()
         self._heartbeat = Heartbeat()
         self._webhook: Endpoint | None = None
+        # A running program keeps its `stop_timeout` through a reload, so this never falls.
+        self._stop_timeout = longest_stop_timeout(settings.streams.values())
 
     @property
     def healthy(self) -> bool:
@@ -67,9 +71,9 @@ class Daemon:
         return self.work.problem or (self._webhook.problem if self._webhook else None)
 
     async def run(self) -> None:
-        """Returns after SIGTERM, SIGINT or `stop`."""
-        # The engine makes no reference cycles, and a long collection would hold up the timer.
-        # So objects are looked at while they are few and young, and then very seldom.
+        """Serve until SIGTERM, SIGINT or a call of `stop`."""
+        # A long garbage collection would delay deadlines, and the engine makes no reference cycles.
+        # So collect young objects in small groups, and old objects very rarely.
         gc.freeze()
         gc.set_threshold(5_000, 0, 20_000)
         async with AsyncExitStack() as stack:
@@ -97,11 +101,14 @@ class Daemon:
             self._warn_of_programs()
             systemd.notify("READY=1")
             self.started.set()
-            await race(*jobs, partial(self._follow, signals, work))
+            await race(*jobs, partial(self._handle_signals, signals, work))
         log.info("stopped")
 
     def stop(self) -> None:
+        """Begin a clean stop. Running programs get their full `stop_timeout`."""
         systemd.notify("STOPPING=1")
+        if self._stop_timeout:
+            systemd.extend_timeout(STOP_TIME + self._stop_timeout)
         self.work.stop()
 
     def _open(self) -> AbstractAsyncContextManager[Runner]:
@@ -111,7 +118,7 @@ class Daemon:
             return open_worker(self.settings, url, self.totals, self._heartbeat)
         return open_standalone(self.settings, self.totals, self._heartbeat)
 
-    async def _follow(self, signals: AsyncIterator[signal.Signals], work: Runner) -> None:
+    async def _handle_signals(self, signals: AsyncIterator[signal.Signals], work: Runner) -> None:
         async for received in signals:
             if received == signal.SIGHUP:
                 systemd.notify_reloading()
@@ -131,6 +138,7 @@ class Daemon:
             return
         self.totals.reload_failed = False
         self.settings = replace(old, streams=new.streams)
+        self._stop_timeout = max(self._stop_timeout, longest_stop_timeout(new.streams.values()))
         if self._webhook:
             self._webhook.reload(new)
         log.info("reloaded", streams=list(new.streams))
@@ -142,17 +150,19 @@ class Daemon:
             log.warning("the webhook's address changes only with a restart")
 
     def _warn_of_programs(self) -> None:
-        """One that cannot be run is no error yet: it may be installed before its first command."""
+        """Warn of programs that cannot be run. They may yet be installed, so it is no error."""
         for name, stream in self.settings.streams.items():
             run = stream.destination
-            if isinstance(run, Run) and (
-                cause := why_not(run.arguments[0], run.folder, os.environ)
-            ):
+            if not isinstance(run, Run):
+                continue
+            cause = why_not(run.arguments[0], run.folder, os.environ)
+            if cause:
                 log.warning("the program cannot be run", stream=name, cause=cause)
                 self.totals.of(name).add_trouble(Trouble(now_of(self), "warning", cause))
 
 
 def serve(file: Path | None, log_level: int) -> None:
+    """Load the config and run the daemon until it stops."""
     settings = load(file)
     configure_logs(log_level)
 

@@ -1,6 +1,6 @@
 """One engine with its journal, its MQTT session and its one timer."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from random import SystemRandom
@@ -23,6 +23,7 @@ from tarry.mqtt import LinkError
 from tarry.mqtt.embedded import MAX_PAYLOAD
 from tarry.runtime.clock import TOLERANCE, Clock
 from tarry.runtime.effect_log import EffectLog
+from tarry.runtime.heartbeat import Heartbeat
 from tarry.runtime.intake import Intake
 from tarry.runtime.pipeline import Pipeline
 from tarry.store.journal import FencedError, Journal
@@ -123,16 +124,18 @@ class Session:
         self._intake.hold_back(True)
         self._wakeup.set()
 
-    async def run(self, beat: Callable[[], None]) -> None:
-        """`beat` is called on each turn of the scheduling loop. Raises FencedError if fenced."""
+    async def run(self, heartbeat: Heartbeat) -> None:
+        """Serve until `stop` is called. Raises FencedError if the journal has a new owner."""
 
         async def schedule() -> None:
-            while not self._stopping:
-                beat()
-                await self._step()
-                await self._sleep()
-                await self._intake.gather()
-            await self._finish()
+            # Only the loop is watched. Ending the programs afterwards can take `stop_timeout`.
+            with heartbeat.watching() as beat:
+                while not self._stopping:
+                    beat()
+                    await self._step()
+                    await self._sleep()
+                    await self._intake.gather()
+                await self._finish()
 
         links = self._intake.run, self._output.run, self._reports.run
         await self._dispatcher.serve(self._lock_folder, partial(race, schedule, *links))

@@ -38,8 +38,7 @@ class Standalone:
         self._session.stop()
 
     async def run(self) -> None:
-        with self._heartbeat.watching() as beat:
-            await self._session.run(beat)
+        await self._session.run(self._heartbeat)
 
 
 @asynccontextmanager

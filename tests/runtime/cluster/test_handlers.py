@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from tests.support.cluster import eventually, settled
 from tests.support.postgres import server
 from tests.support.programs import wait_for
@@ -25,9 +27,9 @@ def handled(name, *lines):
     ])  # fmt: skip
 
 
-def building(folder):
+def building(folder, *lines):
     program = ["sh", "-c", f"cd '{folder}'{BUILD}"]
-    return handled("build", f"run = {json.dumps(program)}")
+    return handled("build", f"run = {json.dumps(program)}", *lines)
 
 
 def builds(folder):
@@ -103,6 +105,26 @@ def test_a_worker_that_loses_the_database_ends_its_program_before_another_starts
     proxy.stall()
     wait_for(lambda: len(builds(cluster.folder)) == 2)
     assert not (cluster.folder / "overlap").exists()
+
+
+@pytest.mark.parametrize("end", ["kill", "stop"])
+def test_a_takeover_allows_for_a_long_stop_timeout(cluster, broker, end):
+    config = building(cluster.folder, 'stop_timeout = "7s"')  # This outlasts a lease.
+    [first] = cluster.start(config, broker)
+    send(cluster.client(broker), "build", 1)
+    wait_for(lambda: builds(cluster.folder))
+    heir = cluster.worker(config, broker).start()
+    settled(first, heir)
+    if end == "kill":
+        first.kill()
+        wait_for(lambda: len(builds(cluster.folder)) == 2)
+        assert not (cluster.folder / "overlap").exists()
+        (cluster.folder / "finish").touch()
+    else:
+        first.process.terminate()
+        wait_for(lambda: "shard claimed" in heir.log)
+        assert "sending SIGKILL" in first.log  # It kept the shard until then.
+        assert first.process.wait(30) == 0
 
 
 def test_failed_commands_move_with_their_shards_and_are_managed_as_one_list(cluster, broker):

@@ -11,6 +11,7 @@ from tarry.config.settings import Settings, Stream
 from tarry.config.shards import Shard
 from tarry.config.stream.destination import Run
 from tarry.core.policies.envelope import GlobalShift
+from tarry.delivery.run import longest_stop_timeout
 from tarry.errors import TarryError
 from tarry.monitor.totals import Totals
 from tarry.runtime.heartbeat import Heartbeat
@@ -19,8 +20,7 @@ from tarry.store.journal import FencedError, Journal
 from tarry.store.postgres.database import DatabaseError
 
 RECOVERY_RETRY = 5.0  # seconds
-# A worker that is cut off ends its programs just before its lease does, and they have 1 s to obey.
-PROGRAM_GRACE = 1.5
+KILL_MARGIN = 0.5  # Seconds, after `stop_timeout`, for a killed program to disappear.
 
 
 class OwnedShard:
@@ -59,18 +59,26 @@ class OwnedShard:
         try:
             with self._recovery:
                 self.session = await self._recover(totals)
-                queues = self.session.engine.deliveries.queues.values()
-                if any(
-                    isinstance(queue.stream.destination, Run) and queue.flights for queue in queues
-                ):
-                    await anyio.sleep(PROGRAM_GRACE)
+                await self._wait_for_programs(self.session)
             if self.session and not self.stopping:
-                with heartbeat.watching() as beat:
-                    await self.session.run(beat)
+                await self.session.run(heartbeat)
             self._log.info("shard handed over")
         except (FencedError, DatabaseError) as error:
             totals.journal_failures += 1
             self._log.warning("shard dropped", cause=str(error))
+
+    async def _wait_for_programs(self, session: Session) -> None:
+        """Wait until the previous owner's programs must have ended.
+
+        A worker that is killed or cut off sends them SIGTERM before its lease runs out, but they
+        may then run for `stop_timeout` more.
+        """
+        queues = session.engine.deliveries.queues.values()
+        interrupted = [queue.stream for queue in queues if queue.flights]
+        if any(isinstance(stream.destination, Run) for stream in interrupted):
+            seconds = longest_stop_timeout(interrupted) + KILL_MARGIN
+            self._log.info("waiting for the previous owner's programs to stop", seconds=seconds)
+            await anyio.sleep(seconds)
 
     async def _recover(self, totals: Totals) -> Session:
         """A damaged shard stays here and is reported. It would stop any other worker too."""

@@ -27,6 +27,7 @@ from anyio.abc import TaskGroup
 
 from tarry.config.settings import Secret, Settings, Stream
 from tarry.config.shards import Shard, difference, shards_of
+from tarry.delivery.run import longest_stop_timeout
 from tarry.errors import ConfigError
 from tarry.monitor.totals import Totals
 from tarry.runtime.cluster.owned_shard import OwnedShard
@@ -150,6 +151,8 @@ class Worker:
         self._owned: dict[str, OwnedShard] = {}
         self._owners: dict[str, str | None] = {}
         self._seed = 0
+        # A running program keeps its `stop_timeout` through a reload, so this never falls.
+        self._stop_timeout = longest_stop_timeout(settings.streams.values())
         self._problem: str | None = "not yet connected to the database"
         self._stopping = self._litter = False
         self._work = anyio.CancelScope()
@@ -180,12 +183,14 @@ class Worker:
                 "Stop every worker, then start them on it"
             )
         self._settings = replace(self._settings, streams=streams)
+        self._stop_timeout = max(self._stop_timeout, longest_stop_timeout(streams.values()))
         for owned in self._owned.values():
             owned.reload(streams)
 
     def stop(self) -> None:
         self._stopping = True
-        grace = STOP_TIME if self._owned else 0
+        # Keep the lease while programs stop, or another worker could start their commands again.
+        grace = STOP_TIME + self._stop_timeout if self._owned else 0
         self._work.deadline = min(self._work.deadline, anyio.current_time() + grace)
         for owned in self._owned.values():
             owned.stop()
