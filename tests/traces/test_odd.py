@@ -11,13 +11,18 @@ from tarry.errors import InputError
 
 ODD = Path(__file__).parent / "odd"
 EXPECTED = json.loads((ODD / "expected.json").read_text())
-REFUSED = {"excel_serial.csv": "--time-unit d", "mosquitto_v.txt": "no times.*tarry record.*-F %j"}
+REFUSED = {
+    "excel_serial.csv": "--time-unit d",
+    "mosquitto_v.txt": "no times.*tarry record.*-F %j",
+    "compact_date.log": 'pass --time-format "%y%m%d %H%M%S"',
+}
 
 
 def replay(name, *flags):
     """The count, the span, and what was said."""
     options = "--policy", "immediate", "--json", "--schedule"
-    arguments = ["replay", str(ODD / name), "-c", str(ODD / "tarry.toml"), *options, *flags]
+    config = ODD / EXPECTED[name].get("config", "tarry.toml")
+    arguments = ["replay", str(ODD / name), "-c", str(config), *options, *flags]
     result = CliRunner().invoke(tarry, arguments, catch_exceptions=False)
     answer = json.loads(result.stdout)
     return answer["requests"], answer["policies"][0]["schedule"][-1]["opened"], result.stderr
@@ -36,6 +41,10 @@ def test_a_refusal_names_the_cause(name):
     assert EXPECTED[name]["refusal"]
     with pytest.raises(InputError, match=REFUSED[name]):
         replay(name)
+
+
+def test_the_format_that_a_refusal_names_works():
+    assert replay("compact_date.log", "--time-format", "%y%m%d %H%M%S")[:2] == (3, 20)
 
 
 def test_a_clock_that_steps_back_is_pointed_out():

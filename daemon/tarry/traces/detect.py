@@ -56,6 +56,7 @@ def open_table(
     times: Collection[str],
     others: Collection[str],
     is_topic: IsTopic,
+    time_format: str | None,
     remarks: Remarks,
 ) -> Table:
     """`times` and `others` are the names that mark a header."""
@@ -90,7 +91,7 @@ def open_table(
         return table
     layout = None if _COMMA_FRACTION.match(head[0]) else layout_by_content(head)
     tidy = layout if layout and _is_tidy(layout, head) else None
-    capture = None if any(map(str.isdigit, others)) else find_capture(head, is_topic)
+    capture = None if any(map(str.isdigit, others)) else find_capture(head, is_topic, time_format)
     if capture and not (tidy and (tidy.headed or tidy.delimiter == capture.separator)):
         return read_capture(capture, head, lines, remarks)
     if not capture and not (tidy and tidy.delimiter in head[0].split(" ")[0]):
@@ -102,7 +103,7 @@ def open_table(
     words = [column_name(word) for word in head[0][:4_096].split()]
     if any(word in times for word in words) and not re.search(r"\d\d", head[0]):
         return read_spaced(head, lines, remarks)
-    if table := read_timed_lines(head, lines, remarks):
+    if table := read_timed_lines(head, lines, time_format, remarks):
         return table
     if layout:
         return delimited(layout)
@@ -136,7 +137,11 @@ def time_columns(
 
     A `unit` or a `pattern` from the user shows which sort of column is meant.
     """
+    if table.time_doubt and not unit and not pattern:
+        raise remarks.error(table.time_doubt)
     names = [name for name in table.columns[:500] if name and name not in USUAL_COLUMNS]
+    if table.is_free_text:  # A bare number in a message is not a part of the time.
+        names = [it for it in names if not it.isdigit() or _is_printed_time(table.sample[it])]
     kinds = {name: _kind(table.sample[name]) for name in names}
     known = next((name for name in TIME_COLUMNS if name in table.columns), None)
     wants_date = not unit and (not pattern or re.search("%[djFDcx]", pattern))
@@ -221,6 +226,10 @@ def joined(cells: Sequence[str | None]) -> str:
 def _kind(cells: Sequence[str]) -> Kind | None:
     kinds = Counter(map(kind_of, cells[:20]))
     return kinds.most_common(1)[0][0] if kinds else None
+
+
+def _is_printed_time(cells: Sequence[str]) -> bool:
+    return _kind(cells) in ("instant", "date", "clock")
 
 
 def _counts_up(cells: Sequence[str], enough: int) -> bool:

@@ -8,13 +8,14 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import date
 from typing import NamedTuple
 
-from tarry.text import counted
+from tarry.text import counted, printable
 from tarry.traces import source
 from tarry.traces.json_rows import CHATTER
 from tarry.traces.remarks import Remarks
-from tarry.traces.stamp import kind_of
+from tarry.traces.stamp import fits_format, kind_of, names_a_month, pattern_of
 from tarry.traces.tables import Lines, Row, Split, Table, column_name, grid
 
 _WORDS = 12  # of a line, that can be named by their numbers
@@ -23,12 +24,28 @@ _ACCESS = re.compile(
     r'[^"\\]*+(?:\\.[^"\\]*+)*+" (\S+)'
 )
 _PRIORITY = r"(?:<\d{1,3}>(?:1 )?)?"
-_SYSLOG = r" ([\w.-]+) ([^\s:\[]+)(?:\[\d+\])?:(?: |$)(.*)"
+# A file is recognised as syslog by the usual form. Its lines are then read more leniently, because
+# a program's name may contain spaces or be missing.
+_USUAL_SYSLOG = r" [\w.-]+ [^\s:\[]+(?:\[\d+\])?:(?: |$)"
+_SYSLOG = r"\s+(\S+)\s*([^:\[]{1,64}(?=\[|:\s|:$)|)(?:\[\d+\])?:? ?(.*)"
 _SYSLOG_5424 = r" (\S+) (\S+) \S+ \S+ (.*)"
 _PAIR = re.compile(r'(?<![^\s,])([\w@.-]{1,64})=(?:"([^"\\]*+(?:\\.[^"\\]*+)*+)"|([^\s,]*))')
 _LINE_PROTOCOL = re.compile(r"([^\s,=]+)(?:,\S+)? [^\s=]+=.* (\d{10,19})\s*$")
 # Not a host called "sun", nor a count of 12, though either could be a part of a date.
 _TIME_END = re.compile(r"(?:[A-Z\])]|[ap]m|\S\d\d|[^\s\d]\d|^\d\d?)$")
+_TRAILING_NUMBER = re.compile(r"\s([^\sa-zA-Z]*\d)$")
+_OFFSET = re.compile(r"[+−-](?:(?:0\d|1[0-4]):?(?:00|30|45)|0\d)|\+1[0-4]")
+_FULL_DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
+_YEAR = re.compile(r"19[7-9]\d|20\d\d")
+_CLOCK = re.compile(r"\d:\d\d")
+_WEEKDAY = re.compile(r"(?i)mon|tue|wed|thu|fri|sat|sun")
+_UPTIME = re.compile(r"\[ *\d+\.\d+\]")  # as the kernel writes it
+# Times without separators, to suggest when a line starts with a bare number.
+_COMPACT_FORMATS = [
+    *(f"{day} %H%M%S" for day in ("%y%m%d", "%d%m%y", "%m%d%y", "%d%m%Y", "%m%d%Y", "%m%d")),
+    *(f"{day} %H:%M:%S" for day in ("%y%m%d", "%d%m%y", "%m%d%y", "%m%d")),
+    *("%Y%m%d%H%M%S", "%y%m%d%H%M%S", "%Y%m%d", "%H%M%S"),
+]
 _PIECE = re.compile(
     r"(?P<fraction>(?<=\d\d)[.,]\d+(?![.\d]))|(?P<zone>(?<=\d)Z\b(?:[+-]\d+)?"
     r"|(?<=[:.,]\d\d)[+-]\d\d:?\d\d\b|(?<=\d{3})[+-]\d\d:?\d\d\b)"
@@ -63,9 +80,24 @@ def leading_time(text: str) -> str | None:
         time = text[:end]
         kind = kind_of(time.strip("[] "))
         plain = kind not in ("epoch", "number") or re.fullmatch(r"\[? *\d+(\.\d+)?\]?", time)
-        if kind and plain and _TIME_END.search(time) and time.count("[") == time.count("]"):
+        whole = _TIME_END.search(time) and time.count("[") == time.count("]")
+        if kind and plain and whole and not _ends_in_stray_number(time):
             return time
     return None
+
+
+def _ends_in_stray_number(time: str) -> bool:
+    """Whether a number after the time of day is more likely the first word of the message.
+
+    A process id can pass for a year, and a reading such as 10.5 or -7 for a date or an offset.
+    """
+    found = _TRAILING_NUMBER.search(time)
+    if not found or not _CLOCK.search(time, 0, found.start()):
+        return False
+    number = found[1]
+    if _YEAR.fullmatch(number):
+        return not names_a_month(time)
+    return not (_OFFSET.fullmatch(number) or _FULL_DATE.fullmatch(number))
 
 
 def shape_of(time: str) -> str:
@@ -94,32 +126,133 @@ def read_known_log(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table
     return None
 
 
-def read_timed_lines(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table | None:
-    """Lines that begin with a time, or are all `key=value`. Otherwise `lines` is left as it was."""
+def read_timed_lines(
+    head: Sequence[str], lines: Lines, time_format: str | None, remarks: Remarks
+) -> Table | None:
+    """Read lines that start with a time, or consist of `key=value` pairs.
+
+    For any other file, this returns None and leaves `lines` unread.
+    """
     if _mostly(head, _PAIR):
         return _with_pairs(head, lines, re.compile(r"(?=\S+=)"), [], remarks)
-    starts = (re.sub(f"^{_PRIORITY}", "", line[:100]) for line in head)
-    time = next(filter(None, map(leading_time, starts)), None)
+    starts = [re.sub(f"^{_PRIORITY}", "", line[:100]) for line in head if line.strip()]
+    time = _first_time(starts)
+    if time_format and _should_follow(time_format, time, starts):
+        shape = r"(\S+" + r"\s+\S+" * (len(time_format.split()) - 1) + ")"
+        return _read_messages(head, lines, _PRIORITY + shape, remarks)
     if not time:
         return None
     start = _PRIORITY + shape_of(time)
-    for rest in (_SYSLOG, *[_SYSLOG_5424] * bool(re.match(r"<\d+>1 ", head[0]))):
-        syslog = re.compile(start + rest)
-        if _mostly(head, syslog) and not re.search(r"\d (INFO|WARN\w*|ERROR|DEBUG) ", head[0]):
-            table = _with_pairs(
-                head, lines, syslog, ["time", "host", "program", "message"], remarks
-            )
-            table.locations = ["host", "program"]
-            return table
+    is_number = kind_of(time.strip("[] ")) == "number"
+    if is_number and not _mostly(head, re.compile(rf"{start}:?(?:\s|$)")):
+        return None
+    table = _read_messages(head, lines, start, remarks)
+    if table:
+        table.time_doubt = _doubt_about(time, starts)
+    return table
+
+
+def _first_time(starts: Sequence[str]) -> str | None:
+    """The first time at the start of a line. It shows how the others are written."""
+    times = list(filter(None, map(leading_time, starts)))
+    printed = [time for time in times if kind_of(time.strip("[] ")) != "number"]
+    if not times or 2 * len(printed) < len(times):
+        return next(iter(times), None)
+    time = printed[0]
+    last = _TRAILING_NUMBER.search(time)
+    if not last or not _CLOCK.search(time, 0, last.start()):
+        return time
+    # A last number that looks like a year or an offset is one only if it does so on every line.
+    shorter = time[: last.start()].rstrip()
+    form = re.compile(rf"{shape_of(shorter)}\s+(\S?[\d:]*\d)")
+    numbers = [found[2] for start in starts if (found := form.match(start))]
+    if _OFFSET.fullmatch(last[1]) and not all(map(_OFFSET.fullmatch, numbers)):
+        return shorter
+    if _YEAR.fullmatch(last[1]) and kind_of(shorter) == "instant":
+        is_ctime = _WEEKDAY.match(time)  # which always ends in the year
+        return time if is_ctime or _are_years(numbers) else shorter
+    return time
+
+
+def _are_years(numbers: list[str]) -> bool:
+    """Whether these could be the years of a log: in order, and not in the future."""
+    in_order = numbers in (sorted(numbers), sorted(numbers, reverse=True))
+    latest = date.today().year + 1
+    return in_order and all(_YEAR.fullmatch(it) and int(it) <= latest for it in numbers)
+
+
+def _should_follow(time_format: str, time: str | None, starts: Sequence[str]) -> bool:
+    """Whether --time-format, rather than the time that was found, says where each time ends."""
+    if time and fits_format(time.strip("[] "), time_format):
+        return False
+    is_date_only = not re.search("%[HIMSTRXc]", time_format)
+    if time and is_date_only and _CLOCK.search(time):  # The time of day needs no format.
+        return False
+    return _count_fitting(time_format, starts) > 0
+
+
+def _count_fitting(time_format: str, starts: Sequence[str]) -> int:
+    words = len(time_format.split())
+    return sum(fits_format(" ".join(start.split()[:words]), time_format) for start in starts)
+
+
+def _doubt_about(time: str, starts: Sequence[str]) -> str | None:
+    """Why the user must confirm this time with a flag, if it rests on a bare number."""
+    kind = kind_of(time.strip("[] "))
+    if kind == "instant" and re.search(r"\s\d{3,4}$", time) and ":" not in time:
+        day, clock = time.rsplit(None, 1)
+        with_clock = pattern_of(time, "dmy")
+        return (
+            f"the {clock} after the date {printable(day)} may or may not be a time of day; pass "
+            f'--time-format "{printable(with_clock)}" if it is, '
+            f'or --time-format "{printable(with_clock.rsplit(None, 1)[0])}" if it is not'
+        )
+    if kind != "number" or _UPTIME.fullmatch(time):
+        return None
+    formats = [
+        it
+        for it in _COMPACT_FORMATS
+        if _has_width_of(it, starts) and 2 * _count_fitting(it, starts) > len(starts)
+    ]
+    formats = [it for it in formats if " " in it] or formats
+    is_two_columns = all(len(start.split()) <= 2 for start in starts)
+    if is_two_columns and not any(" " in it for it in formats):
+        return None
+    problem = f"the lines start with a number such as {time}, which may not be a time"
+    as_count = "--time-unit s (or ms, us, ns) if it counts time"
+    if formats:
+        choices = " or ".join(f'--time-format "{it}"' for it in formats)
+        return f"{problem}; pass {choices} if it is a date or a time of day, or {as_count}"
+    return f"{problem}; pass {as_count}, or --time-column N if the time is the Nth word"
+
+
+def _has_width_of(time_format: str, starts: Sequence[str]) -> bool:
+    """Whether a line starts with as many digits as the format writes. strptime accepts fewer."""
+    digits = re.sub("%.", lambda code: r"\d{4}" if code[0] == "%Y" else r"\d\d", time_format)
+    return any(re.match(rf"{digits}(?:\s|$)", start) for start in starts)
+
+
+def _read_messages(head: Sequence[str], lines: Lines, start: str, remarks: Remarks) -> Table | None:
+    """Read syslog, or else numbered words, after the time that the expression `start` matches."""
+    syslog = None
+    if _mostly(head, re.compile(start + _USUAL_SYSLOG)):
+        syslog = re.compile(start + _SYSLOG)
+    elif re.match(r"<\d+>1 ", head[0]) and _mostly(head, re.compile(start + _SYSLOG_5424)):
+        syslog = re.compile(start + _SYSLOG_5424)
+    if syslog and not re.search(r"\d (INFO|WARN\w*|ERROR|DEBUG) ", head[0]):
+        table = _with_pairs(head, lines, syslog, ["time", "host", "program", "message"], remarks)
+        table.locations = ["host", "program"]
+        return table
     timed = re.compile(rf"{start}:?(?:\s+|$)(.*)")
     found = [match for line in head if (match := timed.match(line))]
-    if not found or (kind_of(time.strip("[] ")) == "number" and not _mostly(head, timed)):
+    if not found:
         return None
     words = min(max(len(match[2].split()) for match in found), _WORDS)
     worded = re.compile(rf"{start}(?=:?(?:\s|$)):?" + r"[ \t]*(\S*)" * words)
     names = ["time", *(str(number + 2) for number in range(words))]
     table = _with_pairs(head, lines, worded, names, remarks)
-    table.locations = ["2"] * (words == 1)
+    table.locations = ["2"] if words == 1 else []
+    table.is_free_text = True
     return table
 
 
@@ -165,6 +298,14 @@ def read_extended_log(head: Sequence[str], lines: Lines, remarks: Remarks) -> Ta
     return table
 
 
+def _starts_with_clock(line: str) -> bool:
+    """Whether a line is an event of its own, and not, say, a part of a stack trace."""
+    if line[:1].isspace() or not _CLOCK.search(line, 0, 40):  # This spares most of the slow check.
+        return False
+    time = leading_time(re.sub(f"^{_PRIORITY}", "", line[:100]))
+    return bool(time and _CLOCK.search(time))
+
+
 def _with_pairs(
     head: Sequence[str], lines: Lines, form: re.Pattern[str], names: list[str], remarks: Remarks
 ) -> Table:
@@ -177,7 +318,10 @@ def _with_pairs(
         untimed = 0
         for number, line in lines:
             if not (match := form.match(line)):
-                untimed += bool(line.strip())
+                if _starts_with_clock(line):
+                    remarks.bad.add(number, "has a time, but is not written like the other lines")
+                elif line.strip():
+                    untimed += 1
             elif needed:
                 pairs = {column_name(key): a or b for key, a, b in _PAIR.findall(line)}
                 yield number, [*match.groups(), *[pairs.get(key, "") for key in keys]]
@@ -203,13 +347,13 @@ class Capture(NamedTuple):
     separator: str
 
 
-def find_capture(head: Sequence[str], is_topic: IsTopic) -> Capture | None:
+def find_capture(head: Sequence[str], is_topic: IsTopic, time_format: str | None) -> Capture | None:
     """The form of the first line that has a time and a stream's topic, in any order."""
     if any(_RECEIVED.match(line[:4_096]) for line in head):
         return Capture(_RECEIVED, ["time", "topic"], " ")
     for line in head:
         line = line[:4_096].rstrip("\r\n")
-        if capture := _time_first(line, is_topic) or _topic_first(line, is_topic):
+        if capture := _time_first(line, is_topic, time_format) or _topic_first(line, is_topic):
             return capture
     # The stream's own topics may come later, in a capture of everything.
     alike = [it for line in head[:20] if (it := _with_any_topic(line[:4_096].rstrip()))]
@@ -218,7 +362,7 @@ def find_capture(head: Sequence[str], is_topic: IsTopic) -> Capture | None:
 
 def _with_any_topic(line: str) -> Capture | None:
     rest = line[len(leading_time(line) or line) :]
-    found = re.match(r" ([^\s/]+/\S+) \S", rest)
+    found = re.match(r" (?=\S*[^\W\d])([^\s/]+/\S+) \S", rest)  # It has a letter, unlike 1/4.
     return _time_first(line, found[1].__eq__) if found else None
 
 
@@ -226,8 +370,10 @@ def begins_with_topic(line: str, is_topic: IsTopic) -> bool:
     return is_topic(_SEPARATOR.split(line[:4_096].rstrip(), 1)[0])
 
 
-def _time_first(line: str, is_topic: IsTopic) -> Capture | None:
+def _time_first(line: str, is_topic: IsTopic, time_format: str | None = None) -> Capture | None:
     time = leading_time(line)
+    if time_format and _should_follow(time_format, time, [line]):
+        time = " ".join(line.split()[: len(time_format.split())])
     if not time or not (gap := _SEPARATOR.match(line, len(time))):
         return None
     # Fields such as the QoS may come before the topic.
@@ -285,6 +431,10 @@ def read_capture(capture: Capture, head: Sequence[str], lines: Lines, remarks: R
         split = ((n, [*cells[:at], _from_hex(cells[at]), *cells[at + 1 :]]) for n, cells in split)
     table = grid(capture.columns, split, " ", remarks)
     table.is_capture = True
+    if capture.columns[0] == "time" and capture.separator == " ":
+        starts = [line[:100] for line in head if capture.line.match(line.rstrip())]
+        if time := _first_time(starts):
+            table.time_doubt = _doubt_about(time, starts)
     return table
 
 

@@ -55,6 +55,7 @@ _NUMERIC = re.compile(
     re.IGNORECASE,
 )
 _EPOCH_TIME = re.compile(r"[1-4][0-9]{9}(?:[0-9]{3}){0,3}(?:[.,][0-9]+)?")
+_SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%R": "%H:%M", "%D": "%m/%d/%y", "%e": "%d"}
 _DIGITS = re.compile("[0-9]+")
 _WORD = re.compile(r"[^\W\d]{3,}")
 
@@ -211,11 +212,40 @@ def kind_of(text: str) -> Kind | None:
     return None if not found else "instant" if timed else "date" if found.has_year else None
 
 
+def names_a_month(text: str) -> bool:
+    return any(map(_NAMES.month, _WORD.findall(text)))
+
+
+def expand_format(pattern: str) -> str:
+    """Spell out the shorthands, such as %F, that Python's `strptime` lacks."""
+    return re.sub("%.", lambda code: _SHORTHANDS.get(code[0], code[0]), pattern)
+
+
+def strptime(text: str, pattern: str, *, dated: bool = True) -> datetime:
+    if "%f" in pattern:  # it stops at six digits
+        text = re.sub(r"(?<=:\d\d[.,]\d{6})\d+", "", text)
+    if not dated:
+        text, pattern = f"{ANY_YEAR}|{text}", f"%Y|{pattern}"
+    try:
+        return datetime.strptime(text, pattern)
+    except re.error as error:  # a directive that is there twice
+        raise ValueError(error) from None
+
+
+def fits_format(text: str, pattern: str) -> bool:
+    pattern = expand_format(pattern)
+    try:
+        strptime(text, pattern, dated=bool(re.search("%[YyGcx]", pattern)))
+    except ValueError:
+        return False
+    return True
+
+
 def date_pattern(date: str, order: str) -> str:
     """The `strptime` pattern of the text around a time of day."""
-    numbers, words = _DIGITS.findall(date), _WORD.findall(date)
+    numbers = _DIGITS.findall(date)
     year_first = bool(numbers) and len(numbers[0]) >= 4
-    if any(map(_NAMES.month, words)):
+    if names_a_month(date):
         order = "yd" if year_first else "dy"
     elif year_first or len(numbers) == 2:
         order = "ymd" if year_first else order.replace("y", "")

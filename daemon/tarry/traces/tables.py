@@ -60,6 +60,8 @@ class Table:
     rows: Callable[[Sequence[str]], Iterator[Row]]  # of these columns, the time being first
     delimiter: str | None = " "  # None for JSON
     locations: Sequence[str] = ()  # where this kind of file has its location
+    is_free_text: bool = False  # The numbered columns are the words of a message.
+    time_doubt: str | None = None  # why the column "time" is refused unless a flag confirms it
     is_capture: bool = False  # straight from a subscription, so it began with retained messages
 
 

@@ -20,7 +20,7 @@ from tarry.core.values import short_repr
 from tarry.text import printable
 from tarry.traces import stamp
 from tarry.traces.remarks import Remarks
-from tarry.traces.stamp import ANY_YEAR, ORDERS, Day, is_number, number_reader
+from tarry.traces.stamp import ORDERS, Day, is_number, number_reader
 from tarry.traces.wall_clock import DAY, EPOCH, add_days, add_years, since_epoch, to_utc, wall
 
 Fault = Callable[[int, str], None]  # told of a row that has no usable time, and why
@@ -38,7 +38,6 @@ DATES = 100_000  # distinct spellings of a date and its zone
 _ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?"
 _ISO_WALL = re.compile(_ISO, re.ASCII)
 _ISO_ZONED = re.compile(_ISO + r"(?:Z|[+-][01]\d(?::?[0-5]\d)?)", re.ASCII)
-_SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%R": "%H:%M", "%D": "%m/%d/%y", "%e": "%d"}
 _ZEROED = str.maketrans("123456789", "0" * 9)
 
 UNITS = {
@@ -124,7 +123,7 @@ def read_dates(
 ) -> Times:
     """`pattern` is for `strptime`, and describes either the whole time or its date alone."""
     if pattern:
-        pattern = re.sub("%.", lambda code: _SHORTHANDS.get(code[0], code[0]), pattern)
+        pattern = stamp.expand_format(pattern)
     if pattern and (re.search("%[HIMSfcXz]", pattern) or not any(map(stamp.find_clock, column))):
         times, names, form = _by_pattern(column, pattern, fault)
     elif not pattern and (fast := _iso(column)):
@@ -169,7 +168,7 @@ def _by_pattern(column: Sequence[str], pattern: str, fault: Fault) -> _Reading:
     for row, text in enumerate(column):
         if text != last:
             try:
-                parsed = _strptime(text, pattern, dated=form.year)
+                parsed = stamp.strptime(text, pattern, dated=form.year)
             except ValueError:
                 fault(row, f"{short_repr(text)} does not fit --time-format {pattern!r}")
                 continue
@@ -179,17 +178,6 @@ def _by_pattern(column: Sequence[str], pattern: str, fault: Fault) -> _Reading:
         times.values.append(time if form.date else time % DAY)
         names.append(name)
     return times, names, form
-
-
-def _strptime(text: str, pattern: str, *, dated: bool = True) -> datetime:
-    if "%f" in pattern:  # it stops at six digits
-        text = re.sub(r"(?<=:\d\d[.,]\d{6})\d+", "", text)
-    if not dated:
-        text, pattern = f"{ANY_YEAR}|{text}", f"%Y|{pattern}"
-    try:
-        return datetime.strptime(text, pattern)
-    except re.error as error:  # a directive that is there twice
-        raise ValueError(error) from None
 
 
 def _by_parts(
@@ -270,7 +258,7 @@ def _days_by(dates: Mapping[str, str], pattern: str) -> dict[str, Day]:
     days, dated = {}, bool(re.search("%[YyGx]", pattern))
     for date in dates:
         with suppress(ValueError):
-            days[date] = Day(since_epoch(_strptime(date, pattern, dated=dated)) // DAY, dated)
+            days[date] = Day(since_epoch(stamp.strptime(date, pattern, dated=dated)) // DAY, dated)
     return days
 
 
@@ -308,7 +296,7 @@ def _cure(example: str, date: str, order: str, column: Sequence[str]) -> str:
     shapes = {text.translate(_ZEROED) for text in column}
     with suppress(ValueError):
         if len(shapes) == 1 and "%Z" not in whole and "%y" in whole.lower():
-            _strptime(example, whole)
+            stamp.strptime(example, whole)
             return whole
     return stamp.date_pattern(date, order)
 

@@ -138,7 +138,7 @@ def _open(
     places = [column_name(name) for name in hints.location_columns]
     others = [*places, *USUAL_COLUMNS]
     named = [name for name in clocks if not name.isdigit()]
-    table = open_table(text, named or TIME_COLUMNS, others, is_topic, remarks)
+    table = open_table(text, named or TIME_COLUMNS, others, is_topic, hints.time_format, remarks)
     for flag, names in (("--time-column", clocks), ("--location-column", places)):
         for name in names:
             if not name or name not in table.columns:
