@@ -46,6 +46,8 @@ _MOUNTS = {
 class Machine(ExitStack):
     """Entering boots it, and leaving ends all that runs in it."""
 
+    mounts = _MOUNTS
+
     def __init__(self, folder):
         super().__init__()
         self.root, self._console = folder / "root", folder / "console"
@@ -57,7 +59,7 @@ class Machine(ExitStack):
         command = [
             *(require("systemd-nspawn"), "--directory", self.root, "--private-network"),
             *("--register=no", "--link-journal=no", "--console=pipe", "--kill-signal=SIGKILL"),
-            *(f"--bind-ro={source}:{target}" for target, source in _MOUNTS.items()),
+            *(f"--bind-ro={source}:{target}" for target, source in self.mounts.items()),
         ]
         try:
             if not Path("/run/systemd/system").exists():  # no systemd outside to make a group
