@@ -51,7 +51,8 @@ build_base() {
 
 # Tarry's wheel, its pinned dependencies, and the tools that build it. Each is downloaded once.
 build_wheels() {
-    "$bin/pip" download --quiet --dest "$shared/wheels" -r "$root/deploy/requirements.txt" hatchling
+    "$bin/pip" --python /usr/bin/python3 download --quiet --dest "$shared/wheels" \
+        -r "$root/deploy/requirements.txt" hatchling
     offline "$bin/pip" wheel --quiet --no-deps --wheel-dir "$shared/wheels" "$root"
 }
 
