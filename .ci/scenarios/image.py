@@ -14,7 +14,7 @@ PINS = (Path(__file__).parents[2] / "deploy/requirements.txt").read_text()
 CONFIG = """
 [streams.note]
 subscribe = "note/+"
-run = ["sh", "-c", "{ id -u; cat; } >/var/lib/tarry/new && mv /var/lib/tarry/new /var/lib/tarry/ran"]
+run = ["sh", "-c", "cd /var/lib/tarry && { id -u; cat; } >new && mv new ran"]
 """
 
 
