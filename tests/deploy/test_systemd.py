@@ -100,8 +100,7 @@ def test_a_whole_life_with_a_password_that_only_root_can_read(machine):
 def test_the_manual_s_first_start_and_the_watchdog_s_restart_of_a_frozen_daemon(machine):
     machine.write(DROP_IN, "[Service]\nWatchdogSec=6s\nTimeoutAbortSec=1s\n")
     machine.run("systemctl daemon-reload")
-    _link, *steps = example("Configure and start", "sh").splitlines()  # /usr is read-only
-    machine.run("\n".join(steps))
+    machine.run(f"tarry init {CONFIG}\n" + example("Configure and start", "sh"))
     fed = machine.show("WatchdogTimestampMonotonic")
     wait_for(lambda: machine.show("WatchdogTimestampMonotonic") != fed)
     machine.run(f"kill -STOP {machine.show('MainPID')}")
