@@ -64,3 +64,8 @@ def test_a_folder_that_is_closed_to_other_users_is_named(tmp_path, monkeypatch):
     tmp_path.chmod(0o700)
     assert "is closed to other users" in module._why_unreachable(tmp_path / "tarry")
     assert module._why_unreachable(Path("/bin/sh")) is None
+
+
+def test_init_gives_a_command_that_saves_the_schema_beside_the_config(tmp_path):
+    said = tarry("init", "my site/tarry.toml", cwd=tmp_path).stdout
+    assert "tarry files tarry.schema.json > 'my site/tarry.schema.json'" in said

@@ -23,6 +23,7 @@ from tarry.delivery.run import why_not
 from tarry.errors import ConfigError
 from tarry.mqtt import LinkError
 from tarry.mqtt.transport import tls_context
+from tarry.mqtt.embedded import server_program
 from tarry.text import printable
 
 
@@ -43,6 +44,8 @@ def check(file: Path | None, topic: str | None, payload: str | None) -> None:
         raise click.UsageError("--payload needs --topic")
     settings = load(file)
     if topic is None:
+        if settings.broker:
+            server_program()  # This raises an error on a machine that has no embedded broker.
         _load_certificates(settings)
         for stream in settings.streams.values():
             _examine(settings, stream, [])

@@ -26,3 +26,9 @@ def init(file: Path) -> None:
         raise TarryError(f"cannot write {file}: {error.strerror}") from None
     name = shlex.quote(str(file))
     click.echo(f"Wrote {file}. Edit it, then:\n\n  tarry check -c {name}\n  tarry run -c {name}")
+    schema = shlex.quote(str(file.parent / "tarry.schema.json"))
+    click.echo(
+        "\n`tarry files` lists recipes to start from. For completion in your editor, save the\n"
+        "config's JSON Schema, and make `#:schema ./tarry.schema.json` the config's first line:\n"
+        f"\n  tarry files tarry.schema.json > {schema}"
+    )
