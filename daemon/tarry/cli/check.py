@@ -22,8 +22,8 @@ from tarry.core.durations import spell
 from tarry.delivery.run import why_not
 from tarry.errors import ConfigError
 from tarry.mqtt import LinkError
-from tarry.mqtt.transport import tls_context
 from tarry.mqtt.embedded import server_program
+from tarry.mqtt.transport import tls_context
 from tarry.text import printable
 
 
