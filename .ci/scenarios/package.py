@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.machine import UNIT, Machine
+from tests.support.machine import Machine
 from tests.support.programs import wait_for
 
 ROOT = Path(__file__).parents[2]
@@ -117,15 +117,15 @@ def test_install_upgrade_remove_and_purge(machine):
 
 @pytest.mark.timeout(600)
 def test_moving_from_an_install_under_opt_keeps_the_config_and_the_pending_batch(machine):
-    machine.write("/etc/systemd/system/tarry.service", UNIT.read_text())
     machine.write(CONFIG, PAIRS)
     machine.run("""
         cp -a /packages/unpacked/usr/lib/tarry /opt/tarry
         sed -i 1s,/usr/lib/,/opt/, /opt/tarry/bin/tarry
         ln -s /opt/tarry/bin/tarry /usr/local/bin/
-        systemctl daemon-reload
+        tarry files tarry.service >/etc/systemd/system/tarry.service
         systemctl enable --now tarry
     """)
+    assert "/opt/tarry/bin/tarry" in machine.show("ExecStart")
     machine.send("pairs/before")
     machine.wait_until_pending()
 
