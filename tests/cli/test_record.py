@@ -13,7 +13,7 @@ from tests.support.brokers import Mosquitto
 from tests.support.clients import Client
 from tests.support.daemon import TARRY, Daemon, stream, tarry
 from tests.support.programs import free_port, wait_for
-from tests.support.traces import read, rows
+from tests.support.traces import read, refusal, rows
 
 CONFIG = stream("s", "max_requests = 3", 'cost.levels = ["1s"]', setup="1h", max_wait="off")
 
@@ -90,6 +90,23 @@ def test_a_recording_beside_the_daemon_replays_to_its_batches(
     replayed = [(it["key"]["site"], it["count"], it["service"]) for it in policy["schedule"]]
     served = [(it["key"]["site"], it["count"], it["cost"]["service"]) for it in commands]
     assert sorted(replayed) == sorted(served)
+
+
+def test_a_shared_filter_is_recorded_once_and_replays_for_each_stream(tmp_path, broker, config):
+    shared = 'subscribe = "in/s/+/#"', 'publish = "big"', 'when = "payload > `1`"'
+    config.write_text(CONFIG + stream("big", *shared))
+    out = tmp_path / "t.csv"
+    with recording(out, config, {"TARRY_MQTT_URL": broker.url}) as recorder:
+        with Client(broker.port) as client:
+            client.publish_many(("in/s/eu/a", number) for number in range(5))
+        recorder.holds(5)
+        recorder.stop(signal.SIGINT)
+        recorder.says("Saved 5 messages")
+    recorded, notes = (out.read_bytes(), config.read_text()), []
+    assert len(read(*recorded, notes, stream="s")) == 5
+    assert not any("left out" in it for it in notes)
+    assert len(read(*recorded, stream="big")) == 3
+    assert "--stream: s (5 rows), big (5 rows)" in refusal(*recorded)
 
 
 def test_it_outlives_a_broker_and_skips_what_was_retained(tmp_path, broker, config):
