@@ -6,6 +6,7 @@ Each time is for the whole command, including its start. A daemon reads the line
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -24,15 +25,22 @@ COLUMNS = {"lines a second": 0, "seconds": 2, "CPU seconds": 2, "peak MB": 0}
 
 def measure(command, daemon, file, count):
     before = daemon.metric("tarry_requests_total", outcome="accepted")
+    peak = 0
     with file.open() as stdin:
         began = time.perf_counter()
         process = subprocess.Popen(command, stdin=stdin, env=os.environ | daemon.env)
-        _, status, usage = os.wait4(process.pid, 0)
+        while True:  # The peak that wait4 reports would include this process's own memory.
+            found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+            peak = int(found[1]) if found else peak
+            ended, status, usage = os.wait4(process.pid, os.WNOHANG)
+            if ended:
+                break
+            time.sleep(0.01)
         took = time.perf_counter() - began
     process.returncode = os.waitstatus_to_exitcode(status)
     assert process.returncode == 0
     daemon.accepted(before + count)
-    return count / took, took, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    return count / took, took, usage.ru_utime + usage.ru_stime, peak / 1024
 
 
 def main():
