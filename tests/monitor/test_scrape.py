@@ -2,7 +2,7 @@ import anyio
 import pytest
 from anyio.lowlevel import checkpoint
 
-from tarry.monitor.scrape import Scraper
+from tarry.monitor.metrics import Scraper
 from tests.support.daemon import stream
 from tests.support.monitored import Process
 

@@ -1,10 +1,12 @@
 """The daemon's state as Prometheus metrics, worked out when they are scraped."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
 from itertools import accumulate
 
-from prometheus_client import CollectorRegistry, ProcessCollector
+import anyio
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import (
     CounterMetricFamily,
     GaugeMetricFamily,
@@ -20,6 +22,10 @@ from tarry.monitor.cost_bound import factor
 from tarry.monitor.totals import DELIVERIES, Histogram, StreamTotals
 from tarry.monitor.view import View, backlog_of, clock_skew, states_of, stream_names
 
+STREAMS_A_TURN = 2  # Streams to render in one turn of the event loop, at about 1 ms each.
+PAUSE = 0.001  # Seconds between two such turns. A command needs several turns of its own.
+
+_HEADING = re.compile(rb"^(# HELP .*\n# TYPE .*\n)", re.MULTILINE)
 _VERSION = version("tarry")
 _STREAMLESS: tuple[Outcome, ...] = ("rejected", "retained")  # of a message that no stream takes
 _COSTS = {
@@ -29,6 +35,29 @@ _COSTS = {
     "optimum": "Cost of the best schedule in hindsight for the requests served.",
     "unbatched": "What the requests served would have cost, each alone.",
 }
+
+
+class Scraper:
+    """Renders /metrics a few streams at a time, so that commands never wait for a scrape.
+
+    All the metrics of one stream are from the same moment.
+    """
+
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._alone = anyio.Lock()  # Concurrent scrapes would make each turn longer.
+
+    async def text(self) -> bytes:
+        families: dict[bytes, list[bytes]] = {}  # A family's samples must stay together.
+        async with self._alone:
+            names = subjects(self._view)
+            for first in range(0, len(names), STREAMS_A_TURN):
+                some = registry(self._view, names[first : first + STREAMS_A_TURN])
+                _, *parts = _HEADING.split(generate_latest(some))
+                for heading, samples in zip(parts[::2], parts[1::2], strict=True):
+                    families.setdefault(heading, [heading]).append(samples)
+                await anyio.sleep(PAUSE)
+        return b"".join(map(b"".join, families.values()))
 
 
 def registry(view: View, names: Sequence[str] | None = None) -> CollectorRegistry:

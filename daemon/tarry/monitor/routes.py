@@ -7,8 +7,8 @@ from pathlib import PurePath
 import msgspec
 
 from tarry.monitor.http import Response, Routes
-from tarry.monitor.live.feed import live
-from tarry.monitor.scrape import Scraper
+from tarry.monitor.live import live
+from tarry.monitor.metrics import Scraper
 from tarry.monitor.status import status
 from tarry.monitor.view import View
 
@@ -60,6 +60,6 @@ def _page_files() -> Routes:
         "/" if file.name == "index.html" else f"/page/{file.name}": always(
             Response(file.read_bytes(), content_type)
         )
-        for file in files("tarry.monitor.live").joinpath("page").iterdir()
+        for file in files("tarry.monitor").joinpath("page").iterdir()
         if (content_type := _TYPES.get(PurePath(file.name).suffix))
     }

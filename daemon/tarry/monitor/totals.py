@@ -4,17 +4,17 @@ from bisect import bisect_left
 from collections import Counter, OrderedDict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 from tarry.core.batch import Batch, Reason
 from tarry.core.durations import duration
 from tarry.engine.effects import Delivery, Effects, Outcome, RejectedMessage, Served
 from tarry.engine.inbound.router import Key
 from tarry.monitor.cost_bound import CostBound
-from tarry.monitor.live.excerpt import Excerpt, excerpt
 
 DELIVERIES = ("done", "retried", "failed", "unheard")
 RECENT = 32
+NAMES = 20  # The most nodes or resources that the live page draws for a batch.
 REJECTIONS = 3
 TROUBLES = 3
 
@@ -50,6 +50,27 @@ class Histogram:
             first = bisect_left(stamps, end - self.bounds[bucket], 0, left) if bounded else 0
             self.counts[bucket] += left - first
             left = first
+
+
+class Excerpt(NamedTuple):
+    """The first few parts of a service, which is as much as the live page can draw."""
+
+    size: int = 0  # nodes or resources in the whole service
+    names: Sequence[Any] = ()
+    targets: Sequence[Any] = ()
+    reach: float | None = None
+
+
+def excerpt(service: Any) -> Excerpt:
+    """Shorten a service. That of a user's cost function may be any JSON value."""
+    match service:
+        case {"nodes": list(nodes), "targets": list(targets)}:
+            return Excerpt(len(nodes), nodes[:NAMES], targets[: NAMES + 1])  # the root is no node
+        case {"resources": list(resources)}:
+            return Excerpt(len(resources), resources[:NAMES])
+        case {"reach": int(reach) | float(reach)}:
+            return Excerpt(reach=reach)
+    return Excerpt()
 
 
 class Ending(NamedTuple):

@@ -4,6 +4,7 @@ It is built on the daemon's loop several times a second, so no work here may gro
 of keys or the size of a footprint. It holds no payload and no secret.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from heapq import nlargest, nsmallest
 from itertools import islice
@@ -11,16 +12,15 @@ from typing import Any, cast
 
 from tarry.config.settings import Stream
 from tarry.core.costs.line import Line
+from tarry.core.costs.model import Cover
 from tarry.core.costs.resources import Coverage, Fixed, Tree
 from tarry.core.durations import SECOND
 from tarry.core.key_state import KeyState
 from tarry.engine.commands.queue import InFlight
 from tarry.engine.inbound.router import Key
 from tarry.engine.stream_state import StreamState
-from tarry.monitor.live.excerpt import drawing, open_excerpt
-from tarry.monitor.live.excess import excess_cause
 from tarry.monitor.status import health, stream_status
-from tarry.monitor.totals import Recent, StreamTotals
+from tarry.monitor.totals import Excerpt, Recent, StreamTotals, excerpt
 from tarry.monitor.view import View, now_of, states_of
 from tarry.text import clipped
 
@@ -29,6 +29,7 @@ ROWS = 6  # keys on a stream's timeline
 ROWS_KEPT = 2  # of those, for the latest commands and for those in flight, however many are open
 ARRIVALS = 300
 STOPS = 12  # named positions on a line
+SORTED_PIECES = 500  # Listing an open batch sorts its footprint on the daemon's loop.
 WORKERS = 16
 SHARDS = 12  # named for each worker
 
@@ -63,8 +64,25 @@ def _total(streams: Sequence[StreamTotals]) -> dict[str, Any]:
         "wait": sum(totals.wait for totals in streams) / SECOND,
         "optimum": sum(totals.optimum for totals in streams) / SECOND,
         "unbatched": sum(totals.unbatched for totals in streams) / SECOND,
-        "excess": excess_cause(streams),
+        "excess": _excess_cause(streams),
     }
+
+
+def _excess_cause(streams: Sequence[StreamTotals]) -> str | None:
+    """Why the cost is more than twice the optimum, or None if it is not.
+
+    A policy with a bound stays within twice the optimum, apart from forced and held batches. So
+    the answer is the limit that added most, or "policy" if the limits cannot explain the excess.
+    """
+    excess = sum(it.service + it.wait - 2 * it.optimum for it in streams)
+    if excess <= 0:
+        return None
+    if excess > sum(it.forced + it.held for it in streams):
+        return "policy"
+    added: Counter[str] = Counter()
+    for totals in streams:
+        added.update(totals.by_limit)
+    return max(added, key=added.__getitem__, default="handler")
 
 
 def _workers(shards: Sequence[dict[str, Any]] | None) -> dict[str, Any] | None:
@@ -164,7 +182,7 @@ def _open_batch(model: str, state: StreamState, key_state: KeyState, now: int) -
     """The batch as it would be served, with the limit that it is held for, if it is held."""
     key, cover, gate = cast(Key, key_state.key), key_state.cover, state.scheduler.gate
     times = key_state.opened, key_state.deadline
-    batch = Recent(key, key_state.reason, *times, key_state.count, cover.cost, open_excerpt(cover))
+    batch = Recent(key, key_state.reason, *times, key_state.count, cover.cost, _open_excerpt(cover))
     obstacle = gate.obstacle(now, key) if gate and key_state.held else None
     return {**_batch(model, batch), "obstacle": obstacle}
 
@@ -188,7 +206,7 @@ def _batch(model: str, batch: Recent) -> dict[str, Any]:
         "due": batch.served / SECOND,
         "count": batch.requests,
         "service": batch.service_cost / SECOND,
-        "footprint": drawing(model, batch.service),
+        "footprint": _drawing(model, batch.service),
         "held": batch.held / SECOND,
         "work": ending
         and {
@@ -197,6 +215,33 @@ def _batch(model: str, batch: Recent) -> dict[str, Any]:
             "outcome": ending.outcome,
         },
     }
+
+
+def _open_excerpt(cover: Cover) -> Excerpt:
+    return excerpt(cover.service()) if cover.pieces <= SORTED_PIECES else Excerpt(cover.pieces)
+
+
+def _drawing(model: str, part: Excerpt) -> dict[str, Any]:
+    names = [name for name in part.names if isinstance(name, str)]
+    match model:
+        case "tree":
+            return {"size": part.size, "nodes": _nodes(names, part.targets)}
+        case "coverage":
+            return {"size": part.size, "resources": [clipped(name) for name in names]}
+        case "line":
+            return {"reach": part.reach or 0}
+    return {}  # what a user's function returns is theirs, and may quote a payload
+
+
+def _nodes(paths: Sequence[str], targets: Sequence[Any]) -> list[tuple[int, str, bool]]:
+    """Each node's parent (its place in this list, or -1), its name, and whether it is a target."""
+    places: dict[str, int] = {}
+    nodes = []
+    for place, path in enumerate(paths):
+        parent, _, name = path.rpartition("/")
+        nodes.append((places.get(parent, -1), clipped(name), path in targets))
+        places[path] = place
+    return nodes
 
 
 def _rejections(totals: StreamTotals) -> list[dict[str, Any]]:
