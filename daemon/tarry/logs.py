@@ -2,7 +2,9 @@
 
 import logging
 import sys
+from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from time import monotonic
 from typing import Any
 
@@ -36,26 +38,44 @@ def configure_logs(level: int = logging.INFO) -> None:
     )
 
 
+@dataclass(slots=True)
+class _Allowance:
+    """One stream's use of a throttle."""
+
+    second: int = 0
+    logged: int = 0  # in that second
+    skipped: int = 0  # since the last line
+
+
 class Throttle:
-    """A log call that makes a few lines a second at most, and says how many it left out."""
+    """A log call that writes at most `per_second` lines a second for each value of `stream`.
+
+    The next line that is written says how many were skipped.
+    """
 
     def __init__(self, log: Callable[..., object], per_second: int = 5) -> None:
         self._log = log
         self._per_second = per_second
-        self._second = self._logged = self._skipped = 0
+        self._streams: defaultdict[object, _Allowance] = defaultdict(_Allowance)
 
     def __call__(self, event: str, **facts: object) -> None:
-        if (second := int(monotonic())) != self._second:
-            self._second, self._logged = second, 0
-        if self._logged >= self._per_second:
-            self._skipped += 1
+        allowance = self._streams[facts.get("stream")]
+        second = int(monotonic())
+        if second != allowance.second:
+            allowance.second = second
+            allowance.logged = 0
+        if allowance.logged >= self._per_second:
+            allowance.skipped += 1
             return
-        self._log(event, **facts, **({"skipped": self._skipped} if self._skipped else {}))
-        self._logged, self._skipped = self._logged + 1, 0
+        if allowance.skipped:
+            facts["skipped"] = allowance.skipped
+        self._log(event, **facts)
+        allowance.logged += 1
+        allowance.skipped = 0
 
 
 class _Stderr:
-    """A full disk or a closed pipe under the log must not stop the daemon."""
+    """Writes to standard error and ignores errors, so a full disk cannot stop the daemon."""
 
     def msg(self, line: str) -> None:
         try:
@@ -67,5 +87,5 @@ class _Stderr:
 
 
 def _escape(_logger: Any, _method: str, event: EventDict) -> EventDict:
-    """A topic must not be able to drive the terminal."""
+    """Escape control characters, so that a topic cannot send commands to the terminal."""
     return {k: printable(v) if isinstance(v, str) else v for k, v in event.items()}

@@ -20,6 +20,22 @@ def counted(count: int, one: str, many: str | None = None) -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
+def approximately(micros: float) -> str:
+    """Format a duration for a sentence, such as "4 ms", "1.9 s", "45 s" or "2.5 min"."""
+    if 0 < micros < 1_000:
+        return "under 1 ms"
+    seconds = micros / 1_000_000
+    if 0 < seconds < 0.9995:
+        return f"{seconds * 1_000:.0f} ms"
+    if seconds < 120:
+        amount, unit = seconds, "s"
+    elif seconds < 7_200:
+        amount, unit = seconds / 60, "min"
+    else:
+        amount, unit = seconds / 3_600, "h"
+    return f"{round(amount, 1):g} {unit}" if amount < 10 else f"{amount:,.0f} {unit}"
+
+
 def clipped(text: str, length: int = 48) -> str:
     """Both ends are kept, since names that are alike often differ only at one."""
     if len(text) > length:

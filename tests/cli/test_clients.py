@@ -60,7 +60,11 @@ def test_status_shows_what_waits_and_flush_serves_it(daemon):
         daemon.accepted(before + 4)
         shown = daemon.cli("status")
         assert shown.returncode == 0
-        assert shown.stdout.splitlines()[-1].split()[:5] == ["slow", "envelope", "3", "4", "4"]
+        lines = [" ".join(line.split()) for line in shown.stdout.splitlines()]
+        assert lines[4] == "stream runs saved request to done requests served runs"
+        assert any(line.startswith("slow envelope 3 4 4 ") for line in lines)
+        [why] = [line for line in lines if line.startswith("slow: ")]
+        assert why.startswith("slow: the oldest of 3 open batches is waiting 60 min, because ")
 
         flushed = daemon.cli("flush", "--stream", "slow", "--key", "site=eu")
         assert flushed.stdout == "Served 2 requests in 1 batch.\n"

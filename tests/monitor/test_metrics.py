@@ -62,6 +62,8 @@ def test_the_values_are_those_worked_out_by_hand(busy):
         "tarry_bound_cost_seconds_total": 2 * 6 + 2,
         "tarry_request_wait_seconds_count": 3,
         "tarry_request_wait_seconds_sum": 4 + 3 + 0,
+        "tarry_request_done_seconds_count": 3,
+        "tarry_request_done_seconds_sum": 4 + 3 + 0,
         "tarry_batch_requests_count": 2,
         "tarry_batch_requests_sum": 3,
         "tarry_timer_lateness_seconds_count": 1,
@@ -146,7 +148,7 @@ def test_the_manual_lists_exactly_the_metrics_with_their_types_and_labels(busy):
     for name, kind in re.findall(r"^# TYPE (\w+) (\w+)", text, re.M):
         labels = re.search(rf"^{name}(?:_count)?(\{{.*\}})? ", text, re.M)[1] or ""
         exported[name] = kind, set(re.findall(r'(\w+)="', labels))
-    rows = re.findall(r"^\| `(\w+)` \| (counter|gauge|histogram) \|([^|]*)\|", MANUAL, re.M)
+    rows = re.findall(r"^\| `(\w+)` \| (counter|gauge|histogram|summary) \|([^|]*)\|", MANUAL, re.M)
     listed = {name: (kind, set(re.findall(r"\w+", labels))) for name, kind, labels in rows}
     if not Path("/proc/stat").exists():
         listed = {name: it for name, it in listed.items() if not name.startswith("process_")}

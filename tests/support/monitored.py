@@ -28,6 +28,7 @@ class Process:
         self.problem = self.owners = None
         self.sessions, self.attempts = [], []
         self.work = self
+        self.log = None  # an EffectLog, if a test wants one
         self._registry = registry(self)
 
     def shards(self):
@@ -40,6 +41,7 @@ class Process:
         session = SimpleNamespace(
             engine=engine, outbox=Outbox(), journal=journal, started=now, clock_skew=0
         )
+        session.now = lambda: self.time
         self.sessions.append(session)
         self.step(now)
         return session
@@ -56,6 +58,7 @@ class Process:
         self.step(now)
 
     def step(self, now):
+        self.time = now
         for session in self.sessions:
             self._commit(session, now)
             while asked := session.engine.wanted:
@@ -78,7 +81,10 @@ class Process:
         session.journal.update(effects.changes.put)
         session.outbox.add(effects.outgoing)
         self.attempts += [(session, attempt, now) for attempt in effects.attempts]
-        self.totals.count(effects, now, session.started, 1_000 if effects.changes else None)
+        states, commit_time = session.engine.states, 1_000 if effects.changes else None
+        self.totals.count(effects, now, session.started, commit_time, states)
+        if self.log:
+            self.log.write(effects, states, now)
 
     def text(self):
         return generate_latest(self._registry).decode()

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import textwrap
 from collections.abc import Iterator
 from contextlib import closing
 from http.client import HTTPConnection, HTTPException
@@ -13,16 +14,31 @@ import click
 from tarry.cli.options import config_option
 from tarry.config.access import load_http
 from tarry.config.settings import Address
+from tarry.core.durations import SECOND
 from tarry.errors import TarryError
-from tarry.text import counted, printable
+from tarry.text import approximately, counted, printable
 
 PATIENCE = 5.0  # seconds
 ANSWER_BYTES = 16 * 2**20
 
-_COUNTS = ("open_batches", "pending", "accepted", "rejected", "batches")
+_WIDTH = 88
+_COUNTS = ("open_batches", "pending", "accepted", "rejected")
 _COSTS = ("cost", "optimum", "unbatched")
 _WORK = ("held", "outbox", "in_flight", "retrying")
 _ENDS = ("done", "retried", "failed")
+
+_OUTCOME_TERMS = (
+    "A run serves one batch. Runs saved compares with one run for each request. Request to done is "
+    "the mean time until the work was finished"
+)
+_COST_TERMS = (
+    "Cost adds up each batch's work and its longest wait. The optimum is the lowest cost for "
+    "someone who knew every arrival in advance. Unbatched is the cost of one run for each request."
+)
+_WORK_TERMS = (
+    "Held batches are due but cannot start yet. Commands wait in the outbox, and are then in "
+    "flight until they are done or have failed."
+)
 
 
 @click.command()
@@ -31,8 +47,10 @@ _ENDS = ("done", "retried", "failed")
 def status(file: Path | None, as_json: bool) -> None:
     """Show what the running daemon is doing.
 
-    It asks the daemon at the config's http.listen. Counts and costs are since that process
-    started. The exit status is 1 unless it is ready.
+    For each stream it shows the runs saved, the time from request to done, and why the oldest
+    batch is waiting. The figures cover the time since the daemon started.
+
+    It asks the daemon at the config's http.listen, and exits with 1 unless the daemon is ready.
     """
     address = load_http(file)
     if address is None:
@@ -61,31 +79,32 @@ def _fetch(address: Address) -> Any:
 def _report(answer: dict[str, Any]) -> list[str]:
     state = "ready" if answer["ready"] else f"not ready: {answer['problem']}"
     link = "connected" if answer["mqtt"]["connected"] else "not connected"
-    rows = [["stream", "policy", *(name.replace("_", " ") for name in (*_COUNTS, *_COSTS))]]
-    for name, stream in answer["streams"].items():
-        counts = (f"{stream[count]:,}" for count in _COUNTS)
-        rows.append([name, stream["policy"], *counts, *(f"{stream[c]:,.1f}s" for c in _COSTS)])
+    streams = answer["streams"]
     lines = [
         f"Tarry {answer['version']} is {state}",
         f"broker  {answer['mqtt']['url']}, {link}",
         f"outbox  {answer['outbox']:,}",
         *_alarms(answer),
-        "",
-        *_table(rows),
-        *_work(answer["streams"]),
-        *_costs(answer["streams"]),
+        *_outcomes(streams),
+        *_reasons(streams),
+        *_hints(streams),
+        *_work(streams),
+        *_counts(streams),
+        *_measured_costs(streams),
     ]
     if answer["shards"]:
-        owners = [
-            [it["shard"], (it["worker"] or "none") + " (this one)" * it["mine"]]
-            for it in answer["shards"]
-        ]
+        owners = [[it["shard"], _owner(it)] for it in answer["shards"]]
         lines += ["", *_table([["shard", "worker"], *owners])]
     return lines
 
 
+def _owner(shard: dict[str, Any]) -> str:
+    name = shard["worker"] or "none"
+    return f"{name} (this one)" if shard["mine"] else name
+
+
 def _alarms(answer: dict[str, Any]) -> Iterator[str]:
-    """What is wrong although the daemon is ready. An older daemon's answer lacks these keys."""
+    """Problems that do not affect readiness. An older daemon's answer lacks these keys."""
     if answer.get("reload_failed"):
         yield "reload  FAILED, so the old config still runs; `tarry check` says why"
     if failed := answer.get("failed"):
@@ -95,6 +114,55 @@ def _alarms(answer: dict[str, Any]) -> Iterator[str]:
             yield f"unheard {unheard:,} of {name}: nobody subscribed to its commands"
 
 
+def _outcomes(streams: dict[str, Any]) -> list[str]:
+    """The runs saved and the time to done. An older daemon does not report them."""
+    rows = []
+    for name, stream in streams.items():
+        if "runs_saved" not in stream:
+            return []
+        runs, saved, seconds = stream["batches"], stream["runs_saved"], stream["time_to_done"]
+        share = f" ({100 * saved // (runs + saved)}%)" if saved else ""
+        time = "-" if seconds is None else approximately(seconds * SECOND)
+        rows.append([name, f"{saved:,}{share}", time, f"{runs + saved:,}", f"{runs:,}"])
+    headings = ["stream", "runs saved", "request to done", "requests served", "runs"]
+    terms = f"{_OUTCOME_TERMS}."
+    if not all(stream["handler"] for stream in streams.values()):
+        terms = f"{_OUTCOME_TERMS} or, in a stream that only publishes, until the command."
+    return ["", *_table([headings, *rows], names=1), *_note(terms)]
+
+
+def _reasons(streams: dict[str, Any]) -> list[str]:
+    lines = []
+    for name, stream in streams.items():
+        if not stream.get("why"):
+            continue
+        if stream["open_batches"] > 1:
+            subject = f"the oldest of {stream['open_batches']:,} open batches is"
+        elif stream["open_batches"]:
+            subject = f"a batch of {counted(stream['pending'], 'request')} is"
+        else:
+            subject = "idle; the last batch"
+        lines.append(f"{name}: {subject} {stream['why']}")
+    return ["", *lines] if lines else []
+
+
+def _hints(streams: dict[str, Any]) -> Iterator[str]:
+    for name, stream in streams.items():
+        hint = stream.get("hint")
+        if hint:
+            yield ""
+            yield from textwrap.wrap(f"{name}: {hint['text']}", _WIDTH)
+            yield from (f"    {line}" for line in hint["lines"])
+
+
+def _counts(streams: dict[str, Any]) -> list[str]:
+    rows = [["stream", "policy", *(name.replace("_", " ") for name in (*_COUNTS, *_COSTS))]]
+    for name, stream in streams.items():
+        counts = (f"{stream[count]:,}" for count in _COUNTS)
+        rows.append([name, stream["policy"], *counts, *(f"{stream[c]:,.1f}s" for c in _COSTS)])
+    return ["", *_table(rows), *_note(_COST_TERMS)]
+
+
 def _work(streams: dict[str, Any]) -> list[str]:
     rows = [
         [name, *(f"{n:,}" for n in (*(stream[it] for it in _WORK), *_ended(stream)))]
@@ -102,17 +170,18 @@ def _work(streams: dict[str, Any]) -> list[str]:
         if stream.get("handler") or stream.get("held")
     ]
     names = ["stream", *(name.replace("_", " ") for name in _WORK), *_ENDS]
-    return ["", *_table([names, *rows], names=1)] if rows else []
+    return ["", *_table([names, *rows], names=1), *_note(_WORK_TERMS)] if rows else []
 
 
 def _ended(stream: dict[str, Any]) -> list[int]:
     return [stream["deliveries"][outcome] for outcome in _ENDS]
 
 
-def _costs(streams: dict[str, Any]) -> Iterator[str]:
+def _measured_costs(streams: dict[str, Any]) -> Iterator[str]:
     """The measured costs as lines of a config, beside those in use."""
     for name, stream in streams.items():
-        if (costs := stream.get("costs")) and costs["commands"]:
+        costs = stream.get("costs")
+        if costs and costs["commands"]:
             yield ""
             yield f"# {name}, as measured over {counted(costs['commands'], 'command')}"
             for key, measured in costs["measured"].items():
@@ -121,8 +190,13 @@ def _costs(streams: dict[str, Any]) -> Iterator[str]:
                 yield line if used == measured else f"{line:<40}  # in use: {json.dumps(used)}"
 
 
+def _note(text: str) -> list[str]:
+    """An explanation of the table above it."""
+    return textwrap.wrap(text, _WIDTH, initial_indent="  ", subsequent_indent="  ")
+
+
 def _table(rows: list[list[str]], names: int = 2) -> list[str]:
-    """Some columns of names, then any number of figures."""
+    """Align a table. The first `names` columns go to the left, and the figures to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     layout = "  ".join(
         f"{{:{'<' if at < names else '>'}{width}}}" for at, width in enumerate(widths)

@@ -1,7 +1,7 @@
-"""What the live page draws, in seconds. Private to the page, and free to change with it.
+"""The data that the live page draws, with times in seconds. Only the page may rely on its shape.
 
 It is built on the daemon's loop several times a second, so no work here may grow with the number
-of keys or the size of a footprint. It holds no payload and no secret.
+of keys or the size of a footprint. It contains no payload and no secret.
 """
 
 from collections import Counter
@@ -19,7 +19,8 @@ from tarry.core.key_state import KeyState
 from tarry.engine.commands.queue import InFlight
 from tarry.engine.inbound.router import Key
 from tarry.engine.stream_state import StreamState
-from tarry.monitor.status import health, stream_status
+from tarry.monitor.explain import explain_open, explain_served, obstacle_of
+from tarry.monitor.status import health, mean_time_to_done, stream_status
 from tarry.monitor.totals import Excerpt, Recent, StreamTotals, excerpt
 from tarry.monitor.view import View, now_of, states_of
 from tarry.text import clipped
@@ -48,6 +49,7 @@ def live(view: View, page: int) -> dict[str, Any]:
         "to_wall": max((it.engine.skew for it in view.work.sessions), default=0) / SECOND,
         "unheard": sum(totals.of(name).deliveries["unheard"] for name in streams),
         "workers": _workers(view.work.shards()),
+        "any_handler": any(it.start_limits.handler for it in streams.values()),
         "total": _total([totals.of(name) for name in streams]),
         "page": page,
         "pages": pages,
@@ -60,6 +62,8 @@ def _total(streams: Sequence[StreamTotals]) -> dict[str, Any]:
     return {
         "served": sum(totals.batch_sizes.sum for totals in streams),
         "batches": sum(sum(totals.batch_sizes.counts) for totals in streams),
+        "runs_saved": sum(totals.runs_saved for totals in streams),
+        "time_to_done": mean_time_to_done(streams),
         "cost": sum(totals.service + totals.wait for totals in streams) / SECOND,
         "wait": sum(totals.wait for totals in streams) / SECOND,
         "optimum": sum(totals.optimum for totals in streams) / SECOND,
@@ -130,7 +134,7 @@ def _stream(view: View, stream: Stream, now: int) -> dict[str, Any]:
         "stops": _stops(stream) if model == "line" else [],
         "rows": [{"row": _row(key), "key": _label(key)} for key in rows],
         "open": open_batches,
-        "recent": [_batch(model, batch) for batch in recent],
+        "recent": [_batch(model, it, explain_served(stream, it)) for it in recent],
         "flights": [_flight(flight) for flight in flights if flight],
         "arrivals": _arrivals(states, rows),
         "rejections": _rejections(totals),
@@ -142,8 +146,10 @@ def _stream(view: View, stream: Stream, now: int) -> dict[str, Any]:
 
 
 def _rows(states: Sequence[StreamState], recent: Sequence[Recent]) -> list[Key]:
-    """The keys of the latest commands, and of the oldest in flight and the oldest open batches,
-    which stay put until they end."""
+    """Choose the keys to draw: those of the latest commands, running commands and open batches.
+
+    The oldest running commands and open batches are preferred, so a row stays until it ends.
+    """
     heads = (
         key_state
         for state in states
@@ -179,12 +185,19 @@ def _arrivals(states: Sequence[StreamState], rows: Sequence[Key]) -> list[tuple[
 
 
 def _open_batch(model: str, state: StreamState, key_state: KeyState, now: int) -> dict[str, Any]:
-    """The batch as it would be served, with the limit that it is held for, if it is held."""
-    key, cover, gate = cast(Key, key_state.key), key_state.cover, state.scheduler.gate
-    times = key_state.opened, key_state.deadline
-    batch = Recent(key, key_state.reason, *times, key_state.count, cover.cost, _open_excerpt(cover))
-    obstacle = gate.obstacle(now, key) if gate and key_state.held else None
-    return {**_batch(model, batch), "obstacle": obstacle}
+    """An open batch, as if it were served at its deadline."""
+    batch = Recent(
+        key=cast(Key, key_state.key),
+        reason=key_state.reason,
+        cause=key_state.cause,
+        opened=key_state.opened,
+        served=key_state.deadline,
+        requests=key_state.count,
+        service_cost=key_state.cover.cost,
+        service=_open_excerpt(key_state.cover),
+    )
+    why = explain_open(state, key_state, now)
+    return {**_batch(model, batch, why), "obstacle": obstacle_of(state, key_state, now)}
 
 
 def _flight(flight: InFlight) -> dict[str, Any]:
@@ -196,12 +209,13 @@ def _flight(flight: InFlight) -> dict[str, Any]:
     }
 
 
-def _batch(model: str, batch: Recent) -> dict[str, Any]:
+def _batch(model: str, batch: Recent, why: str) -> dict[str, Any]:
     ending = batch.ending
     return {
         "row": _row(batch.key),
         "key": _label(batch.key),
         "reason": batch.reason,
+        "why": why,
         "opened": batch.opened / SECOND,
         "due": batch.served / SECOND,
         "count": batch.requests,
@@ -257,7 +271,7 @@ def _stops(stream: Stream) -> list[tuple[str, float]]:
 
 
 def _row(key: Key) -> str:
-    """Tells apart keys whose labels are clipped to the same text."""
+    """An id for a key. Labels cannot serve, because two may be clipped to the same text."""
     return f"{hash(key):x}"
 
 

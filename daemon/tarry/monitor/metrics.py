@@ -12,6 +12,7 @@ from prometheus_client.core import (
     GaugeMetricFamily,
     HistogramMetricFamily,
     Metric,
+    SummaryMetricFamily,
 )
 from prometheus_client.registry import Collector
 
@@ -113,6 +114,14 @@ class _Collector(Collector):
             "From a request's arrival to when its batch was due.",
             {labels: it.request_waits for labels, it in named.items()},
         )
+        done = SummaryMetricFamily(
+            "tarry_request_done_seconds",
+            "From each request's arrival until its command was done, or issued if no handler.",
+            labels=["stream"],
+        )
+        for labels, it in named.items():
+            done.add_metric(labels, it.requests_done, it.time_to_done / SECOND)
+        yield done
         yield _histogram(
             "tarry_batch_requests",
             "Requests in each batch.",

@@ -1,15 +1,16 @@
-"""What has happened since the process started, in plain integers, counted a commit at a time."""
+"""Totals since the process started, as plain integers that are updated after each step."""
 
 from bisect import bisect_left
 from collections import Counter, OrderedDict, deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, cast
 
-from tarry.core.batch import Batch, Reason
+from tarry.core.batch import Batch, Cause, Reason
 from tarry.core.durations import duration
 from tarry.engine.effects import Delivery, Effects, Outcome, RejectedMessage, Served
 from tarry.engine.inbound.router import Key
+from tarry.engine.stream_state import StreamState
 from tarry.monitor.cost_bound import CostBound
 
 DELIVERIES = ("done", "retried", "failed", "unheard")
@@ -17,6 +18,7 @@ RECENT = 32
 NAMES = 20  # The most nodes or resources that the live page draws for a batch.
 REJECTIONS = 3
 TROUBLES = 3
+UNFINISHED = 250_000  # Commands whose end is awaited. It is more than a stream can queue.
 
 
 def _bounds(text: str) -> tuple[int, ...]:
@@ -29,7 +31,7 @@ _SIZES = (1, 2, 5, 10, 25, 50, 100, 250, 1_000, 10_000, 100_000)
 
 
 class Histogram:
-    """Counts of values, by the least bound that each is within."""
+    """Counts values in buckets. Each value counts under the lowest bound that is not below it."""
 
     def __init__(self, bounds: Sequence[int]) -> None:
         self.bounds = bounds
@@ -41,7 +43,7 @@ class Histogram:
         self.sum += value
 
     def observe_since(self, stamps: Sequence[int], end: int) -> None:
-        """Observe `end` less each of the rising `stamps`, with a search for each bucket."""
+        """Observe `end` minus each of the sorted `stamps`, with one search for each bucket."""
         self.sum += end * len(stamps) - sum(stamps)
         left = len(stamps)
         while left:
@@ -82,10 +84,11 @@ class Ending(NamedTuple):
 
 
 class Recent(NamedTuple):
-    """What the live page keeps of a batch. Its size does not follow the batch's."""
+    """A summary of a batch for the live page. It is small however large the batch is."""
 
     key: Key
     reason: Reason
+    cause: Cause
     opened: int
     served: int
     requests: int
@@ -96,7 +99,7 @@ class Recent(NamedTuple):
 
 
 class Trouble(NamedTuple):
-    """A warning, or an attempt that did not succeed, in our own words: a page shows it."""
+    """A warning or an unsuccessful attempt. The page shows it, so it never quotes a handler."""
 
     stamp: int
     kind: str  # "warning", "retried" or "failed"
@@ -104,9 +107,17 @@ class Trouble(NamedTuple):
 
 
 def _recent(batch: Batch) -> Recent:
-    key, part = cast(Key, batch.key), excerpt(batch.service)
-    times = batch.opened, batch.served
-    return Recent(key, batch.reason, *times, batch.count, batch.service_cost, part, batch.held)
+    return Recent(
+        key=cast(Key, batch.key),
+        reason=batch.reason,
+        cause=batch.cause,
+        opened=batch.opened,
+        served=batch.served,
+        requests=batch.count,
+        service_cost=batch.service_cost,
+        service=excerpt(batch.service),
+        held=batch.held,
+    )
 
 
 @dataclass(slots=True)
@@ -124,7 +135,7 @@ class StreamTotals:
     optimum: int = 0
     unbatched: int = 0
     held: int = 0
-    # What each cap forced to be served, and how long commands waited for each limit.
+    # The service cost that each size limit forced, and the time that each start limit added.
     by_limit: Counter[str] = field(default_factory=Counter)
     refusals: int = 0
     deliveries: Counter[str] = field(default_factory=Counter)  # by DELIVERIES
@@ -138,6 +149,16 @@ class StreamTotals:
     recent: OrderedDict[str | None, Recent] = field(default_factory=OrderedDict)  # by command id
     rejections: deque[RejectedMessage] = field(default_factory=lambda: deque(maxlen=REJECTIONS))
     troubles: deque[Trouble] = field(default_factory=lambda: deque(maxlen=TROUBLES))
+    requests_done: int = 0
+    time_to_done: int = 0  # The sum over those requests.
+    # By command id: the number of requests, and the sum of their stamps.
+    unfinished: OrderedDict[str, tuple[int, int]] = field(default_factory=OrderedDict)
+    hint_logged: bool = False
+
+    @property
+    def runs_saved(self) -> int:
+        """The requests served, minus the commands that served them."""
+        return self.batch_sizes.sum - self.reasons.total()
 
     def count_batch(self, served: Served, now: int, started: int) -> None:
         batch = served.batch
@@ -163,8 +184,28 @@ class StreamTotals:
         if len(self.recent) > RECENT:
             self.recent.popitem(last=False)
 
+    def count_requests(self, served: Served, has_handler: bool) -> None:
+        """Start timing a batch's requests. Without a handler, they are done with their command."""
+        if not served.command_id:
+            return
+        count, stamps = len(served.stamps), sum(served.stamps)
+        if not has_handler:
+            self._count_done(count, stamps, served.batch.served)
+            return
+        self.unfinished[served.command_id] = count, stamps
+        if len(self.unfinished) > UNFINISHED:  # Commands of a lost shard end on another worker.
+            self.unfinished.popitem(last=False)
+
+    def _count_done(self, requests: int, stamps: int, now: int) -> None:
+        self.requests_done += requests
+        self.time_to_done += requests * now - stamps
+
     def count_delivery(self, delivery: Delivery, now: int) -> None:
         self.deliveries[delivery.outcome] += 1
+        if delivery.outcome != "retried":
+            requests, stamps = self.unfinished.pop(delivery.command_id, (0, 0))
+            if delivery.outcome == "done":
+                self._count_done(requests, stamps, now)
         if delivery.outcome != "done":
             self.add_trouble(Trouble(now, delivery.outcome, delivery.cause))
         if delivery.took is not None:
@@ -178,7 +219,7 @@ class StreamTotals:
             self.recent[delivery.command_id] = batch._replace(ending=ending)
 
     def add_trouble(self, trouble: Trouble) -> None:
-        """One that keeps coming must not push the others out."""
+        """Add a trouble. A repeat replaces its earlier copy, so it does not push others out."""
         for same in [it for it in self.troubles if it[1:] == trouble[1:]]:
             self.troubles.remove(same)
         self.troubles.append(trouble)
@@ -198,7 +239,15 @@ class Totals:
             self.streams[stream] = StreamTotals()
         return self.streams[stream]
 
-    def count(self, effects: Effects, now: int, started: int, commit_time: int | None) -> None:
+    def count(
+        self,
+        effects: Effects,
+        now: int,
+        started: int,
+        commit_time: int | None,
+        states: Mapping[str, StreamState] = {},
+    ) -> None:
+        """Add one step. `states` are its engine's streams, and `started` is when that began."""
         if commit_time is not None:
             self.commits.observe(commit_time)
         for (stream, outcome), count in effects.outcomes.items():
@@ -206,7 +255,10 @@ class Totals:
         for rejected in effects.rejected:
             self.of(rejected.stream or "").rejections.append(rejected)
         for served in effects.served:
-            self.of(served.stream).count_batch(served, now, started)
+            totals = self.of(served.stream)
+            totals.count_batch(served, now, started)
+            if served.stream in states:  # Otherwise a reload has just removed the stream.
+                totals.count_requests(served, states[served.stream].stream.start_limits.handler)
         for delivery in effects.deliveries:
             self.of(delivery.stream).count_delivery(delivery, now)
         for stream, limit, delay in effects.delays:

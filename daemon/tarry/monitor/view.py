@@ -1,4 +1,4 @@
-"""What monitoring sees of the daemon. It only ever reads."""
+"""The read-only view of the daemon that monitoring uses."""
 
 from collections.abc import Callable, Sequence
 from time import time_ns
@@ -71,7 +71,7 @@ class Backlog(NamedTuple):
 
 
 def backlog_of(view: View, stream: str) -> Backlog:
-    """It counts the commands of a stream that the config has lost, too."""
+    """The backlog of a stream, which may be one that was removed from the config."""
     parts = (_backlog(session, stream) for session in view.work.sessions)
     return Backlog(*map(sum, zip(*parts, strict=True)))
 
@@ -95,12 +95,12 @@ def now_of(view: View) -> int:
 
 
 def clock_skew(view: View) -> float:
-    """The sum of the wall clock's steps, in seconds. Of a worker's shards, the largest."""
+    """The sum of the wall clock's steps, in seconds. A worker reports its largest."""
     return max((it.clock_skew for it in view.work.sessions), key=abs, default=0) / SECOND
 
 
 def stream_names(view: View) -> list[str]:
-    """Those of the config, and then any that it has lost but whose commands are still here."""
+    """The streams of the config, and then any removed streams that still have commands."""
     names = dict.fromkeys(view.settings.streams)
     for session in view.work.sessions:
         names |= dict.fromkeys(filter(None, session.outbox.commands))
@@ -109,6 +109,6 @@ def stream_names(view: View) -> list[str]:
 
 
 def states_of(view: View, stream: str) -> list[StreamState]:
-    """One in a standalone daemon. In a worker, one for each of its shards of the stream."""
+    """A stream's states: one in a standalone daemon, and one for each shard in a worker."""
     engines = (session.engine for session in view.work.sessions)
     return [engine.states[stream] for engine in engines if stream in engine.states]

@@ -1,48 +1,126 @@
-"""The log lines for what the engine did."""
+"""The log lines about requests, batches and commands.
 
+Each kind of line is throttled separately for each stream, so that none hides another. With `-v`
+the log also follows a few open batches of each stream, by looking at the engine after each step.
+So the engine does no extra work for the log, and a flood costs a bounded amount in each step.
+"""
+
+from collections.abc import Mapping, Reversible
+from dataclasses import dataclass
+from itertools import islice
 from logging import DEBUG
+from typing import cast
 
 from structlog.typing import FilteringBoundLogger
 
 from tarry.core.durations import SECOND
+from tarry.core.key_state import KeyState
 from tarry.engine.effects import Delivery, Effects, Served
+from tarry.engine.stream_state import StreamState
 from tarry.logs import Throttle
+from tarry.monitor.explain import cost_hint, explain_open, explain_served, obstacle_of
+from tarry.monitor.totals import Totals
+
+FOLLOWED = 16  # The most open batches that the log follows in one stream.
+BATCH_LINES = 10  # The most lines a second about the open batches of one stream.
+
+
+@dataclass(slots=True)
+class _Told:
+    """What the log last said about an open batch."""
+
+    time: int
+    deadline: int
+    obstacle: str | None
 
 
 class EffectLog:
-    """One session's writer of those lines. Each kind is throttled apart, so none hides another."""
+    """Writes the log lines of one session."""
 
-    def __init__(self, log: FilteringBoundLogger) -> None:
+    def __init__(self, log: FilteringBoundLogger, totals: Totals | None = None) -> None:
         self._log = log
+        self._totals = totals or Totals()
         self._verbose = log.is_enabled_for(DEBUG)
         self._rejections = Throttle(log.warning)
         self._warnings = Throttle(log.warning, per_second=1)
         self._retries = Throttle(log.warning)
         self._failures = Throttle(log.error, per_second=100)
+        self._batches = Throttle(log.debug, per_second=BATCH_LINES)
+        self._followed: dict[str, dict[KeyState, _Told]] = {}  # by stream
+        self._newest: dict[str, int] = {}  # When each stream's newest known batch opened.
 
-    def write(self, effects: Effects) -> None:
+    def write(self, effects: Effects, states: Mapping[str, StreamState] = {}, now: int = 0) -> None:
+        """Log one step. The totals must already include it."""
         for it in effects.rejected:
             self._rejections("rejected", stream=it.stream, topic=it.topic, reason=it.text)
         for stream, text in effects.warnings:
             self._warnings(text, stream=stream)
-        for delivery in effects.deliveries:  # first, since an end lets the next command go
+        for delivery in effects.deliveries:  # First, because an end lets the next command start.
             self._delivery(delivery)
-        for served in effects.served if self._verbose else ():
-            self._command(served)
+        for name in {it.stream for it in effects.deliveries} & states.keys():
+            self._hint(states[name])
+        if not self._verbose:
+            return
+        for served in effects.served:
+            self._command(served, states.get(served.stream))
+        for name in self._followed.keys() - states.keys():
+            del self._followed[name]
+        for name, state in states.items():
+            if state.scheduler.open_keys or self._followed.get(name):
+                self._follow(state, now)
+                self._announce(state, now)
 
-    def _command(self, served: Served) -> None:
+    def _announce(self, state: StreamState, now: int) -> None:
+        """Log the batches that have opened since the last step. In a flood, only the newest."""
+        name = state.stream.name
+        followed = self._followed.setdefault(name, {})
+        known = self._newest.get(name, -1)
+        oldest_first = cast(Reversible[KeyState], state.scheduler.open_keys.values())
+        newest = islice(reversed(oldest_first), BATCH_LINES)
+        for batch in reversed([it for it in newest if it.opened > known]):
+            self._newest[name] = batch.opened
+            told = self._tell("batch opened", state, batch, now)
+            if len(followed) < FOLLOWED:
+                followed[batch] = told
+
+    def _follow(self, state: StreamState, now: int) -> None:
+        """Log a followed batch again if it is now held, or has outlasted the logged deadline."""
+        followed = self._followed.get(state.stream.name, {})
+        for batch, told in list(followed.items()):
+            if state.scheduler.open_keys.get(batch.key) is not batch:
+                del followed[batch]
+            elif batch.held:
+                if obstacle_of(state, batch, now) != told.obstacle:
+                    followed[batch] = self._tell("batch held", state, batch, now)
+            elif batch.deadline > now > max(told.deadline, told.time + SECOND):
+                followed[batch] = self._tell("batch extended", state, batch, now)
+
+    def _tell(self, event: str, state: StreamState, batch: KeyState, now: int) -> _Told:
+        self._batches(
+            event,
+            stream=state.stream.name,
+            key=batch.key,
+            requests=batch.count,
+            due_in=round(max(batch.deadline - now, 0) / SECOND, 3),
+            why=explain_open(state, batch, now),
+        )
+        return _Told(now, batch.deadline, obstacle_of(state, batch, now))
+
+    def _command(self, served: Served, state: StreamState | None) -> None:
+        if not served.command_id:
+            return
         batch = served.batch
-        if served.command_id:
-            self._log.debug(
-                "command",
-                stream=served.stream,
-                id=served.command_id,
-                key=batch.key,
-                reason=batch.reason,
-                requests=batch.count,
-                waited=batch.wait / SECOND,
-                held=batch.held / SECOND,
-            )
+        self._log.debug(
+            "command",
+            stream=served.stream,
+            id=served.command_id,
+            key=batch.key,
+            reason=batch.reason,
+            requests=batch.count,
+            waited=batch.wait / SECOND,
+            held=batch.held / SECOND,
+            why=explain_served(state.stream, batch) if state else "a reload removed the stream",
+        )
 
     def _delivery(self, it: Delivery) -> None:
         facts: dict[str, object] = {"stream": it.stream, "id": it.command_id}
@@ -56,3 +134,12 @@ class EffectLog:
         else:
             fate = "see `tarry failed`" if it.kept else "dropped"
             self._failures(f"command failed; {fate}", **facts)
+
+    def _hint(self, state: StreamState) -> None:
+        totals = self._totals.of(state.stream.name)
+        if totals.hint_logged:
+            return
+        hint = cost_hint(state.stream, totals)
+        if hint:
+            totals.hint_logged = True
+            self._log.info(hint.text, stream=state.stream.name, fix=" and ".join(hint.lines))

@@ -55,6 +55,7 @@ def test_each_arrival_comes_with_the_deadline_that_it_set():
 
     assert batch.pop("obstacle") is None
     watched.skip(200)
+    batch["why"] = "waited 2.1 min, because a run costs 2 min and more requests could share it"
     assert (only_stream(watched)["open"], only_stream(watched)["recent"]) == ([], [batch])
 
 
@@ -196,6 +197,7 @@ def test_the_status_has_its_public_fields_and_no_password():
     watched.skip(200)
     watched.send("in/s/us/a", "in/s/us/b")
     status = json.loads(watched.body("/api/status"))
+    assert status["streams"]["s"].pop("why").startswith("waiting ")
     assert status.pop("version") == watched.live()["version"]
     assert status == {
         "ready": True,
@@ -212,6 +214,7 @@ def test_the_status_has_its_public_fields_and_no_password():
                 "batches": 1, "cost": 220, "optimum": 110, "unbatched": 110, "filtered": 0,
                 "handler": False, "held": 0, "outbox": 1, "set_aside": 0, "in_flight": 0,
                 "retrying": 0, "failed": 0, "costs": None,
+                "runs_saved": 0, "time_to_done": 110, "hint": None,
                 "deliveries": {"done": 0, "retried": 0, "failed": 0, "unheard": 0},
             }
         },

@@ -93,12 +93,15 @@ def seconds_left(view):
 
 def test_a_batch_opens_counts_down_is_pushed_out_and_is_served(watch):
     watched, view = watch(stream("s", 'cost.levels = ["20s", "10s"]', setup="150s"))
-    expect(view.locator(".tally")).to_have_text("No commands yet")
+    expect(view.locator(".overview .saved")).to_have_text("0 runs saved No runs yet")
     expect(view.locator(".empty")).to_contain_text("No requests yet. Publish one to in/s/{site}/#")
 
     watched.send("in/s/eu/blog/feed")
     expect(view.locator(".row")).to_contain_text("eu1 waiting")
     expect(view.locator(".empty")).to_be_hidden()
+    expect(view.locator(".why")).to_contain_text(
+        re.compile(r"The open batch for eu is waiting \S+ min, because a run costs 3 min")
+    )
     assert 140 < seconds_left(view) <= 180
     watched.skip(110)
     wait_for(lambda: seconds_left(view) <= 70)
@@ -111,7 +114,12 @@ def test_a_batch_opens_counts_down_is_pushed_out_and_is_served(watch):
     wait_for(lambda: extent(view, "--accent")[1] > deadline + 20)
 
     watched.skip(300)
-    expect(view.locator(".tally")).to_have_text("3 requests → 1 command")
+    saved = "2 runs saved (66%) 3 requests served by 1 run"
+    expect(view.locator(".overview .saved")).to_have_text(saved)
+    expect(view.locator(".card .time")).to_have_text(
+        re.compile(r"2\d\d\ss from request to command")
+    )
+    expect(view.locator(".why")).to_contain_text(re.compile(r"for eu waited 5\S* min, because"))
     expect(view.locator(".entry")).to_have_text(re.compile(r"\d\d:\d\d:\d\deu3 requests"))
     expect(view.locator(".state")).to_have_text("idle")
     expect(view.locator("#outbox")).to_have_text("Outbox: 1 command")
@@ -119,9 +127,8 @@ def test_a_batch_opens_counts_down_is_pushed_out_and_is_served(watch):
     expect(view.locator(".card .bars span")).to_have_text(
         ["540 s", f"{status['cost']:.0f} s", f"{status['optimum']:.0f} s"]
     )
-    saved, ratio = 1 - status["cost"] / 540, status["cost"] / status["optimum"]
     expect(view.locator(".verdict")).to_have_text(
-        f"Cost: {saved:.0%} less than no batching, {ratio:.2f}× the optimum"
+        f"Batching saved 350 s of work, for {status['wait']:.0f} s of waiting."
     )
 
 
@@ -130,7 +137,10 @@ def test_a_forced_batch_and_a_loss_are_shown_as_they_are(watch):
     watched.send("in/s/eu/a")
     watched.skip(101)
     expect(view.locator(".entry .forced")).to_have_text("max_wait")
-    expect(view.locator(".saving")).to_have_text("50% more than no batching")
+    verdict = "Batches waited 100 s in all, and have saved no work yet."
+    expect(view.locator(".verdict")).to_have_text(verdict)
+    expect(view.locator(".why")).to_contain_text("waited 100 s, because max_wait allows no longer.")
+    assert "%" not in view.locator("main").inner_text()
     wait_for(lambda: extent(view, "--forced"))
 
 
@@ -143,7 +153,9 @@ def test_a_command_is_in_flight_holds_the_next_batch_is_retried_and_fails(watch)
     watched.send("in/s/eu", "in/s/eu")
     watched.skip(20)
     expect(view.locator(".state")).to_have_text("2 waiting held")
-    expect(view.locator(".state")).to_have_attribute("title", "Held for: handler")
+    held = "is held, because the previous run for this key is not done yet."
+    expect(view.locator(".state")).to_have_attribute("title", f"This batch {held}")
+    expect(view.locator(".why")).to_have_text(f"The open batch for eu {held}")
     expect(figures).to_have_text(["1 in flight", "1 held", "0 retrying", "0 failed", "0 done"])
     wait_for(lambda: extent(view, "--held"))
 
@@ -164,6 +176,17 @@ def test_a_command_is_in_flight_holds_the_next_batch_is_retried_and_fails(watch)
     expect(view.locator(".troubles li").first).to_contain_text(f"failed {MARKUP}")
     expect(view.get_by_role("alert")).to_contain_text("1 command failed")
     assert "hush" not in view.content() + watched.body().decode()
+
+
+def test_a_tiny_learned_cost_gets_a_hint_with_the_lines_to_paste(watch):
+    watched, view = watch('[streams.s]\nsubscribe = "in/#"\npost = "http://127.0.0.1:1/scan"')
+    expect(view.locator(".hint")).to_be_hidden()
+    for _ in range(8):
+        watched.send("in/a")
+        watched.skip(10)
+        watched.finish(Result("done"), 4_000)
+    expect(view.locator(".hint p")).to_contain_text("the learned cost of a run is only 4 ms")
+    expect(view.locator(".hint pre")).to_have_text('cost = "30s"\nmax_wait = "5m"')
 
 
 def test_a_command_in_flight_since_before_a_restart_has_a_row(watch):
@@ -190,7 +213,7 @@ def test_the_limit_that_took_the_cost_past_twice_the_optimum_is_named(watch, lin
     watched.skip(21)
     if watched.attempts:
         watched.finish()
-    expect(view.locator(".tally")).to_have_text("1 request → 1 command")
+    expect(view.locator(".overview .saved")).to_contain_text("1 request served by 1 run")
     expect(view.locator("#score .excess")).to_be_hidden()
     watched.send(*["in/s/eu/a"] * 9)
     watched.skip(4_000)
@@ -225,7 +248,7 @@ def test_the_guide_can_be_put_away_and_stays_away(watch):
     _, view = watch(TREE)
     view.get_by_role("button", name="Hide guide").click()
     view.reload()
-    expect(view.locator(".tally")).to_be_visible()
+    expect(view.locator(".overview .saved")).to_be_visible()
     expect(view.locator(".steps")).to_be_hidden()
     view.get_by_role("button", name="Show guide").click()
     expect(view.locator(".steps")).to_be_visible()
@@ -300,7 +323,7 @@ def test_markup_stays_text_and_no_payload_is_shown(watch):
         watched.send("in/set/eu", payload={"at": [{"<u>hush</u>": 1}], "to": "k"})
 
     expect(card(view, "set").locator(".rejections li")).to_have_count(2)
-    for place in (".row .key", ".entry .key", ".chosen"):
+    for place in (".row .key", ".entry .key", ".chosen", ".why"):
         expect(card(view, "s").locator(place)).to_contain_text(MARKUP)
         expect(card(view, "set").locator(place)).to_contain_text("eu/<s>")
     expect(card(view, "s").locator("text")).to_have_text("<b>")

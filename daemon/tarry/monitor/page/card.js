@@ -4,9 +4,9 @@ import { Choice, batchesOf } from "./batches.js";
 import { clone, write } from "./dom.js";
 import { now } from "./feed.js";
 import { showFootprint } from "./footprint.js";
-import { counted, number } from "./format.js";
+import { counted, number, timeOfDay } from "./format.js";
 import { HandlerPanel, troubleList } from "./handler.js";
-import { Bars, commandList, rejectionList, saving, showExcess } from "./ledger.js";
+import { Bars, commandList, rejectionList, showExcess, showOutcome } from "./ledger.js";
 import { Timeline } from "./timeline.js";
 
 const COMMANDS = 4;
@@ -32,12 +32,11 @@ export class Card {
     const batches = batchesOf(stream);
     const say = (selector, text) => write(this.#find(selector), text);
     say("h2", stream.name);
-    say(".rule", `${stream.model} · ${stream.policy}`);
+    say(".rule", `${stream.model} cost · ${stream.policy} policy`);
     say(".subscribe", stream.subscribe);
     say(".publish", stream.publish);
     say(".crowd", crowd(stream));
     say(".empty", stream.rows.length ? "" : whyEmpty(stream));
-    say(".saving", saving(stream));
     say(".refused h3", `${number(stream.rejected)} rejected`);
     this.element.classList.toggle("idle", !stream.rows.length);
     this.#find(".troubled").hidden = !stream.troubles.length;
@@ -46,6 +45,9 @@ export class Card {
     this.#choice.update(batches, now());
     this.#find(".release").hidden = !this.#choice.held;
     showFootprint(this.#find(".footprint"), stream, this.#choice.batch, batches);
+    this.#showWhy(this.#choice.batch);
+    this.#showHint(stream.hint);
+    showOutcome(this.#find(".outcome"), stream, stream.handler);
     this.#timeline.update(stream, batches, now());
     this.#bars.update(stream);
     showExcess(this.#find(".excess"), stream);
@@ -53,6 +55,24 @@ export class Card {
     this.#troubles.update(stream.troubles);
     this.#commands.update(batches.filter((batch) => !batch.open).slice(0, COMMANDS));
     this.#rejections.update(stream.rejections);
+  }
+
+  /** Explains the batch that is on show. */
+  #showWhy(batch) {
+    const line = this.#find(".why");
+    line.hidden = !batch;
+    if (!batch) return;
+    const which = batch.open ? "The open batch" : `The batch of ${timeOfDay(batch.due)}`;
+    write(line.firstElementChild, batch.key ? `${which} for ${batch.key}` : which);
+    write(line.lastElementChild, `${batch.open ? "is " : ""}${batch.why}.`);
+    line.classList.toggle("held", !!batch.obstacle);
+  }
+
+  #showHint(hint) {
+    const box = this.#find(".hint");
+    box.hidden = !hint;
+    write(box.firstElementChild, hint?.text ?? "");
+    write(box.lastElementChild, hint?.lines.join("\n") ?? "");
   }
 
   move(time) {

@@ -26,7 +26,7 @@ export class HandlerPanel {
   }
 }
 
-/** A stream with no handler lists only what is not nought. */
+/** A stream with no handler lists only the figures that are not zero. */
 function figuresOf({ handler, held, in_flight, retrying, failed, outbox, deliveries }) {
   const usual = [
     [in_flight, "in flight", "busy"],

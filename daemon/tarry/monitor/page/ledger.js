@@ -1,24 +1,37 @@
-// What has happened so far: costs, commands and rejections.
+// What has happened so far: runs saved, time to done, costs, commands and rejections.
 
 import { idOf, isForced } from "./batches.js";
 import { List, clone, write } from "./dom.js";
-import { counted, duration, keyName, timeOfDay } from "./format.js";
+import { counted, duration, keyName, number, timeOfDay } from "./format.js";
 
-export const tally = ({ served, batches }) =>
-  batches ? `${counted(served, "request")} → ${counted(batches, "command")}` : "No commands yet";
-
-export function saving({ cost, unbatched }) {
-  if (!unbatched) return "";
-  const saved = Math.round(100 * (1 - cost / unbatched));
-  if (!saved) return "the same as no batching";
-  const share = cost && saved === 100 ? "over 99" : Math.abs(saved);
-  return `${share}% ${saved > 0 ? "less" : "more"} than no batching`;
+/** The two leading figures. Without a handler, Tarry cannot see when the work is done. */
+export function showOutcome(element, { served, batches, runs_saved, time_to_done }, handler) {
+  const say = (selector, ...texts) =>
+    [...element.querySelector(selector).children].forEach((part, at) => write(part, texts[at]));
+  const share = runs_saved ? ` (${Math.floor((100 * runs_saved) / served)}%)` : "";
+  const tally = `${counted(served, "request")} served by ${counted(batches, "run")}`;
+  say(
+    ".saved",
+    number(runs_saved),
+    `${runs_saved === 1 ? "run" : "runs"} saved${share}`,
+    batches ? tally : "No runs yet",
+  );
+  say(
+    ".time",
+    time_to_done === null ? "–" : duration(time_to_done),
+    `from request to ${handler ? "done" : "command"}`,
+    handler ? "On average, waiting included" : "The average wait",
+  );
 }
 
-export function verdict(total) {
-  if (!total.batches) return "Costs appear once the first batch is served.";
-  if (!total.optimum) return "Nothing has had a cost so far.";
-  return `Cost: ${saving(total)}, ${(total.cost / total.optimum).toFixed(2)}× the optimum`;
+/** The trade in seconds. A percentage of a small cost would be alarming and mean little. */
+export function verdict({ batches, cost, wait, optimum, unbatched }) {
+  if (!batches) return "Costs appear once the first batch is served.";
+  if (!optimum) return "Nothing has had a cost so far.";
+  const saved = unbatched - (cost - wait);
+  if (saved > 0.001) return `Batching saved ${duration(saved)} of work, for ${duration(wait)} of waiting.`;
+  if (wait > 0.001) return `Batches waited ${duration(wait)} in all, and have saved no work yet.`;
+  return "Nothing has had to wait so far.";
 }
 
 const EXCESS_CAUSES = {
@@ -48,9 +61,10 @@ export class Bars {
     for (const line of this.element.children) {
       const cost = costs[line.className];
       line.style.setProperty("--share", cost / most);
+      line.title = line.querySelector(".term").textContent;
       write(line.querySelector("span"), costs.batches ? duration(cost, most) : "–");
     }
-    const parts = `${duration(costs.cost - costs.wait)} serving + ${duration(costs.wait)} waiting`;
+    const parts = `${duration(costs.cost - costs.wait)} of work + ${duration(costs.wait)} of waiting`;
     this.element.querySelector(".cost").title = parts;
   }
 }
@@ -74,10 +88,9 @@ export function commandList(parent, choice) {
   });
 }
 
-function story({ opened, due, held, reason, work }) {
-  const part = held ? `, of which ${duration(held)} held` : "";
-  const end = work ? `; ${work.outcome} after ${duration(work.ended - work.began)}` : "";
-  return `Waited ${duration(due - opened)}${part}; reason: ${reason}${end}`;
+function story({ why, work }) {
+  const end = work ? ` It ${work.outcome === "done" ? "was done" : "failed"} after ${duration(work.ended - work.began)}.` : "";
+  return `This batch ${why}.${end}`;
 }
 
 export function rejectionList(parent) {

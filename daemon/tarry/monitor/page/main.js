@@ -5,7 +5,7 @@ import { List, write } from "./dom.js";
 import { follow, now, togglePause } from "./feed.js";
 import { setSkew } from "./format.js";
 import { showHealth, showLost, showWorkers } from "./health.js";
-import { Bars, rejectionList, showExcess, tally, verdict } from "./ledger.js";
+import { Bars, rejectionList, showExcess, showOutcome, verdict } from "./ledger.js";
 import { offerTutorial } from "./tutorial.js";
 
 const FRAME = 25; // milliseconds at least between two paintings
@@ -14,7 +14,7 @@ const find = (selector) => document.querySelector(selector);
 const stillness = matchMedia("(prefers-reduced-motion: reduce)");
 const cards = new List(find("#streams"), (stream) => `${stream.name} ${stream.model}`, () => new Card());
 const strays = rejectionList(find("#strays ul"));
-const bars = new Bars(find("#score"));
+const bars = new Bars(find("#score .chart"));
 
 let last = null;
 let moved = 0;
@@ -33,7 +33,7 @@ function show(state) {
   setSkew(state.to_wall);
   showHealth(state);
   showWorkers(state.workers);
-  write(find(".tally"), tally(state.total));
+  showOutcome(find(".overview .outcome"), state.total, state.any_handler);
   write(find(".verdict"), verdict(state.total));
   showExcess(find("#score .excess"), state.total);
   bars.update(state.total);

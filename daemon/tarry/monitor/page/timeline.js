@@ -93,7 +93,7 @@ class Row {
     this.element.ariaPressed = this.choice.holdsRow(row);
     this.element.classList.toggle("shown", this.choice.batch?.row === row);
     state.title = whyWaiting(open, flight);
-    state.classList.toggle("forced", state.title !== "");
+    state.classList.toggle("forced", !!flight?.cause || (!!open && isForced(open)));
   }
 
   move(now) {
@@ -114,8 +114,7 @@ class Row {
 
 function whyWaiting(open, flight) {
   if (flight?.cause) return `Retrying after ${flight.cause}; attempts so far: ${flight.attempts}`;
-  if (open?.obstacle) return `Held for: ${open.obstacle}`;
-  return open && isForced(open) ? `Deadline set by: ${open.reason}` : "";
+  return open ? `This batch is ${open.why}.` : "";
 }
 
 /** The time left to an open batch, or else the time that a command has been in flight. */
