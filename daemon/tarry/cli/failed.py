@@ -1,4 +1,4 @@
-"""`tarry failed`: the commands that failed or were set aside."""
+"""`tarry failed`: lists, shows, retries and drops failed commands."""
 
 from pathlib import Path
 from typing import Any
@@ -19,13 +19,13 @@ _encode = msgspec.json.Encoder(decimal_format="number").encode
 
 @click.command()
 @config_option()
-@click.option("--show", metavar="ID", help="Print a command, and what its handler said.")
-@click.option("--retry", metavar="ID|all", help="Send it again, where the config now says.")
-@click.option("--drop", metavar="ID|all", help="Delete it for good.")
+@click.option("--show", metavar="ID", help="Print a command and its handler's output.")
+@click.option("--retry", metavar="ID|all", help="Send a command again, to its current destination.")
+@click.option("--drop", metavar="ID|all", help="Delete a command permanently.")
 def failed(file: Path | None, show: str | None, retry: str | None, drop: str | None) -> None:
-    """List the commands that failed or were set aside.
+    """List the commands that have failed, or act on them.
 
-    The running daemon is asked over MQTT, so this reaches every worker of a cluster.
+    This asks the running daemon over MQTT, so it reaches every worker of a cluster.
 
     \b
       tarry failed -c tarry.toml
@@ -37,7 +37,8 @@ def failed(file: Path | None, show: str | None, retry: str | None, drop: str | N
         raise click.UsageError("give only one of --show, --retry and --drop")
     settings = load_broker_access(file)
     if not chosen:
-        return _list(settings)
+        _list(settings)
+        return
     [(action, written)] = chosen
     which = "all" if written.strip().lower() == "all" else written.strip().upper()
     if (action, which) == ("show", "all") or not which:
@@ -47,9 +48,10 @@ def failed(file: Path | None, show: str | None, retry: str | None, drop: str | N
     if not count and which != "all":
         raise TarryError(printable(f"no failed command has the id {written}; see `tarry failed`"))
     if action == "show":
-        return _show(next(it for reply in replies for it in reply.get("failed", ())))
-    verb = "Retrying" if action == "retry" else "Dropped"
-    return click.echo(f"{verb} {counted(count, 'command')}.")
+        _show(next(it for reply in replies for it in reply.get("failed", ())))
+    else:
+        verb = "Retrying" if action == "retry" else "Dropped"
+        click.echo(f"{verb} {counted(count, 'command')}.")
 
 
 def _list(settings: BrokerAccess) -> None:
@@ -85,6 +87,8 @@ def _show(failure: dict[str, Any]) -> None:
             click.echo(f"  {printable(line.expandtabs())}")
     [command] = failure["command"].values()
     text = command if isinstance(command, str) else _encode(command).decode()
-    cut = isinstance(command, str) and len(command.encode()) < failure["bytes"]
-    click.echo(f"\ncommand ({failure['bytes']:,} bytes{', of which this is the start' * cut})")
+    size = f"{failure['bytes']:,} bytes"
+    if isinstance(command, str) and len(command.encode()) < failure["bytes"]:
+        size += ", of which this is the start"
+    click.echo(f"\ncommand ({size})")
     click.echo(printable_json(text))

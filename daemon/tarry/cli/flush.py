@@ -12,19 +12,19 @@ from tarry.text import counted
 
 @click.command()
 @config_option()
-@click.option("--stream", metavar="S", help="Only this stream.")
+@click.option("--stream", metavar="S", help="Flush only this stream.")
 @click.option(
     "--key",
     "keys",
     metavar="NAME=VALUE",
     multiple=True,
-    help="Only batches with this in their key. Where the key has one part, VALUE is enough.",
+    help="Flush only batches with this in their key. If the key has one part, VALUE is enough.",
 )
 def flush(file: Path | None, stream: str | None, keys: tuple[str, ...]) -> None:
-    """Have the running daemon serve its open batches now.
+    """Tell the running daemon to serve its open batches now.
 
-    The order goes over MQTT, so it reaches every worker of a cluster. A batch whose command
-    cannot start yet goes as soon as it can.
+    The order goes over MQTT, so it reaches every worker of a cluster. If a busy handler or a limit
+    holds a batch back, the batch is served as soon as that allows.
 
     \b
       tarry flush -c tarry.toml --stream purge --key site=eu

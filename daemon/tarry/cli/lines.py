@@ -150,7 +150,7 @@ class LineSender:
         self._bytes += len(line.payload)
 
     async def _publish(self) -> None:
-        """Fail if the first connection does, as that is likely a mistake. Retry any later one."""
+        """Publish until all is answered. Only the first connection is not retried if it fails."""
         was_connected = False
         problem = None
         while True:

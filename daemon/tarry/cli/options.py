@@ -1,4 +1,4 @@
-"""What several subcommands share."""
+"""Options and arguments that several subcommands share."""
 
 import os
 import re
@@ -15,10 +15,11 @@ from tarry.errors import InputError
 F = TypeVar("F", bound=Callable[..., Any])
 
 PAYLOAD_BYTES = 16 * 2**20
+_WITHOUT_CONFIG = " The default is the embedded broker, and one stream that reads requests/#."
 
 
 def config_option(*, required: bool = False) -> Callable[[F], F]:
-    without = "" if required else " Without it: the embedded broker, and one stream on requests/#."
+    without = "" if required else _WITHOUT_CONFIG
     return click.option(
         "-c",
         "--config",
@@ -31,10 +32,11 @@ def config_option(*, required: bool = False) -> Callable[[F], F]:
 
 
 def read_topic(written: str) -> str:
-    if found := re.search("[+#]", written) or UNSAFE.search(written):
+    found = re.search("[+#]", written) or UNSAFE.search(written)
+    if found:
         raise InputError(f"the topic of a message cannot hold {found[0]!a}")
     if not 0 < len(written.encode()) <= 65_535:
-        raise InputError("a topic has from 1 to 65535 bytes")
+        raise InputError("a topic must have from 1 to 65535 bytes")
     return written
 
 

@@ -1,4 +1,4 @@
-"""`tarry record`: live traffic, written as a trace."""
+"""`tarry record`: saves live traffic as a trace."""
 
 import os
 import signal
@@ -31,15 +31,16 @@ FLUSH = 0.25  # seconds between writes to the file
 @click.command()
 @click.argument("out", type=click.Path(path_type=Path, dir_okay=False, readable=False))
 @config_option()
-@click.option("--seconds", type=click.IntRange(1, 10**9), metavar="N", help="Stop after so long.")
+@click.option("--seconds", type=click.IntRange(1, 10**9), metavar="N", help="Stop after N seconds.")
 @click.option("--force", is_flag=True, help="Replace OUT if it exists.")
 def record(out: Path, file: Path | None, seconds: int | None, force: bool) -> None:
     """Save live traffic as a trace for `tarry replay`.
 
-    It listens to every stream's filter, beside the daemon and without disturbing it. OUT ends in
-    .csv, .tsv or .jsonl, with or without .gz. Ctrl-C or SIGTERM ends it.
+    The recorder subscribes to every stream's filters, and does not disturb the daemon. OUT must
+    end in .csv, .tsv or .jsonl, optionally followed by .gz. Stop it with Ctrl-C or SIGTERM.
     """
-    settings, name = load(file), printable(str(out))
+    settings = load(file)
+    name = printable(str(out))
     delimiter_of(out)
     if os.path.lexists(out) and not force:
         raise InputError(f"{name} exists; choose another name, or replace it with --force")
@@ -76,7 +77,7 @@ class _Recorder:
             self.recording.close()
 
     async def _listen(self) -> NoReturn:
-        """A failure at the start is most likely a mistake. Any later one is waited out."""
+        """Fail if the first connection does, as that is likely a mistake. Retry any later one."""
         filters = filters_of(self._settings.streams.values())
         lost_at = None
         while True:
@@ -103,12 +104,12 @@ class _Recorder:
             await anyio.sleep(RECONNECT_DELAY)
 
     def _on_message(self, topic: str, payload: bytes, retained: bool, _ticket: int) -> None:
-        # The broker marks only what it kept from before we came, and that has no time of arrival.
+        # A retained message was published before the recording began, at an unknown time.
         if self.recording and not retained:
             self._full = not self.recording.write(self._clock.now(), topic, payload)
 
     async def _keep(self, seconds: int | None) -> None:
-        """Flush often, so that little is lost to a kill."""
+        """Write to the file often, so that little is lost if the recorder is killed."""
         await self._started.wait()
         assert self.recording
         advance = self._bar.begin("0 messages", seconds)
@@ -118,7 +119,7 @@ class _Recorder:
                 self.recording.flush()
                 self._bar.rename(counted(self.recording.count, "message"))
                 advance(FLUSH)
-            self._bar.say("The trace is as long as replay can read")
+            self._bar.say("Stopping, because replay cannot read a longer trace")
 
 
 async def _first(signals: AsyncIterator[signal.Signals]) -> None:

@@ -1,4 +1,4 @@
-"""`tarry watch`: commands, printed as they are published."""
+"""`tarry watch`: prints commands as they are published."""
 
 import sys
 from contextlib import suppress
@@ -26,9 +26,10 @@ def watch(file: Path | None, count: int | None) -> None:
     """Print each command as it is published.
 
     Commands go to standard output, one line of JSON each, and rejections to standard error.
-    It waits for a broker that is down, and misses what is published meanwhile. Ctrl-C ends it.
+    If the broker goes down, watch reconnects, but misses the commands published meanwhile.
+    Press Ctrl-C to stop.
 
-    The commands of run and post never reach the broker; `tarry run -v` logs those.
+    Commands for a program or a URL do not go through the broker. `tarry run -v` logs them.
     """
     settings = load(file)
     unseen = [
@@ -50,11 +51,12 @@ async def _watch(settings: Settings, count: int | None) -> None:
     destinations = [stream.destination for stream in settings.streams.values()]
     filters = sorted({it.topic.filter for it in destinations if isinstance(it, Publish)})
     rejected = settings.mqtt.topic("rejected")
-    printed, enough = 0, anyio.Event()
+    printed = 0
+    enough = anyio.Event()
 
     def show(topic: str, payload: bytes, retained: bool, _ticket: int) -> None:
         nonlocal printed
-        if retained:  # from before this began
+        if retained:  # It was published before watch started.
             return
         line = _as_json(payload)
         if topic == rejected:
@@ -84,7 +86,7 @@ async def _watch(settings: Settings, count: int | None) -> None:
 
 
 def _as_json(payload: bytes) -> str:
-    """One line. The bare text of a `body` becomes a string, so that its line breaks survive."""
+    """The payload as one line of JSON. Plain text becomes a string, to keep its line breaks."""
     text = payload.decode(errors="replace")
     try:
         msgspec.json.decode(text, type=msgspec.Raw)

@@ -15,14 +15,15 @@ from tarry.config.stream.destination import Publish
 from tarry.config.table import Table
 from tarry.config.topics import Filter, TopicIndex, TopicTemplate
 
-FILTERS = 2_000  # of all streams. With wildcards, each may have to be compared with every other
+FILTERS = 2_000  # in all streams. With wildcards, every pair may have to be compared.
 EMBEDDED_FILTERS = 62  # 65,535 packet ids over its window of 1,024, less the control topic
 
-_FRAME_BYTES = 1_024  # a command beside its one request's payload and topic
+_FRAME_BYTES = 1_024  # of a command with one request, apart from the payload and topic
 _KEY_BYTES = 256
-# Each command nests the last three levels deeper, and what is too deep is listed as a string.
+# In a chain of streams, each command wraps the previous one in three more levels of JSON. After
+# this many streams the payload is too deep, and is listed as a string.
 _HOPS_AS_JSON = 16
-_MOST_GROWTH = 2**24  # from here on, every request goes alone anyway
+_MOST_GROWTH = 2**24  # With more growth than this, every batch has one request anyway.
 
 
 class _Input(NamedTuple):
@@ -126,7 +127,7 @@ def _fed_by(stream: Stream, inputs: TopicIndex[_Input], table: Table) -> dict[st
 def _in_order(
     table: Table, streams: Mapping[str, Stream], feeds: Mapping[str, Mapping[str, _Input]]
 ) -> list[str]:
-    """Each stream after all those that it feeds."""
+    """The names of the streams, each after all the streams that it feeds."""
     try:
         return [*TopologicalSorter(feeds).static_order()]
     except CycleError as error:
@@ -140,7 +141,7 @@ def _in_order(
 
 
 def _check_embedded(table: Table, streams: Mapping[str, Stream]) -> None:
-    """What MQTT allows, and the embedded broker does not."""
+    """Refuse the topics that MQTT allows but the embedded broker cannot handle."""
     used = 0
     counted: set[str] = set()
     for stream in streams.values():
@@ -169,7 +170,10 @@ def _check_embedded(table: Table, streams: Mapping[str, Stream]) -> None:
 
 
 def _downstream_of(source: Stream, fed: Sequence[Stream], hops: int) -> Downstream:
-    """What the streams `fed` by `source` need. Their own `downstream` is already known."""
+    """The size limits that the streams in `fed` put on the commands of `source`.
+
+    The `downstream` of those streams is already known.
+    """
     assert isinstance(source.destination, Publish)
     template = source.destination.topic
     topic = len(template.text.encode()) + _KEY_BYTES * len(template.names)
@@ -187,8 +191,11 @@ def _needs(stream: Stream, overhead: int, hops: int) -> Downstream:
     reads = stream.when or stream.fields != Fields()
     readable = PARSED_BYTES if reads else Downstream().max_bytes
     as_string = stream.payloads != "auto" or hops % _HOPS_AS_JSON == 0
-    growth = 0 if stream.keep == "none" else 2 if as_string else 1
-    growth += bool(stream.fields.location)  # which the service repeats
+    growth = 2 if as_string else 1
+    if stream.keep == "none":
+        growth = 0
+    if stream.fields.location:  # The service repeats the location.
+        growth += 1
     if not growth:
         return Downstream(max_bytes=readable)
     later = stream.downstream

@@ -1,1 +1,1 @@
-"""The way in: from a message to a request, or to an order."""
+"""Turns incoming messages into requests, and messages on the control topic into orders."""

@@ -1,4 +1,4 @@
-"""Orders on the control topic."""
+"""Reads orders, which are the messages on the control topic: flush, cancel and failed."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -21,23 +21,24 @@ _ACTIONS = {"after": "list", "show": "show", "retry": "retry", "drop": "drop"}
 
 @dataclass(slots=True)
 class Order:
-    """An order, as far as it could be read. A faulty one is answered too."""
+    """An order, as far as it could be read. An invalid order has `error` set, and gets a reply."""
 
     transaction: Any = None
     op: str | None = None
-    stream: Stream | None = None  # a flush with none is for all
+    stream: Stream | None = None  # A flush without a stream is for all streams.
     key: dict[str, str] = field(default_factory=dict)
     id: str = ""  # of the request to cancel, or of the failed command to act on or list after
-    action: str = "list"  # on failed commands
+    action: str = "list"  # what to do with failed commands
     error: str | None = None
 
     def replies(self, shard: Shard, streams: Mapping[str, Stream]) -> int:
-        """How many shards answer, or 0 if this one does not.
+        """The number of shards that reply to the order, or 0 if this shard is not one of them.
 
-        Every shard hears each order, and the first answers mistakes.
+        Every shard receives each order. Only the first shard replies to an invalid one.
         """
         if self.error is None:
-            if (stream := self.stream) is None:
+            stream = self.stream
+            if stream is None:
                 return sum(len(it.shards) or 1 for it in streams.values())
             value = self.key.get(stream.shard_by or "")
             if value is None:
@@ -67,16 +68,23 @@ def _fill(order: Order, document: Any, streams: Mapping[str, Stream]) -> None:
         raise ValueError(f'op must be "failed", "flush" or "cancel", not {short_repr(op)}')
     order.op = op
     for name in document:
-        if name not in _MEMBERS[op]:  # a misspelled key must not flush everything
+        if name not in _MEMBERS[op]:  # A misspelled "key" must not flush everything.
             raise ValueError(
                 f"{op} has no {short_repr(name)}; it takes {', '.join(_MEMBERS[op][1:])}"
             )
     if op == "failed":
-        return _fill_failed(order, document)
+        _fill_failed(order, document)
+    else:
+        _fill_flush_or_cancel(order, document, streams)
 
-    name, key = document.get("stream"), document.get("key")
-    if name is None and op == "flush" and key in (None, {}):
-        return None
+
+def _fill_flush_or_cancel(
+    order: Order, document: dict[str, Any], streams: Mapping[str, Stream]
+) -> None:
+    name = document.get("stream")
+    key = document.get("key")
+    if name is None and order.op == "flush" and key in (None, {}):
+        return
     if name is None and len(streams) == 1:
         [name] = streams
     if not isinstance(name, str) or name not in streams:
@@ -86,13 +94,12 @@ def _fill(order: Order, document: Any, streams: Mapping[str, Stream]) -> None:
     order.stream = streams[name]
     if key is not None:
         order.key = _key(key, order.stream)
-    if op == "cancel":
+    if order.op == "cancel":
         if not order.stream.fields.id:
             raise ValueError(f"stream {name} has no fields.id, so its requests have no ids")
         order.id = str(identifier(document.get("id"), "id"))
         if order.stream.dedupe_by == "key" and len(order.key) < len(order.stream.key_names):
             raise ValueError(f"in stream {name} each key counts its own ids; give the whole key")
-    return None
 
 
 def _fill_failed(order: Order, document: dict[str, Any]) -> None:
@@ -100,7 +107,8 @@ def _fill_failed(order: Order, document: dict[str, Any]) -> None:
     if len(named) > 1:
         raise ValueError(f"failed takes only one of {', '.join(named)}")
     for name in named:
-        order.action, order.id = _ACTIONS[name], str(identifier(document[name], name))
+        order.action = _ACTIONS[name]
+        order.id = str(identifier(document[name], name))
 
 
 def _key(written: Any, stream: Stream) -> dict[str, str]:

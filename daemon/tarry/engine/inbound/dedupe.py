@@ -7,9 +7,9 @@ from struct import Struct
 from tarry.engine.limits import REMEMBERED_IDS
 from tarry.engine.records import ChangeBuffer, Seen
 
-_SIZE = 16  # bytes of digest: memory does not depend on how long the ids are
+_SIZE = 16  # bytes in a digest. Keeping digests makes memory independent of the ids' length.
 _BUCKETS = 2**14
-_RECORD = Struct("qqI")  # its number, its stamp, and how many ids it has
+_RECORD = Struct("qqI")  # a journal record's number, its stamp, and its count of ids
 
 
 def digest(request_id: str) -> bytes:
@@ -17,10 +17,10 @@ def digest(request_id: str) -> bytes:
 
 
 class SeenIds:
-    """The digests of one stream's ids, journalled and forgotten a commit at a time.
+    """The digests of one stream's ids. The ids of one commit are saved and forgotten together.
 
-    They are packed into byte arrays, each oldest first. As objects in a set, a full window would
-    take more memory than all the open batches may.
+    The digests are packed into byte arrays, oldest first. As a set of Python objects, a full
+    window would take more memory than is allowed for all the open batches.
     """
 
     def __init__(self, stream: str, changes: ChangeBuffer) -> None:
@@ -51,14 +51,15 @@ class SeenIds:
             self._saved_as(self._changes.put(record))
 
     def forget(self, before: int) -> None:
-        """Forget the ids stamped before this time, and the oldest of any too many."""
+        """Forget the ids stamped before this time, and the oldest ids if there are too many."""
         while self._records:
             number, stamp, count = _RECORD.unpack_from(self._records)
             if stamp >= before and len(self._order) <= 2 * REMEMBERED_IDS:
                 break
             for at in range(0, 2 * count, 2):
                 del self._buckets[_bucket(self._order[at : at + 2])][:_SIZE]
-            del self._order[: 2 * count], self._records[: _RECORD.size]
+            del self._order[: 2 * count]
+            del self._records[: _RECORD.size]
             self._changes.drop(number)
 
     def _saved_as(self, number: int) -> None:

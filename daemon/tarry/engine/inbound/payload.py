@@ -1,4 +1,4 @@
-"""Payloads: reading fields from them, and carrying them into JSON unchanged."""
+"""Reads fields from payloads, and copies payloads into a command's JSON unchanged."""
 
 import codecs
 import json
@@ -15,7 +15,9 @@ from tarry.config.settings import PARSED_BYTES, FieldPath, Payloads
 from tarry.core.values import BadValueError
 from tarry.engine.limits import NESTING
 
-_COMMAND_NESTING = 3  # around a payload; one stream's command is always readable as a request
+# A command puts this many levels around a payload. They are allowed on top of NESTING, so that one
+# stream can always read another's command as a request.
+_COMMAND_NESTING = 3
 _INTEGER_DIGITS = 4_300
 
 _parse = msgspec.json.Decoder(float_hook=Decimal).decode
@@ -45,7 +47,7 @@ def parse(payload: bytes, decode: Callable[[bytes], Any] = _parse) -> Any:
 
 
 def field(document: Any, path: FieldPath) -> Any:
-    """The value at `path`, or None. A number steps into a list."""
+    """The value at `path`, or None. A step that is a number is an index into a list."""
     for step in path:
         if isinstance(document, dict):
             document = document.get(step)
@@ -79,7 +81,7 @@ def member(payload: bytes, mode: Payloads = "auto") -> bytes:
 
 
 def _check_integers(text: bytes) -> None:
-    """Raises ValueError for one so long that Python would refuse the whole command."""
+    """Raise ValueError if an integer is so long that Python would not parse the command."""
 
     def check(integer: str) -> None:
         if len(integer) > _INTEGER_DIGITS:
@@ -97,7 +99,7 @@ def _as_utf8(payload: bytes) -> bytes:
 
 
 def _deeper_than(levels: int, text: bytes) -> bool:
-    """Deep JSON overflows the stack of many parsers, and a consumer's may be one of them."""
+    """Whether the JSON is nested too deeply. Such JSON could overflow a consumer's stack."""
     if len(text) <= 2 * levels:  # too short to open and close that many
         return False
     if text.count(b"[") + text.count(b"{") <= levels:
