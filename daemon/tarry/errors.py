@@ -1,8 +1,8 @@
-"""Failures that the user can mend. The command line prints them with no traceback."""
+"""Errors that the user can fix. The command line prints them without a traceback."""
 
 
 class TarryError(Exception):
-    """A failure outside the program. The message names the cause."""
+    """An error that is not a bug in Tarry. The message names the cause."""
 
     exit_status = 1
 
@@ -14,7 +14,7 @@ class InputError(TarryError):
 
 
 class ConfigError(TarryError):
-    """The config is wrong. The message names the file, the key and the cure."""
+    """The config is invalid. The message names the file, the key and the fix."""
 
     exit_status = 78
 

@@ -1,4 +1,4 @@
-"""Helpers for tasks that run side by side."""
+"""Helpers for concurrent tasks."""
 
 import asyncio
 import math
@@ -12,15 +12,15 @@ from anyio.lowlevel import checkpoint
 
 T = TypeVar("T")
 
-_SLACK = 0.000_1  # seconds: a wait may end this late, to keep the timer of the one before
+_SLACK = 0.000_1  # seconds that a wait may end late, so that it can reuse the previous timer
 
 
 class Wakeup:
     """A signal for one waiting task. It stays set until the task next waits, so none is missed.
 
-    A session waits once for each message of a slow stream. So this is a bare future, with a timer
-    that is left running from one wait to the next: at that rate, a cancel scope and a new timer
-    cost as much as the message does.
+    On a slow stream, a session waits once for each message, and a cancel scope with a new timer
+    would cost as much as handling the message. So this class uses a bare future, and keeps its
+    timer running from one wait to the next.
     """
 
     def __init__(self) -> None:
@@ -34,7 +34,7 @@ class Wakeup:
         self._wake()
 
     async def wait(self, seconds: float | None = None) -> bool:
-        """Returns False if the time ran out."""
+        """Wait for the signal. Return False on a timeout."""
         if self._is_set:
             await checkpoint()
         else:
@@ -65,7 +65,7 @@ class Wakeup:
 
 
 async def race(*jobs: Callable[[], Awaitable[object]]) -> None:
-    """Run the jobs until one ends. What it raised is raised here as it is, not in a group."""
+    """Run the jobs until one ends. If it failed, raise its exception, not an ExceptionGroup."""
     failures: list[Exception] = []
 
     async def run(job: Callable[[], Awaitable[object]]) -> None:
@@ -83,9 +83,9 @@ async def race(*jobs: Callable[[], Awaitable[object]]) -> None:
 
 
 async def in_thread(work: Callable[[], T], discard: Callable[[T], None] | None = None) -> T:
-    """Run `work` in a thread of its own, which can hold up neither other work nor the exit.
+    """Run `work` in its own daemon thread, so that it blocks neither other work nor the exit.
 
-    A result that comes after the caller was cancelled goes to `discard`.
+    If the caller is cancelled, a result that arrives later is passed to `discard`.
     """
     outcome: Future[T] = Future()
     outcome.set_running_or_notify_cancel()

@@ -4,12 +4,12 @@ import json
 
 
 def printable(text: str) -> str:
-    """Users' text, with whatever could drive a terminal spelled out."""
+    """Escape every character that could control a terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def printable_json(text: str) -> str:
-    """The same on one line, in such a way that JSON keeps its meaning."""
+    """Like `printable`, but the result is one line, and JSON keeps its meaning."""
     if text.isprintable():
         return text
     spaced = (" " if c in "\t\r\n" else c for c in text)
@@ -17,6 +17,7 @@ def printable_json(text: str) -> str:
 
 
 def counted(count: int, one: str, many: str | None = None) -> str:
+    """A count with its noun, such as "1 row" or "1,200 rows"."""
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
@@ -37,7 +38,7 @@ def approximately(micros: float) -> str:
 
 
 def clipped(text: str, length: int = 48) -> str:
-    """Both ends are kept, since names that are alike often differ only at one."""
+    """Shorten text in the middle, since similar names often differ only at one end."""
     if len(text) > length:
         text = f"{text[: length // 2]}…{text[1 - length // 2 :]}"
     return printable(text)

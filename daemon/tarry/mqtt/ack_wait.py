@@ -1,12 +1,14 @@
-"""When the embedded broker sends a message again, set for each client through its NATS port.
+"""Tune, for each client, how soon the embedded broker resends an unacknowledged message.
 
-nats-server resends whatever is unacknowledged after `ack_wait`, and does not resend when a client
-comes back. A short wait repeats commands to a consumer that is still at work; a long one keeps them
-from a consumer that has crashed. So the wait is long, and is cut short for a moment when a client
-comes back. Tarry knows a repeat when it sees one, so its own wait is always short.
+nats-server resends a message after `ack_wait`, but not when a client reconnects. A short wait
+repeats commands to a consumer that is still working on them. A long wait withholds them from a
+consumer that has crashed and restarted. So this module sets a long wait through the server's NATS
+port, and shortens it briefly when a client reconnects. Tarry's own sessions always get a short
+wait, because Tarry recognises resends.
 
-Each subscription may have WINDOW messages unacknowledged, but so may only a whole session. What is
-past that is skipped until the wait is over. So the subscriptions of a consumer share the window.
+The server allows WINDOW unacknowledged messages for each subscription, but also for the whole
+session, and it skips any more until the wait is over. So we divide the window among a consumer's
+subscriptions.
 """
 
 import asyncio
@@ -23,16 +25,16 @@ from tarry.tasks import race
 WINDOW = 1024
 LONG = 900  # seconds
 SHORT = 2
-MOMENT = 0.2  # the server looks for overdue messages 0.1 s after a change
-MARGIN = 0.5  # so that what it has sent since the client came back is not overdue
+MOMENT = 0.2  # seconds; the server looks for overdue messages 0.1 s after a change
+MARGIN = 0.5  # seconds; keeps messages sent since the client reconnected from being overdue
 
 _API = "$JS.API.CONSUMER"
 _STREAM = "$MQTT_msgs"
-_Config = dict[str, Any]  # of one subscription
+_Config = dict[str, Any]  # the settings of one subscription
 
 
 class _Subscription(msgspec.Struct):
-    """What the server calls a consumer."""
+    """An MQTT subscription. The server calls it a consumer."""
 
     durable_name: str
 
@@ -46,20 +48,20 @@ class _Session(msgspec.Struct):
 
 
 class AckWaits:
-    """A connection to one run of the server. `own` are the client ids of Tarry's sessions."""
+    """A NATS connection to the server. `own` lists the client ids of Tarry's sessions."""
 
     def __init__(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, own: Collection[str]
     ) -> None:
         self._reader, self._writer = reader, writer
         self._own = own
-        self._inbox = f"$MQTT.tarry.{secrets.token_hex()}"  # which no client can subscribe to
-        self._records: dict[str, int] = {}  # a hash of the latest, by client id
+        self._inbox = f"$MQTT.tarry.{secrets.token_hex()}"  # MQTT clients cannot subscribe to it.
+        self._records: dict[str, int] = {}  # the hash of each client's latest session record
         self._sessions: asyncio.Queue[tuple[_Session, float | None]] = asyncio.Queue()
         self._replies: asyncio.Queue[bytes] = asyncio.Queue()
 
     async def log_in(self, user: str, password: str) -> None:
-        """From here on no session is missed. Raises OSError or EOFError."""
+        """Log in and subscribe to session records. Raises OSError or EOFError."""
         login = json.dumps({"user": user, "pass": password, "verbose": False})
         lines = f"CONNECT {login}", "SUB $MQTT.sess.> 1", f"SUB {self._inbox} 2", "PING", ""
         self._writer.write("\r\n".join(lines).encode())
@@ -67,7 +69,7 @@ class AckWaits:
             pass
 
     async def run(self) -> None:
-        """Until the server is gone, when it raises OSError or EOFError."""
+        """Adjust sessions until the server stops, and then raise OSError or EOFError."""
 
         async def listen() -> NoReturn:
             while True:
@@ -80,19 +82,22 @@ class AckWaits:
         await race(listen, work)
 
     async def _read(self) -> bytes:
-        """Take one message, and give its kind."""
+        """Handle one message, and return its type."""
         kind, *words = (await self._reader.readuntil(b"\r\n")).split()
         if kind == b"PING":
             self._writer.write(b"PONG\r\n")
         elif kind == b"MSG":
             body = await self._reader.readexactly(int(words[-1]) + 2)
-            (self._replies.put_nowait if words[1] == b"2" else self._on_record)(body)
+            if words[1] == b"2":
+                self._replies.put_nowait(body)
+            else:
+                self._on_record(body)
         return kind
 
     def _on_record(self, record: bytes) -> None:
         try:
             session = msgspec.json.decode(record, type=_Session)
-        except ValueError:  # a client has published here
+        except ValueError:  # A client has published something else to this subject.
             return
         came_back = False
         if not session.clean:
@@ -105,7 +110,7 @@ class AckWaits:
         owed = []
         for name in (it.durable_name for it in session.cons.values() if _is_name(it.durable_name)):
             info = await self._ask(f"INFO.{_STREAM}.{name}")
-            if not (config := info.get("config")):  # it has unsubscribed meanwhile
+            if not (config := info.get("config")):  # The client has unsubscribed in the meantime.
                 continue
             wanted = config | _wait(SHORT if own else LONG)
             if not own:

@@ -33,7 +33,7 @@ from tarry.tasks import Wakeup
 
 OnMessage = Callable[[str, bytes, bool, int], None]
 
-SESSION_EXPIRY = 0xFFFFFFFF  # never, as on 3.1.1: the broker's own policy decides
+SESSION_EXPIRY = 0xFFFFFFFF  # never expire, as on 3.1.1; the broker may still shorten it
 RECEIVE_MAXIMUM = 65535
 QUIET_PINGS = 3  # see `read_backlog`
 
@@ -44,14 +44,15 @@ _ACK = struct.Struct("!BBH")
 _read_short = struct.Struct("!H").unpack_from
 _UNHEARD = logging.Logger(__name__, logging.CRITICAL)  # failures are raised, not logged
 
-MEMORY = 4096  # messages: more than a broker's window, and far fewer than there are packet ids
+MEMORY = 4096  # messages: more than a broker's usual window, and far fewer than the packet ids
 
 
 class Client(aiomqtt.Client):
     """An aiomqtt client for one connection, from `start` until its wire closes."""
 
     wire: Wire
-    on_answer: Callable[[int, Refusal | None, bool], None]  # the last: whether anyone subscribes
+    # Called with the packet id, the refusal if any, and whether the message had a subscriber.
+    on_answer: Callable[[int, Refusal | None, bool], None]
 
     def __init__(
         self,
@@ -75,13 +76,15 @@ class Client(aiomqtt.Client):
             logger=_UNHEARD,
             **_session_options(v5, persistent),
         )
-        self.v5, self.keepalive = v5, self._keepalive
+        self.v5 = v5
+        self.keepalive = self._keepalive
         self.retains = retain
         self.welcome: Welcome | None = None
         self.answered_in_5 = False
-        self.listens = persistent and on_message is not None  # so its session matters
+        self.listens = persistent and on_message is not None  # whether we rely on the session
         self._persistent = persistent
-        self._repeats, self._backlog = Repeats(), Backlog()
+        self._repeats = Repeats()
+        self._backlog = Backlog()
         self._received = 0  # messages, not counting resends
         self._pong = Wakeup()
         self._deliver: OnMessage = (lambda *_: None) if on_message is None else on_message
@@ -89,7 +92,7 @@ class Client(aiomqtt.Client):
         self._client.on_socket_open = self._client.on_socket_close = None
 
     def start(self, sock: Socket, on_lost: Callable[[Exception], None]) -> None:
-        """Take the socket over and send CONNECT."""
+        """Take over the socket and send CONNECT."""
         self.wire = Wire(sock, self._read_packet, on_lost)
         replacements = {
             "_create_socket": lambda: sock,
@@ -134,7 +137,7 @@ class Client(aiomqtt.Client):
         return self._client._mid_generate()
 
     def send(self, packet_id: int, topic: bytes, payload: bytes, retain: bool) -> None:
-        """Publish at QoS 1. paho keeps no copy, and so can never send it again."""
+        """Publish at QoS 1. paho keeps no copy, so it can never resend the message."""
         self._client._send_publish(packet_id, topic, payload, 1, retain)
 
     def ack(self, tickets: Iterable[int]) -> None:
@@ -161,10 +164,10 @@ class Client(aiomqtt.Client):
         return _OK
 
     def _read_packet(self, unread: bytearray) -> bool:
-        """Handle the first packet, if all of it has come."""
+        """Handle the first packet in `unread`. Return False if it is incomplete."""
         command = unread[0]
         try:
-            # Text from another kind of server would pass for a packet whose end never comes.
+            # Text from another kind of server would look like a packet that never ends.
             if not self.welcome and command != _CONNACK:
                 raise MalformedPacket
             short = len(unread) > 1 and unread[1] < 0x80
@@ -200,9 +203,9 @@ class Client(aiomqtt.Client):
         self.welcome = read_connack(body, self.v5)
         self.retains &= self.welcome.retains
         self._backlog.open = self.welcome.session_present and not self.v5
-        # A session's backlog follows at once, and nobody holds the connection yet to pause it.
+        # A session's backlog follows at once, before any caller could pause the connection.
         self.wire.pause()
-        if not self._connected.done():  # cancelled, if our patience has just run out
+        if not self._connected.done():  # It is cancelled if the login has just timed out.
             self._connected.set_result(None)
         return _OK
 
@@ -220,7 +223,7 @@ class Client(aiomqtt.Client):
             topic_end = 2 + _read_short(body)[0]
             ticket = _read_short(body, topic_end)[0] if qos else 0
             start = topic_end + 2 * qos
-            if self.v5:  # Tarry uses no property of a message
+            if self.v5:  # Skip the properties, which Tarry does not use.
                 start = _span(body, start)[1] if body[start] else start + 1
         except (IndexError, struct.error):
             raise MalformedPacket from None
@@ -230,7 +233,7 @@ class Client(aiomqtt.Client):
         payload = body[start:]
         if ticket and self._repeats.is_repeat(ticket, dup, topic, payload):
             if self._repeats.pings == self._repeats.pongs:
-                self.ping()  # if it is a new message, its next copy will be known for one
+                self.ping()  # If it was in fact a new message, the pong lets its next copy through.
             return
         self._received += 1
         retained = command & _RETAIN != 0 and not self._backlog.holds(topic, qos, dup)
@@ -243,10 +246,10 @@ class Client(aiomqtt.Client):
         refusal = read_refusal(body[2:]) if code >= 0x80 else None
         self.on_answer(int.from_bytes(body[:2]), refusal, code != NO_SUBSCRIBER)
 
-    # The rest are aiomqtt's own handlers for paho's callbacks.
+    # The remaining methods override aiomqtt's handlers for paho's callbacks.
 
     def _on_subscribe(self, *arguments: Any) -> None:
-        self._backlog.open = False  # now, since the replay may be in the same read
+        self._backlog.open = False  # Do it here, because the replay may be in the same read.
         super()._on_subscribe(*arguments)
 
     def _on_message(self, client: paho.Client, userdata: object, message: paho.MQTTMessage) -> None:
@@ -268,9 +271,9 @@ def _session_options(v5: bool, persistent: bool) -> dict[str, Any]:
 
 
 def _span(data: bytes | bytearray, at: int) -> tuple[int, int]:
-    """The start and end of the field whose length stands at `at`, in seven bits to a byte.
+    """The start and end of a field that is preceded by a variable-length integer at `at`.
 
-    If `data` stops short of either, the end lies beyond it.
+    If `data` is incomplete, the returned end lies beyond it.
     """
     length = 0
     for shift in 0, 7, 14, 21:

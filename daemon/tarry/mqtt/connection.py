@@ -1,4 +1,4 @@
-"""One connection to the broker, from login to goodbye."""
+"""One connection to the broker, from CONNECT to DISCONNECT."""
 
 import asyncio
 import re
@@ -18,9 +18,9 @@ from tarry.mqtt.transport import dial
 Done = Callable[[Refusal | None], None]
 
 MAX_WINDOW = 1024
-MAX_PACKET = 1 << 28  # what MQTT's length field can count
-CONNECT_TIMEOUT = 10.0  # seconds for the socket, and again for CONNACK
-ANSWER_TIMEOUT = 60.0  # seconds for a broker that answers pings to answer a request
+MAX_PACKET = 1 << 28  # bytes: the most that MQTT's length field can express
+CONNECT_TIMEOUT = 10.0  # seconds to open the socket, and as many again for CONNACK
+ANSWER_TIMEOUT = 60.0  # seconds for a response to a request, even if pings are answered
 GOODBYE_TIMEOUT = 0.5
 BACKLOG_TIMEOUT = 5.0  # seconds that the first SUBSCRIBE waits for the end of a backlog
 
@@ -38,17 +38,17 @@ class _Publish(NamedTuple):
 
 
 class Connection:
-    """One connection. Once lost it stays lost, so no ticket can reach a later one.
+    """One connection. It never reconnects, so a ticket cannot be used on a later connection.
 
-    An exception from `on_message` or `done` is a bug in the caller: it ends the connection, and
-    `closed` raises it as it is.
+    An exception from `on_message` or `done` is a bug in the caller. It ends the connection, and
+    `closed` raises it unchanged.
     """
 
     session_present: bool
-    session_expiry: int | None  # seconds, where the broker changed it and messages depend on it
-    retains: bool  # if not, a retained message is published as a plain one
-    max_packet: int | None  # as announced; 3.1.1 has no way to
-    window: int  # publishes that may be unanswered at once; `send` queues any more
+    session_expiry: int | None  # in seconds, if the broker changed it and we rely on the session
+    retains: bool  # If False, messages are published without the RETAIN flag.
+    max_packet: int | None  # in bytes, if the broker announced a limit, which only MQTT 5 can
+    window: int  # the most unanswered publishes; `send` queues the rest
 
     def __init__(self, client: Client) -> None:
         self.protocol = "5" if client.v5 else "3.1.1"
@@ -60,11 +60,11 @@ class Connection:
         self._queued: deque[_Publish] = deque()
         self._heartbeat: asyncio.TimerHandle | None = None
         self._silent_beats = 0
-        self._listened = 0.0  # seconds spent reading: the clock by which answers are late
+        self._listened = 0.0  # seconds spent not paused, which is the clock for ANSWER_TIMEOUT
         self._unanswered: dict[int, tuple[float, Done, Callable[[], None] | None]] = {}
-        self._asked: list[float] = []  # when each open SUBSCRIBE or UNSUBSCRIBE went
+        self._asked: list[float] = []  # when each unanswered SUBSCRIBE or UNSUBSCRIBE was sent
         self._wildcards = True
-        self.idle = True  # whether it was lost with no request of ours unanswered
+        self.idle = True  # False if a request was unanswered when the connection was lost
         client.on_answer = self._on_answer
 
     @property
@@ -100,7 +100,7 @@ class Connection:
         self._client.ack(tickets)
 
     def pause(self) -> None:
-        """Stop reading at once, answers to our own requests included. Pings still go out."""
+        """Stop reading at once, even responses to our own requests. Pings are still sent."""
         self._client.wire.pause()
 
     def resume(self) -> None:
@@ -115,14 +115,15 @@ class Connection:
         retain: bool = False,
         unheard: Callable[[], None] | None = None,
     ) -> None:
-        """Publish at QoS 1, in order. `done` is called later, or never if the link is lost.
+        """Publish at QoS 1, in order.
 
-        Before it comes `unheard`, if the broker says that the message went nowhere.
+        `done` is called with the broker's response, or never if the connection is lost. If the
+        broker reports that the message has no subscriber, `unheard` is called before `done`.
         """
         self._submit(_Publish(topic, payload, retain, done, unheard))
 
     async def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
-        """Publish at QoS 1, and wait until the broker has taken it."""
+        """Publish at QoS 1, and wait until the broker has acknowledged the message."""
         answer: asyncio.Queue[Refusal | None] = asyncio.Queue()
         with self._while_open():
             self._submit(_Publish(topic, payload, retain, answer.put_nowait))
@@ -146,7 +147,7 @@ class Connection:
             self._fill_window()
 
     def _vet(self, publish: _Publish) -> Refusal | None:
-        """Refuse here what the broker would answer by dropping the connection."""
+        """Refuse a message that would make the broker drop the connection."""
         if found := _NOT_IN_TOPIC.search(publish.topic):
             return Refusal(f"a topic cannot hold {found[0]!a}", too_large=False)
         length = len(publish.topic.encode())
@@ -183,10 +184,10 @@ class Connection:
             done(refusal)
 
     def _beat(self, interval: float) -> None:
-        """Ping, and give up on a broker that has gone quiet.
+        """Send a ping, or close the connection if the broker has stopped responding.
 
-        Beats are counted rather than timed, so neither a pause nor a stall of our own loop is
-        held against the broker.
+        We count beats instead of measuring time, so that neither a pause nor a stall of our own
+        event loop is blamed on the broker.
         """
         wire = self._client.wire
         self._silent_beats = 0 if wire.alive or wire.paused else self._silent_beats + 1
@@ -212,7 +213,7 @@ class Connection:
 
     @contextmanager
     def _while_open(self) -> Iterator[None]:
-        """Interrupt the body with the cause, if the connection is lost."""
+        """If the connection is lost, interrupt the body of the context and raise the cause."""
         if not self._cause:
             with anyio.CancelScope() as wait:
                 self._waits.add(wait)
@@ -226,7 +227,9 @@ class Connection:
 
     @contextmanager
     def _asking(self) -> Iterator[None]:
-        self._asked.append(since := self._listened)
+        """Like `_while_open`, for a request that must be answered within ANSWER_TIMEOUT."""
+        since = self._listened
+        self._asked.append(since)
         try:
             with self._while_open():
                 yield
@@ -234,7 +237,7 @@ class Connection:
             self._asked.remove(since)
 
     async def open(self, settings: Mqtt, patience: float | None) -> None:
-        """Log in, and stay paused. `patience` is for the answer, if less than the usual."""
+        """Log in, and stay paused. `patience` shortens the wait for CONNACK, in seconds."""
         usual = min(CONNECT_TIMEOUT, 3 * max(settings.keepalive / 1e6, 1))
         patience = min(patience or usual, usual)
         sock = await dial(settings, usual)
@@ -252,15 +255,16 @@ class Connection:
             raise
         self.session_present = welcome.session_present
         self.session_expiry = welcome.session_expiry if self._client.listens else None
-        self.retains, self._wildcards = self._client.retains, welcome.wildcards
+        self.retains = self._client.retains
+        self._wildcards = welcome.wildcards
         self.max_packet = welcome.max_packet and min(welcome.max_packet, MAX_PACKET)
         self.window = min(welcome.receive_maximum or MAX_WINDOW, MAX_WINDOW)
         interval = (welcome.keepalive or self._client.keepalive) / 2
         self._heartbeat = self._loop.call_later(interval, self._beat, interval)
 
     async def close(self) -> None:
-        # Closing a socket with unread input resets it, and the broker may then never see our
-        # last acknowledgements. So read on until it hangs up.
+        # Closing a socket with unread input resets it, and the broker may then never see our last
+        # acknowledgements. So keep reading until the broker hangs up.
         wire = self._client.wire
         try:
             if wire.open:

@@ -1,4 +1,4 @@
-"""What can go wrong on the link, in words that an operator can act on."""
+"""The ways in which a connection can fail, with messages that an operator can act on."""
 
 import os
 import socket
@@ -9,7 +9,7 @@ from tarry.errors import TarryError
 
 
 class LinkError(TarryError):
-    """The connection could not be made, was lost, or was denied a request."""
+    """The connection failed or was lost, or the broker refused a request."""
 
 
 class HungUpError(LinkError):
@@ -17,15 +17,15 @@ class HungUpError(LinkError):
 
 
 class SilenceError(LinkError):
-    """The broker took the connection, and did not answer the login."""
+    """The broker accepted the TCP connection, but did not answer the login."""
 
 
 class NotMqttError(LinkError):
-    """What the broker sent cannot be decoded."""
+    """The broker's response cannot be decoded as MQTT."""
 
 
 class DeclinedError(LinkError):
-    """The broker answered the login, but not with a connection that we can use."""
+    """The broker refused the login, or accepted it on terms that Tarry cannot use."""
 
 
 class VersionError(LinkError):
@@ -33,7 +33,7 @@ class VersionError(LinkError):
 
 
 class RetainError(DeclinedError):
-    """The broker refused the login over its retained will."""
+    """The broker refused the login because the last will is retained."""
 
 
 class TakenOverError(LinkError):
@@ -41,21 +41,22 @@ class TakenOverError(LinkError):
 
 
 class BadPacketError(LinkError):
-    """The connection ended over something that we sent."""
+    """The connection ended because of a packet that we sent."""
 
 
 class TooLargeError(BadPacketError):
-    """It ended over the size of that."""
+    """The connection ended because we sent a packet that was too large."""
 
 
 class Refusal(NamedTuple):
-    """Why one publish failed, on a connection that is still good."""
+    """The reason why one publish failed. The connection itself still works."""
 
     reason: str
     too_large: bool
 
 
 def from_socket(error: OSError) -> LinkError:
+    """Translate a socket or TLS error."""
     match error:
         case ssl.SSLEOFError() | ssl.SSLZeroReturnError():
             return HungUpError("the broker closed the TLS connection")
@@ -74,7 +75,7 @@ def from_socket(error: OSError) -> LinkError:
 
 
 def in_words(error: OSError) -> str:
-    """The cause alone, without the numbers and source lines that Python adds."""
+    """Describe the error without the numbers and source lines that Python adds."""
     if isinstance(error, ssl.SSLError):
         return (getattr(error, "reason", None) or "not valid PEM").replace("_", " ").lower()
     return os.strerror(error.errno).lower() if error.errno else str(error)

@@ -1,4 +1,4 @@
-"""A connection to the broker that comes back."""
+"""Connections to the broker that reconnect by themselves."""
 
 import random
 from abc import ABC, abstractmethod
@@ -17,17 +17,17 @@ from tarry.tasks import Wakeup, race
 
 FIRST_BACKOFF = 0.1  # seconds
 LAST_BACKOFF = 5.0
-EVICTIONS = 3  # in a row, before another client is suspected
-CALM = LAST_BACKOFF + 2  # a connection that lasts this long has no rival that is like us
+EVICTIONS = 3  # disconnections in a row before we suspect another client with our id
+CALM = LAST_BACKOFF + 2  # seconds; another Tarry with our client id would evict us sooner
 
 
 class Link(ABC):
-    """A connection that is made again, with backoff, whenever it is lost."""
+    """A connection that is opened again, with backoff, whenever it is lost."""
 
     def __init__(self, log: FilteringBoundLogger) -> None:
         self.connection: Connection | None = None
-        self.problem: str | None = "not yet connected to the broker"  # why it cannot be used now
-        self.cause: LinkError | None = None  # of the latest loss
+        self.problem: str | None = "not yet connected to the broker"  # None while it works
+        self.cause: LinkError | None = None  # why the connection was last lost
         self._log = log
         self._backoff = FIRST_BACKOFF
         self._evictions: deque[float] = deque(maxlen=EVICTIONS)
@@ -36,7 +36,10 @@ class Link(ABC):
 
     @property
     def fault(self) -> str | None:
-        """Why it is not to be relied on. A clash outlasts the moments when it is connected."""
+        """Why the link is not ready, or None.
+
+        A clash of client ids is reported even in the moments when the link is connected.
+        """
         clashing = self._clash and monotonic() - self._evictions[-1] < 2 * CALM
         return self._clash if clashing else self.problem
 
@@ -69,8 +72,11 @@ class Link(ABC):
             self._warn_once("the broker keeps no session; what is sent while Tarry is away is lost")
 
     def _look_for_rival(self, lasted: float) -> None:
-        """A broker that lets us in each time, and soon hangs up unprovoked, has two clients with
-        one id. Only MQTT 5 can say so, and Mosquitto 2.0 does not."""
+        """Detect another client that uses our client id.
+
+        Only MQTT 5 can report that, and Mosquitto 2.0 does not. So we also suspect it when the
+        broker repeatedly accepts the login and soon hangs up for no reason.
+        """
         connection = self.connection
         told = isinstance(self.cause, TakenOverError)
         unprovoked = connection and connection.idle and isinstance(self.cause, HungUpError)
@@ -89,7 +95,7 @@ class Link(ABC):
             self._log.error("client id in use", cause=self._clash)
 
     def _complain(self, problem: str) -> None:
-        """A problem is logged when it starts, and not again for each retry."""
+        """Record a problem. It is logged when it starts, and not again for each retry."""
         if problem != self.problem:
             self._log.warning("not ready", cause=problem)
         self.problem = problem

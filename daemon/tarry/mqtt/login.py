@@ -1,4 +1,9 @@
-"""Log in with the most that the broker offers, and never settle for less by mishap."""
+"""Log in to the broker, and negotiate the MQTT version and the retained last will.
+
+Tarry prefers MQTT 5, because 3.1.1 cannot report a refused publish. Many older brokers reject
+version 5 by hanging up or staying silent, which looks just like a network failure. So Tarry falls
+back only after it has seen the fallback work and the preferred login fail again.
+"""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
@@ -19,15 +24,15 @@ from tarry.mqtt.failures import (
     VersionError,
 )
 
-FIRST_PATIENCE = 2.0  # seconds for an answer to version 5, before 3.1.1 is tried too
+FIRST_PATIENCE = 2.0  # seconds to wait for a response to MQTT 5 before also trying 3.1.1
 LEAST_PATIENCE = 1.0
-LOGIN_INTERVAL = 1.0  # the least that AWS IoT allows for one client id
+LOGIN_INTERVAL = 1.0  # seconds between logins with one client id; AWS IoT requires this
 SHARED_ID = "the broker gives every connection of this login the same client id"
 
-_Attempt = Callable[[float | None], Awaitable[Connection]]  # given its patience
+_Attempt = Callable[[float | None], Awaitable[Connection]]  # takes a timeout in seconds
 
 _answered_in_5: set[Address] = set()
-_told_apart: set[tuple[Address, str]] = set()  # client ids that a broker has shown to be their own
+_told_apart: set[tuple[Address, str]] = set()  # client ids known to have their own session
 
 
 @asynccontextmanager
@@ -41,10 +46,13 @@ async def connect(
 ) -> AsyncIterator[Connection]:
     """Connect, or raise `LinkError`.
 
-    A `persistent` connection resumes its session, and leaves acknowledging to the caller. Any
-    other needs a `client_id` that is made for this process. The `will` is retained if the broker
-    can, and leaving the context withdraws it. `on_message` gets the topic, the payload, the
-    retained flag and a ticket for `ack`, but not before the body first awaits.
+    A `persistent` connection resumes its session, and the caller must acknowledge its messages. Any
+    other connection needs a `client_id` that is unique to this process.
+
+    The `will` is retained if the broker supports that. Leaving the context withdraws it.
+
+    `on_message` receives the topic, the payload, the retained flag and a ticket for `ack`. It is
+    not called before the body of the context first awaits.
     """
     login = _Login(settings, client_id, persistent, will, on_message)
     named = settings.username or settings.cert_file
@@ -61,14 +69,18 @@ async def connect(
 
 
 async def end_session(settings: Mqtt, client_id: str) -> None:
-    """Have the broker drop this client's subscriptions, and the messages that wait for it."""
-    await (await _Login(settings, client_id, persistent=False).negotiate_again()).close()
+    """Make the broker drop this client's subscriptions and its queued messages."""
+    connection = await _Login(settings, client_id, persistent=False).negotiate_again()
+    await connection.close()
 
 
 async def _spare_other_sessions(settings: Mqtt, client_id: str) -> None:
-    """A broker may take the login for the client id. A clean start would then wipe the daemon's
-    session, with the requests in it. So first see whether our own id, which should have no
-    session, finds one. The clean start then ends the session that this has made."""
+    """Check that a clean start with this client id will not erase the daemon's session.
+
+    Some brokers use the username as the client id. To detect that, we first try to resume a session
+    under our own new id, which should find none. The clean start that follows removes the session
+    that this check creates.
+    """
     trial = await _Login(settings, client_id, persistent=True).negotiate()
     await trial.close()
     if trial.session_present:
@@ -77,7 +89,7 @@ async def _spare_other_sessions(settings: Mqtt, client_id: str) -> None:
 
 
 class _Login:
-    """The attempts at one connection. The one that succeeds is paused."""
+    """The attempts to open one connection. The connection is returned paused."""
 
     def __init__(
         self,
@@ -99,22 +111,27 @@ class _Login:
         )
 
     async def negotiate(self) -> Connection:
-        """3.1.1 hides refused publishes, so a broker that once spoke 5 must decline it outright."""
+        """Log in with the best version.
+
+        Once a broker has answered in MQTT 5, we fall back only if it explicitly refuses that
+        version.
+        """
         if self._settings.protocol != "auto":
-            return await (self._in_5 if self._settings.protocol == "5" else self._in_3)(None)
+            attempt = self._in_5 if self._settings.protocol == "5" else self._in_3
+            return await attempt(None)
         known = self._settings.address in _answered_in_5
         try:
             return await self._in_5(None if known else FIRST_PATIENCE)
         except VersionError:
             _answered_in_5.discard(self._settings.address)
             return await self._in_3(None)
-        except (HungUpError, SilenceError, NotMqttError):  # as older brokers meet version 5
+        except (HungUpError, SilenceError, NotMqttError):  # typical of older brokers
             if self._settings.address in _answered_in_5:
                 raise
         return await _fall_back(self._in_5, self._in_3)
 
     async def negotiate_again(self) -> Connection:
-        """Just after another login with this client id, which a broker may find too soon."""
+        """Log in just after another login with this client id. Retry once if that is too soon."""
         with suppress(DeclinedError, HungUpError):
             return await self.negotiate()
         await anyio.sleep(LOGIN_INTERVAL)
@@ -130,13 +147,14 @@ class _Login:
         retained = partial(self._attempt, False, True)
         try:
             return await retained(patience)
-        except HungUpError:  # which is how this version refuses a retained will
+        except HungUpError:  # This is how MQTT 3.1.1 refuses a retained will.
             if not self._will:
                 raise
         return await _fall_back(retained, partial(self._attempt, False, False))
 
     async def _attempt(self, v5: bool, retain: bool, patience: float | None) -> Connection:
-        connection = Connection(client := self._client(v5=v5, retain=retain))
+        client = self._client(v5=v5, retain=retain)
+        connection = Connection(client)
         try:
             await connection.open(self._settings, patience)
         finally:
@@ -146,11 +164,11 @@ class _Login:
 
 
 async def _fall_back(better: _Attempt, lesser: _Attempt) -> Connection:
-    """Settle for `lesser` only if `better` fails again, once the broker is known to be up."""
+    """Use `lesser` only if `better` fails again after the broker is known to be up."""
     began = anyio.current_time()
     try:
         held = await lesser(None)
-    except (VersionError, DeclinedError):  # it is up, and may want nothing but the better
+    except (VersionError, DeclinedError):  # The broker is up, and may accept only `better`.
         with suppress(HungUpError, SilenceError, NotMqttError, VersionError):
             return await better(LEAST_PATIENCE + 3 * (anyio.current_time() - began))
         raise

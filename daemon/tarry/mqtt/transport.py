@@ -25,13 +25,13 @@ from tarry.tasks import in_thread
 Socket = socket.socket | _WebsocketWrapper
 
 CHUNK = 16 * 1024  # bytes in one system call: a full TLS record
-SLICE = 0.001  # seconds of reading, before timers and other sockets get their turn
+SLICE = 0.001  # seconds of reading before timers and other sockets get a turn
 
 _NOT_NOW = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
 async def dial(settings: Mqtt, patience: float) -> Socket:
-    """A non-blocking socket, past its TLS and WebSocket handshakes."""
+    """Open a non-blocking socket, including any TLS and WebSocket handshakes."""
     try:
         with anyio.fail_after(patience):
             tcp = await _open_tcp(settings.address, patience)
@@ -108,14 +108,14 @@ def _start_tls(tcp: socket.socket, settings: Mqtt) -> ssl.SSLSocket:
 
 
 def tls_context(settings: Mqtt) -> ssl.SSLContext:
-    """Read for each connection, so that renewed certificates need no restart."""
+    """Load the certificates. Each connection does so, so a renewed one needs no restart."""
     try:
         context = verifying_context(settings.ca_file)
     except OSError as error:
         raise LinkError(f"cannot use mqtt.ca_file {settings.ca_file}: {in_words(error)}") from None
     if settings.cert_file:
         try:
-            # Without a password, OpenSSL would ask the terminal for that of an encrypted key.
+            # Without a password, OpenSSL would prompt on the terminal if the key is encrypted.
             context.load_cert_chain(settings.cert_file, settings.key_file, password="")
         except OSError as error:
             raise LinkError(
@@ -130,12 +130,12 @@ def _close(sock: Socket) -> None:
 
 
 class Wire:
-    """A buffered socket.
+    """A socket on the event loop, buffered in both directions.
 
-    `consume` is given the unread input. It removes one message from the front and returns True, or
-    returns False until more has come, or raises to end the wire.
+    `consume` receives the unread input. It either removes one message from the front and returns
+    True, or returns False to wait for more input, or raises an exception to close the wire.
 
-    Whatever ends the wire goes to `on_lost`, once.
+    `on_lost` is called once, with the exception that closed the wire.
     """
 
     def __init__(
@@ -146,7 +146,7 @@ class Wire:
     ) -> None:
         self.open = True
         self.paused = False
-        self.alive = True  # set at each sign of the peer, for the keepalive to clear
+        self.alive = True  # Set at each sign of life from the peer. The keepalive clears it.
         self._loop = asyncio.get_running_loop()
         self._socket = sock
         self._fd = sock.fileno()
@@ -172,14 +172,14 @@ class Wire:
             self._read_soon()
 
     def finish(self) -> None:
-        """Send what is written and no more, and discard input until the peer hangs up."""
+        """Send what is already buffered, and discard input until the peer hangs up."""
         self._consume = _discard
         self.resume()
         self._finished = True
         self.flush()
 
     def write(self, data: bytes | bytearray) -> None:
-        """The first write in a turn of the loop goes at once; those after it go together."""
+        """Send the first write of a loop iteration at once, and the later ones together."""
         if self._finished:
             return
         self._output += data
@@ -194,13 +194,13 @@ class Wire:
         if self._congested:
             return
         try:
-            # A WebSocket reports 0 until the whole of its frame has gone.
+            # A WebSocket returns 0 until its whole frame has been sent.
             while self._output and (sent := self._socket.send(self._output[:CHUNK])):
                 del self._output[:sent]
         except _NOT_NOW:
             pass
         except OSError as error:
-            # The broker may have said why before it hung up, so reading gets one more turn.
+            # The broker may have sent a reason before it hung up, so read once more.
             self._output.clear()
             self._read_soon()
             self._loop.call_soon(self.close, from_socket(error))
@@ -224,14 +224,16 @@ class Wire:
             self._read()
 
     def _read_soon(self) -> None:
-        # The selector cannot see what waits in our buffer, or in that of TLS.
+        # The selector cannot see data that waits in our buffer or in the TLS buffer.
         if not self._read_due:
             self._read_due = True
             self._loop.call_soon(self._read)
 
     def _read(self) -> None:
-        self._read_due, more = False, True
-        unread, stop = self._input, perf_counter() + SLICE
+        self._read_due = False
+        more = True
+        unread = self._input
+        stop = perf_counter() + SLICE
         try:
             while not self.paused:
                 if not (unread and self._consume(unread)):
@@ -239,26 +241,26 @@ class Wire:
                         break
                     more = self._refill()
                 if perf_counter() > stop:
-                    self.alive |= bool(unread)  # it is we who are behind, and not the peer
+                    self.alive |= bool(unread)  # We are the slow side, so the peer is not silent.
                     self._read_soon()
                     break
         except Exception as error:
             self.close(error)
 
     def _refill(self) -> bool:
-        """Read from the socket, and tell whether it may hold more."""
+        """Read from the socket, and return whether more data may be waiting."""
         try:
             if not (data := self._socket.recv(CHUNK)):
                 raise ConnectionAbortedError
         except _NOT_NOW:
-            # A WebSocket also says "not now" after a control frame, whatever lies behind it.
+            # A WebSocket also raises this after a control frame, even if data follows it.
             pending = getattr(self._socket, "pending", None)
             return bool(pending and pending())
         except OSError as error:
             raise from_socket(error) from None
         self.alive = True
         self._input += data
-        # A bare socket gives all that it has. TLS and WebSockets stop at the end of a frame.
+        # A plain socket returns all that it has. TLS and WebSockets stop at the end of a frame.
         return len(data) == CHUNK or type(self._socket) is not socket.socket
 
     def _end_turn(self) -> None:
@@ -266,7 +268,7 @@ class Wire:
         self.flush()
 
     def _on_writable(self) -> None:
-        self.alive = True  # on a slow link, pings wait behind a long upload
+        self.alive = True  # On a slow link, pings wait behind a long upload.
         self._congested = False
         self._loop.remove_writer(self._fd)
         self.flush()

@@ -1,7 +1,7 @@
-"""What a broker says in CONNACK, PUBACK and DISCONNECT, and what Tarry makes of each part.
+"""Decode the broker's CONNACK, PUBACK and DISCONNECT packets.
 
-paho's decoders take a whole packet for malformed over one value that they do not expect, such as
-the largest legal packet size, or a reason code in a packet that it does not belong to.
+paho's decoders reject a whole packet because of one unexpected value, such as the largest legal
+packet size, or a reason code that belongs to another type of packet. So Tarry has its own.
 
 | property                            | in Tarry                                                   |
 | ----------------------------------- | ---------------------------------------------------------- |
@@ -19,8 +19,8 @@ the largest legal packet size, or a reason code in a packet that it does not bel
 | Response Information, User Property |                                                            |
 | Authentication Method and Data      | ignored: we never ask for enhanced authentication          |
 
-Every reason code is named in the error, and every error leads to another try, with backoff.
-`_refused_login` and `read_disconnect` have the codes that change more than the words.
+The error message names the reason code, and the link reconnects with backoff after every error.
+`_refused_login` and `read_disconnect` list the codes that get special treatment.
 """
 
 from io import BytesIO
@@ -47,7 +47,7 @@ ONLY_QOS_0 = "the broker allows only QoS 0, which loses messages: raise its maxi
 _TOO_LARGE = 0x95
 _EXPIRY, _KEEPALIVE, _REFERENCE, _REASON, _WINDOW = 0x11, 0x13, 0x1C, 0x1F, 0x21
 _QOS, _RETAIN, _USER, _PACKET, _WILDCARDS = 0x24, 0x25, 0x26, 0x27, 0x28
-_NUMBERS = {  # and their widths
+_NUMBERS = {  # numeric properties, and their widths in bytes
     **dict.fromkeys([_QOS, _RETAIN, _WILDCARDS, 0x29, 0x2A], 1),
     **dict.fromkeys([_KEEPALIVE, _WINDOW, 0x22], 2),
     **dict.fromkeys([_EXPIRY, _PACKET], 4),
@@ -57,7 +57,7 @@ _FROM_3_1_1 = {1: 0x84, 2: 0x85, 3: 0x88, 4: 0x86, 5: 0x87}
 
 
 class Welcome(NamedTuple):
-    """What the broker said on accepting the connection. None is where it said nothing."""
+    """The contents of a successful CONNACK. None means that the broker did not send a value."""
 
     session_present: bool
     session_expiry: int | None
@@ -69,12 +69,12 @@ class Welcome(NamedTuple):
 
 
 def read_connack(body: bytes, v5: bool) -> Welcome:
-    """Raises LinkError if the login was refused, or is of no use."""
+    """Raise LinkError if the login was refused, or if the broker allows only QoS 0."""
     if len(body) < 2:
         raise MalformedPacket
     code, (numbers, remarks) = body[1], _properties(body[2:])
     if code:
-        # A refusal in the older version's numbers comes from a broker that speaks only that.
+        # A 3.1.1 refusal code in response to MQTT 5 means that the broker speaks only 3.1.1.
         older = v5 and code in _FROM_3_1_1
         raise _refused_login(0x84 if older else _FROM_3_1_1.get(code, code), remarks)
     if numbers.get(_QOS) == 0:
@@ -91,7 +91,7 @@ def read_connack(body: bytes, v5: bool) -> Welcome:
 
 
 def read_disconnect(body: bytes) -> LinkError:
-    """The error, whose kind says whether something that we sent may be to blame."""
+    """Return the error. Its class says whether a packet that we sent may be the cause."""
     code = body[0] if body else 0
     text = f"the broker ended the connection: {_name(code)}{_properties(body[1:])[1]}"
     match code:
@@ -110,7 +110,10 @@ def read_disconnect(body: bytes) -> LinkError:
 
 
 def read_refusal(body: bytes) -> Refusal:
-    """From a PUBACK's reason code on. Mosquitto uses DISCONNECT's code for a large payload."""
+    """Decode a PUBACK, starting at its reason code.
+
+    Mosquitto refuses a large payload with a code that the standard does not list for PUBACK.
+    """
     return Refusal(_name(body[0]) + _properties(body[1:])[1], too_large=body[0] == _TOO_LARGE)
 
 
@@ -135,7 +138,7 @@ def _name(code: int) -> str:
 
 
 def _properties(data: bytes) -> tuple[dict[int, int], str]:
-    """The numbers by property, and the broker's own words, ready to follow ours."""
+    """Return the numeric properties, and the broker's explanation as a suffix for our message."""
     stream, numbers, words = BytesIO(data), {}, []
 
     def take(count: int) -> bytes:
@@ -143,7 +146,7 @@ def _properties(data: bytes) -> tuple[dict[int, int], str]:
             raise MalformedPacket
         return taken
 
-    while data and take(1)[0] & 0x80:  # their length: they run to the end of the packet
+    while data and take(1)[0] & 0x80:  # Skip the length. The properties end with the packet.
         pass
     while stream.tell() < len(data):
         if (kind := take(1)[0]) in _NUMBERS:

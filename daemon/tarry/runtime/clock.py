@@ -5,19 +5,19 @@ from time import monotonic_ns, time_ns
 
 from tarry.core.durations import SECOND
 
-TOLERANCE = SECOND // 2  # a smaller difference from the wall clock is left alone
-RECHECK = 30 * SECOND  # how soon a step of a database's clock is noticed
+TOLERANCE = SECOND // 2  # A smaller difference from the wall clock is ignored.
+RECHECK = 30 * SECOND  # how often to check for a step of the database's clock
 
 
 class Clock:
-    """A clock in microseconds that never steps, and its `skew` from the wall clock.
+    """A monotonic clock in microseconds, and its `skew` from the wall clock.
 
-    A stamp plus `skew` is the wall clock's time. So a step of the wall clock, or a suspend, changes
+    A timestamp plus `skew` is the wall-clock time. A step of the wall clock, or a suspend, changes
     the skew and moves no deadline.
     """
 
     def __init__(self, wall: int, last_stamp: int = 0, last_skew: int = 0) -> None:
-        """Go on from the journal's last stamp, by as long as the wall clock says has passed."""
+        """Continue from the journal's last timestamp, plus the wall-clock time that has passed."""
         start = max(wall - last_skew, last_stamp + 1)
         self.skew = wall - start
         self._last_skew = last_skew
@@ -26,16 +26,19 @@ class Clock:
 
     @property
     def stepped(self) -> int:
-        """The sum of this run's steps. A start behind the journal's last commit counts as one."""
+        """The sum of the wall clock's steps in this run, in microseconds.
+
+        Starting at a time before the journal's last commit counts as a step.
+        """
         return self.skew - self._last_skew
 
     def now(self) -> int:
         return self._offset + monotonic_ns() // 1_000
 
     async def update_skew(self, wall_time: Callable[[], Awaitable[int]]) -> int:
-        """Bring `skew` up to date, and give the step, or 0.
+        """Update `skew`, and return the size of the wall clock's step, or 0.
 
-        `wall_time` may ask a database, so it is called seldom unless this machine's clock steps.
+        `wall_time` may query a database, so it is called rarely unless this machine's clock steps.
         """
         before = self.now()
         own_skew = time_ns() // 1_000 - before
@@ -43,7 +46,7 @@ class Clock:
             return 0
         self._checked, self._own_skew = before, own_skew
         wall = await wall_time()
-        # It was read at some moment of the wait. Take the moment that makes the step least.
+        # The wall clock was read at some point during the await. Assume the smallest step.
         step = min(max(self.skew, wall - self.now()), wall - before) - self.skew
         if abs(step) <= TOLERANCE:
             return 0

@@ -1,4 +1,4 @@
-"""Whether the scheduling loops are turning. /healthz and systemd's watchdog both hang on this."""
+"""Track whether the scheduling loops are running, for /healthz and systemd's watchdog."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ STUCK_AFTER = 10.0  # seconds
 
 
 class Heartbeat:
-    """The time of each scheduling loop's last turn."""
+    """The time of each scheduling loop's last iteration."""
 
     def __init__(self) -> None:
         self._beats: dict[object, float] = {}
@@ -23,7 +23,7 @@ class Heartbeat:
 
     @contextmanager
     def watching(self) -> Iterator[Callable[[], None]]:
-        """Gives the call that one loop makes on each of its turns."""
+        """Watch one loop. Yields the function that the loop must call in every iteration."""
 
         def beat() -> None:
             now = self._beats[beat] = monotonic()

@@ -1,4 +1,8 @@
-"""The connection that requests come in on: it stamps them, and holds back when it must."""
+"""The connection on which requests arrive.
+
+It timestamps each message as it is read, keeps it until the pipeline takes it, and acknowledges it
+after the commit. When Tarry cannot keep up, it stops reading, and the rest waits with the broker.
+"""
 
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
@@ -20,18 +24,18 @@ from tarry.runtime.pipeline import Message
 from tarry.runtime.window import BrokerWindow
 from tarry.tasks import Wakeup, race
 
-GROUP = 1_000  # messages: enough to make a commit's own cost small
-TRICKLE = 4  # messages in a read, after which it is not worth a turn to look for more
-GATHERING = SECOND // 200  # the longest, since a scrape or another shard may make turns slow
+GROUP = 1_000  # messages that force a commit; enough to make its fixed cost negligible
+TRICKLE = 4  # If a read brings no more messages than this, we do not look for more.
+GATHERING = SECOND // 200  # the limit for `gather`; a scrape or another shard can slow the loop
 GROUP_BYTES = 2**20
-LONGEST_REST = 15 * SECOND // 1_000  # from reading, and so the most that it makes a stamp late
+LONGEST_REST = 15 * SECOND // 1_000  # the longest pause in reading, which delays timestamps
 SHORTEST_REST = 3 * SECOND // 1_000
-HANDFUL = 32  # messages, which are enough to share the cost of waking
+HANDFUL = 32  # messages that a rest aims to collect, to share the cost of waking up
 INBOX_MESSAGES = 2_000
 INBOX_BYTES = 4 * 2**20
 _LONG_TOPIC = 256  # characters
-STALL = 3 * SECOND  # with no step for this long, the process itself was held up
-QUIET = SECOND // 2  # with nothing read or acknowledged for this long, a session is empty
+STALL = 3 * SECOND  # A longer gap between steps means that the process itself was stalled.
+QUIET = SECOND // 2  # A session is empty if nothing was read or acknowledged for this long.
 EMPTYING_TIME = 5.0  # seconds
 
 
@@ -55,21 +59,24 @@ class Intake(SubscribingLink):
         self._arrived = arrived
         self._messages: list[Message] = []
         self._size = 0
-        self._group = self._group_size = 0  # the messages and bytes taken since the last commit
+        self._group = self._group_size = 0  # messages and bytes taken since the last commit
         self._group_began = 0
-        self._tickets: list[int] = []  # of this connection, since the last commit
+        self._tickets: list[int] = []  # this connection's unacknowledged packet ids
         self._tickets_size = 0
         self._window = BrokerWindow()
-        self._gap: int | None = None  # between two of the messages that were last taken
+        self._gap: int | None = None  # the mean interval between the messages last taken
         self._held_back = False
         self._taken = now()
-        self._missed_traffic = True  # at some time since then: disconnected, or holding back
+        self._missed_traffic = True  # whether we were disconnected or paused since `_taken`
         self._listening = Wakeup()
         self._had_session = engine.resumed
-        self._acknowledged: float = 0  # when the last group was; never, while one is committed
+        self._acknowledged: float = 0  # when the last group was acknowledged; inf during a commit
 
     async def gather(self) -> None:
-        """While each turn of the loop reads more, let one commit take it all. This never sleeps."""
+        """Yield to the loop while it reads more messages, so that one commit covers them all.
+
+        This never sleeps.
+        """
         before = TRICKLE
         while before < len(self._messages) < GROUP:
             if self._now() - self._messages[0][0] > GATHERING:
@@ -78,10 +85,10 @@ class Intake(SubscribingLink):
             await checkpoint()
 
     def rest_time(self, most: int) -> int:
-        """How long to leave the socket unread, so that one wakeup serves several messages."""
+        """Microseconds to leave the socket unread, so that one wakeup serves several messages."""
         if self._gap is None or self._group < TRICKLE:
             return 0
-        # A pace that is taken too slow would rest through a flood, or let the window fill.
+        # Use the faster estimate. A slow one would rest during a flood, or let the window fill.
         gap = min(self._gap, (self._taken - self._group_began) // self._group)
         expected = min(HANDFUL, self._window.room // 4) if self._tickets else HANDFUL
         rest = min(most, LONGEST_REST, expected * gap)
@@ -102,7 +109,8 @@ class Intake(SubscribingLink):
             self._engine.expect_repeats(now)
         messages, self._messages = self._messages, []
         self._gap = (now - self._taken) // len(messages) if messages else None
-        self._missed_traffic, self._taken = not self.connection or self._held_back, now
+        self._missed_traffic = not self.connection or self._held_back
+        self._taken = now
         if messages and not self._group:
             self._group_began = messages[0][0]
         self._group += len(messages)
@@ -127,20 +135,24 @@ class Intake(SubscribingLink):
 
     def receipt(self) -> Callable[[], None]:
         connection, tickets, window = self.connection, self._tickets, self._window
-        self._tickets, self._tickets_size = [], 0
-        self._acknowledged = inf if self._group else self._acknowledged
+        self._tickets = []
+        self._tickets_size = 0
+        if self._group:
+            self._acknowledged = inf
         self._group = self._group_size = 0
         began = self._taken
 
         def acknowledge() -> None:
             if connection and tickets:
                 connection.ack(tickets)
-            window.acknowledged(began, now := self._now())
+            now = self._now()
+            window.acknowledged(began, now)
             self._acknowledged = min(self._acknowledged, now)
 
         return acknowledge
 
     def hold_back(self, held_back: bool) -> None:
+        """Stop or resume reading. A full inbox stops it in any case."""
         self._held_back = held_back
         self._missed_traffic |= held_back
         if self.connection and (held_back or self._inbox_is_full()):
@@ -149,7 +161,7 @@ class Intake(SubscribingLink):
             self.connection.resume()
 
     def update_filters(self) -> None:
-        """Take up the engine's filters. Call it once they are journalled."""
+        """Subscribe to the engine's current filters. Call this only after they are journalled."""
         if self._filters is not self._engine.filters:
             if not {*self._filters}.issuperset(self._engine.filters):
                 self.problem = self.problem or "not yet subscribed"
@@ -157,7 +169,7 @@ class Intake(SubscribingLink):
             self._changed.set()
 
     async def subscribed(self) -> None:
-        """Wait until the broker keeps every stream's requests for us."""
+        """Wait until every stream's filters are subscribed."""
         while self.problem:
             await self._listening.wait()
 
@@ -165,8 +177,9 @@ class Intake(SubscribingLink):
         if not self._messages:
             self._arrived()
         self._messages.append((self._now(), topic, payload, retained))
-        self._size += (size := len(topic) + len(payload))
-        if len(topic) > _LONG_TOPIC:  # a tree's command spells out the path of each level
+        size = len(topic) + len(payload)
+        self._size += size
+        if len(topic) > _LONG_TOPIC:  # A tree's command repeats the path for each level.
             self._size += len(topic) * topic.count("/") // 2
         if ticket:
             self._tickets.append(ticket)
@@ -179,8 +192,11 @@ class Intake(SubscribingLink):
 
     @asynccontextmanager
     async def _connect(self) -> AsyncIterator[Connection]:
-        """A session that is older than the journal has subscriptions that nobody can list, and
-        each may bring a copy of a request. So it is emptied, and then replaced."""
+        """Connect, and replace the broker's session if it is older than the journal.
+
+        We cannot list such a session's subscriptions, and each of them may deliver its own copy of
+        a request. So we read all of its messages, and then start a new session.
+        """
         mqtt, client_id = self._mqtt, self._client_id
         resume = partial(
             connect, mqtt, client_id=client_id, persistent=True, on_message=self._on_message
@@ -197,7 +213,7 @@ class Intake(SubscribingLink):
             yield connection
 
     async def _empty(self, connection: Connection) -> bool:
-        """Read on until the broker holds nothing for us, if that time comes."""
+        """Read until the broker has no more messages. Return False after EMPTYING_TIME."""
 
         async def until_quiet() -> None:
             while True:
@@ -230,11 +246,12 @@ class Intake(SubscribingLink):
         await super()._serve(connection)
 
     def _lost(self) -> None:
-        # A packet id means nothing on the next connection. The broker sends these again.
+        # Packet ids are not valid on the next connection. The broker will resend these messages.
         self._tickets.clear()
-        self._tickets_size, self._window = 0, BrokerWindow()
+        self._tickets_size = 0
+        self._window = BrokerWindow()
         self._missed_traffic = True
-        self._arrived()  # to commit what was read, in case the broker has lost it
+        self._arrived()  # Commit what we have read, in case the broker has lost it.
 
     async def _update_subscriptions(self, connection: Connection, granted: set[str]) -> str | None:
         refusal = await self._subscribe_missing(connection, granted)

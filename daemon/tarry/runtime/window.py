@@ -1,11 +1,15 @@
-"""The broker's window: how much it sends before it waits for acknowledgements.
+"""Estimate the broker's window: how much it sends before it waits for acknowledgements.
 
-No broker announces it, and a full window looks just like a lull in the traffic. So it is learned.
-Well below the most that the broker has ever left unacknowledged, there is room, and a commit can
-wait. Near that mark Tarry *probes*: it waits only while messages keep their pace. Either they do,
-and the mark rises, or they stop, and the next commits come at once. Probes then grow rare.
+Tarry delays commits, and therefore acknowledgements, to save disk writes. If the window fills in
+the meantime, later requests wait at the broker and get late timestamps. No broker announces its
+window, and a full window looks just like a pause in the traffic, so Tarry has to learn it.
 
-Nothing is lost by a wrong guess. One way it costs a commit, and the other way a late stamp.
+The *mark* is the most that the broker has ever left unacknowledged. Well below the mark there is
+room, and a commit can wait. Near the mark, Tarry *probes*: it delays the commit only while messages
+keep arriving at the same pace. If they do, the mark rises. If they stop, Tarry commits at once
+whenever it is near the mark, and probes less and less often.
+
+A wrong estimate loses nothing. It costs either an extra commit or a late timestamp.
 """
 
 from collections import Counter
@@ -15,35 +19,37 @@ from tarry.core.durations import SECOND
 
 _MILLISECOND = SECOND // 1_000
 
-NEAR = 0.75  # of the mark. The rest is room for what the broker sends while an answer travels
+NEAR = 0.75  # share of the mark; the rest is for messages sent while our acknowledgement travels
 SHORTEST_PROBE = 2 * _MILLISECOND
-LONGEST_PROBE = 250 * _MILLISECOND  # the most that a probe can make a stamp late
+LONGEST_PROBE = 250 * _MILLISECOND  # the longest that a probe can delay a timestamp
 SUDDEN_SILENCE = 25 * _MILLISECOND
-FEW = 8  # messages, which have no pace to speak of
+FEW = 8  # Fewer messages than this do not show a pace.
 FIRST_BACKOFF, LAST_BACKOFF = 2, 128  # commits between two probes
 
 
 class _Level:
-    """One measure of what is unacknowledged, which some broker limits."""
+    """One quantity that a broker may limit, such as unacknowledged messages or bytes."""
 
     def __init__(self, assumed: int) -> None:
         self.value = 0
-        self.mark = assumed  # what the window is known to hold
+        self.mark = assumed  # the most that the window is known to hold
         self._telling = max(assumed, FEW)
-        self._since = 0  # the last rise or acknowledgement
-        self._pause = 0  # the longest between two rises
-        self._doubt: tuple[int, int] | None = None  # a value, and until when a rise would blame it
+        self._since = 0  # the time of the last rise or acknowledgement
+        self._pause = 0  # the longest interval between two rises
+        # A value at which traffic stopped, and a deadline. If traffic resumes by then, the window
+        # was full at that value.
+        self._doubt: tuple[int, int] | None = None
 
     @property
     def near(self) -> bool:
         return self.value >= NEAR * self.mark
 
     def rise(self, value: int, now: int) -> bool:
-        """Returns True if this shows that the window is smaller than the mark was."""
+        """Record a new value. Return True if it shows that the mark was too high."""
         if value <= self.value:
             return False
         if self.value <= self.mark < value:
-            self._pause = 0  # the pace at the mark is the one that counts
+            self._pause = 0  # Only the pace above the mark matters.
         if now - self._since < LONGEST_PROBE:
             self._pause = max(self._pause, now - self._since)
         self.value, self._since = value, now
@@ -54,7 +60,7 @@ class _Level:
         return True
 
     def silent_at(self) -> int | None:
-        """When it will have stood still for so long that the window may be full."""
+        """The time at which, without a further rise, we should assume that the window is full."""
         if self.near:
             return self._since + min(SHORTEST_PROBE + 2 * self._pause, LONGEST_PROBE)
         # A mark can be too high: Mosquitto 2.0.11 overruns its window, but only with a backlog.
@@ -73,7 +79,7 @@ class _Level:
 
 
 class BrokerWindow:
-    """What one connection has left unacknowledged, and how long that can go on.
+    """Tracks one connection's unacknowledged messages, and says when to acknowledge them.
 
     It does no I/O and reads no clock.
     """
@@ -81,7 +87,7 @@ class BrokerWindow:
     def __init__(self) -> None:
         self._messages = _Level(1)
         self._bytes = _Level(4_096)
-        self._busiest = _Level(10)  # stream, since NATS has a window for each subscription
+        self._busiest = _Level(10)  # the busiest stream; NATS limits each subscription
         self._levels = self._messages, self._bytes, self._busiest
         self._by_stream: Counter[str] = Counter()
         self._backoff = FIRST_BACKOFF
@@ -94,12 +100,12 @@ class BrokerWindow:
         return min(messages.mark - messages.value, busiest.mark - busiest.value)
 
     def unacknowledged(self, messages: int, size: int, now: int) -> None:
-        """Say how many messages, of how many bytes in all, now wait for an acknowledgement."""
+        """Record how many messages, and how many bytes in all, await an acknowledgement."""
         self._raise(self._messages, messages, now)
         self._raise(self._bytes, size, now)
 
     def routed(self, counts: Iterable[tuple[str, int]], now: int) -> None:
-        """Say how many of the messages each stream got."""
+        """Record how many of the messages went to each stream."""
         most = 0
         for stream, count in counts:
             self._by_stream[stream] += count
@@ -107,7 +113,7 @@ class BrokerWindow:
         self._raise(self._busiest, min(most, self._messages.value), now)
 
     def due(self) -> int | None:
-        """When the broker may be waiting for the acknowledgements. 0 is at once."""
+        """The time by which to acknowledge, or None if there is no hurry. 0 means at once."""
         due = None
         for level in self._levels:
             if self._until_probe and level.near:
@@ -117,12 +123,12 @@ class BrokerWindow:
         return due
 
     def acknowledged(self, began: int, now: int) -> None:
-        """Everything has been acknowledged, after a commit that `began` then."""
+        """Record that everything was acknowledged, after a commit that started at `began`."""
         self._by_stream.clear()
         if not self._messages.value:
             return
         near = [level for level in self._levels if level.near]
-        if self._until_probe:  # no mark rises now, or an overrun would undo what was learned
+        if self._until_probe:  # Do not raise a mark now: an overrun would undo what we learned.
             self._until_probe -= bool(near)
         elif any(level.value > level.mark for level in near):
             self._backoff = FIRST_BACKOFF

@@ -1,4 +1,4 @@
-"""What the daemon needs of a database."""
+"""The interface that both journals implement."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -9,28 +9,30 @@ from tarry.errors import JournalError
 
 
 class FencedError(JournalError):
-    """The loss of the right to write to the journal. Trying again would be wrong."""
+    """This worker may no longer write to the journal, and must not retry."""
 
 
 class Journal(Protocol):
     """A durable set of numbered records."""
 
     async def wall_time(self) -> int:
-        """Microseconds since 1970, by the clock that all who open this journal share."""
+        """Microseconds since 1970, on the clock that all users of this journal share."""
 
     async def load(self) -> Recovered: ...
 
     async def read(self, numbers: Sequence[int]) -> dict[int, bytes]:
-        """Those of these records that are committed, by number. Raises JournalError."""
+        """Return those of these records that exist, by number. Raises JournalError."""
 
     async def commit(self, changes: Changes) -> None:
-        """Make all of the changes durable, or none.
+        """Make all of the changes durable, or none of them.
 
-        After a JournalError the same changes may be offered again; after a FencedError, nothing.
+        After a JournalError, the caller may retry the same changes. After a FencedError, it must
+        not commit again.
         """
 
 
 def check_format(found: int, where: str) -> None:
+    """Refuse a journal that a newer Tarry has written."""
     if found > FORMAT:
         raise JournalError(
             f"{where} has format {found}, from a newer Tarry; this one reads format {FORMAT}. "

@@ -20,11 +20,11 @@ from tarry.errors import JournalError
 from tarry.store.journal import check_format
 
 _APPLICATION = int.from_bytes(b"Trry")
-_SPARE_BYTES = 4 * 2**20  # of free pages, kept for reuse; more go back to the file system
-_SPARE_COMMITS = 16  # but only after so many have not needed them
-_LOG_BYTES = 4 * 2**20  # of write-ahead log, before it is copied into the journal
+_SPARE_BYTES = 4 * 2**20  # of free pages to keep for reuse; the rest go back to the file system
+_SPARE_COMMITS = 16  # commits in a row that must leave pages unused before we give any back
+_LOG_BYTES = 4 * 2**20  # of write-ahead log that trigger a checkpoint
 
-# However little a commit holds, it rewrites some six pages. Small ones spare the disk.
+# Even the smallest commit rewrites about six pages, so small pages mean less wear on the disk.
 _SCHEMA = f"""
 PRAGMA page_size = 1024;
 PRAGMA auto_vacuum = INCREMENTAL;
@@ -54,10 +54,10 @@ class SqliteJournal:
         self._database = database
         self._file = file
         [self._format] = database.execute("PRAGMA user_version").fetchone()
-        [page_size] = database.execute("PRAGMA page_size").fetchone()  # as the file was made
+        [page_size] = database.execute("PRAGMA page_size").fetchone()  # fixed at creation
         database.execute(f"PRAGMA wal_autocheckpoint = {_LOG_BYTES // page_size}")
         self._spare_pages = _SPARE_BYTES // page_size
-        self._roomy_commits = 0  # in a row, that left far more free pages than are kept
+        self._roomy_commits = 0  # consecutive commits that left many pages unused
 
     async def wall_time(self) -> int:
         return time.time_ns() // 1_000
@@ -76,22 +76,23 @@ class SqliteJournal:
         try:
             with database:
                 database.execute("BEGIN IMMEDIATE")
-                if self._format < FORMAT:  # older records are valid as they are
+                if self._format < FORMAT:  # Records in older formats need no conversion.
                     database.execute(f"PRAGMA user_version = {FORMAT}")
                 database.executemany("DELETE FROM records WHERE number = ?", zip(changes.drop))
-                # OR REPLACE: a commit that reported a failure may have reached the disk even so.
+                # Use OR REPLACE, because a commit that reported an error may still have been
+                # written.
                 database.executemany(
                     "INSERT OR REPLACE INTO records VALUES (?, ?)", changes.put.items()
                 )
         except sqlite3.Error as error:
             raise JournalError(f"cannot write to the journal {self._file}: {error}") from None
         self._format = FORMAT
-        if self._roomy_commits or len(changes.drop) > 1:  # one is only the last stamp
+        if self._roomy_commits or len(changes.drop) > 1:  # Every commit drops the old timestamp.
             self._shrink()
 
     def _shrink(self) -> None:
-        """Give back a few megabytes. A gigabyte at once would hold up the loop for seconds."""
-        with suppress(sqlite3.Error):  # the next commit reports whatever is wrong
+        """Return a few megabytes to the file system. A gigabyte at once would block for seconds."""
+        with suppress(sqlite3.Error):  # The next commit will report any real problem.
             [spare] = self._database.execute("PRAGMA freelist_count").fetchone()
             self._roomy_commits = self._roomy_commits + 1 if spare > 2 * self._spare_pages else 0
             if self._roomy_commits > _SPARE_COMMITS:
@@ -100,12 +101,14 @@ class SqliteJournal:
 
 @contextmanager
 def open_sqlite(folder: Path) -> Iterator[SqliteJournal]:
+    """Lock the state folder, and open or create the journal in it."""
     file = folder / "journal.db"
     with claim_folder(folder), ExitStack() as stack:
         with _reading(file):
-            if not _size(file) and _size(folder / "journal.db-wal"):  # SQLite would delete the log
+            # Check this first, because SQLite would silently delete the log.
+            if not _size(file) and _size(folder / "journal.db-wal"):
                 raise sqlite3.DatabaseError("it is empty or gone, but its write-ahead log is not")
-            os.close(os.open(file, os.O_CREAT | os.O_RDWR, 0o600))  # its WAL gets the same mode
+            os.close(os.open(file, os.O_CREAT | os.O_RDWR, 0o600))  # The log inherits this mode.
             database = stack.enter_context(
                 closing(sqlite3.connect(file, timeout=0.1, isolation_level=None))
             )
@@ -146,11 +149,14 @@ def _reading(file: Path) -> Iterator[None]:
 
 @contextmanager
 def claim_folder(folder: Path) -> Iterator[None]:
-    """The kernel drops the lock with the process, so a crash leaves nothing to clean up."""
+    """Make the state folder private, and lock it against other daemons.
+
+    The kernel releases the lock when the process ends, so a crash leaves nothing to clean up.
+    """
     with ExitStack() as stack:
         try:
             folder.mkdir(0o700, parents=True, exist_ok=True)
-            # A folder that holds other things is not ours to close. Our files in it are private.
+            # If the folder contains other files, leave its mode alone and protect only ours.
             shared = any(not entry.name.startswith(_OURS) for entry in folder.iterdir())
             if not shared and folder.stat().st_uid == os.geteuid():
                 folder.chmod(0o700)
@@ -173,9 +179,9 @@ def claim_folder(folder: Path) -> Iterator[None]:
 
 
 def _make_private(path: Path) -> None:
-    """What was copied or restored from a backup has whatever mode the tool gave it."""
+    """Remove other users' access, which a copy or a restored backup may have granted."""
     if path.exists() and (mode := path.stat().st_mode) & 0o077:
         try:
             path.chmod(mode & 0o700)
-        except OSError as error:  # it is another user's, or the file system has no modes
+        except OSError as error:  # Another user owns it, or the file system has no modes.
             log.warning("other users may read this", file=str(path), cause=error.strerror)

@@ -40,16 +40,16 @@ from tarry.store.postgres.roster import LEASE, Roster
 from tarry.tasks import Wakeup, race
 
 TICK = 0.5  # seconds between surveys, and between attempts to join
-CONNECTIONS = 4  # for commits; the roster and the lease have one more each
+CONNECTIONS = 4  # for commits; the roster and the lease each have one more
 FIRST_JOIN = 1.0  # seconds that a start waits for the database
-STOP_TIME = 2.5  # for the shards to finish
-LEAVE_TIME = 0.5  # for the database, and again for the broker
+STOP_TIME = 2.5  # seconds for the shards to finish
+LEAVE_TIME = 0.5  # seconds for the database, and as many again for the broker
 
 log = structlog.get_logger()
 
 RENEWAL = 1.0  # seconds between renewals
-MARGIN = 0.5  # it lets go this long before another worker may claim its shards
-STALL = 60.0  # a main loop that has not turned for this long forfeits the lease
+MARGIN = 0.5  # The worker gives up this many seconds before another may claim its shards.
+STALL = 60.0  # If the main loop is stuck for this many seconds, the lease is not renewed.
 
 Renewer = AbstractAsyncContextManager[Callable[[], Awaitable[bool]]]
 
@@ -57,12 +57,13 @@ Owners = Mapping[str, str | None]
 
 
 class Lease:
-    """A worker's own reckoning of its lease.
+    """The worker's own view of its lease.
 
-    Counts from when each renewal was asked for, so it ends here before it does in the database.
+    The lease counts from when each renewal was requested, so it ends here before it ends in the
+    database.
 
-    Renewals have a thread of their own. Recovering a large shard can keep the main loop busy for
-    longer than a lease, and the shard would pass from worker to worker for ever.
+    Renewals run in their own thread. Recovering a large shard can block the main loop for longer
+    than a lease, and the shard would then pass from worker to worker for ever.
     """
 
     def __init__(self, asked: float) -> None:
@@ -71,13 +72,16 @@ class Lease:
         self._ended = False
 
     def held(self) -> bool:
-        """Once false, it stays false."""
+        """Whether the lease is still valid. Once it has ended, it stays ended."""
         if monotonic() >= self._until:
             self._ended = True
         return not self._ended
 
     async def keep(self, renewer: Renewer) -> NoReturn:
-        """Raises DatabaseError when the lease is lost. `renewer` is entered on the other thread."""
+        """Renew the lease, and raise DatabaseError when it is lost.
+
+        `renewer` is entered on the renewal thread.
+        """
         Thread(target=anyio.run, args=(self._renew, renewer), name="lease", daemon=True).start()
         try:
             while self.held():
@@ -102,9 +106,12 @@ class Lease:
 
 
 def quota(worker: str, owners: Owners, fit: Collection[str]) -> int:
-    """An even share. The odd shards stay with those who have them, so that few move."""
+    """How many shards this worker should own. Every worker computes this from the same survey.
+
+    If the shards do not divide evenly, the extra ones stay with their owners, so that few move.
+    """
     owned = Counter(owners.values())
-    if not fit:  # the broker is away for all, and moving would mend nothing
+    if not fit:  # No worker can reach the broker, so moving shards would not help.
         return owned[worker]
     if worker not in fit:
         return 0
@@ -113,13 +120,13 @@ def quota(worker: str, owners: Owners, fit: Collection[str]) -> int:
 
 
 def share(worker: str, owners: Owners, count: int) -> list[str]:
-    """Up to `count` shards: its own first, then free ones."""
+    """Choose up to `count` shards: the worker's own first, then free ones."""
     kept = _evenly((it for it in owners if owners[it] == worker), count, [])
     return kept + _evenly((it for it in owners if owners[it] is None), count - len(kept), kept)
 
 
 def _evenly(shards: Iterable[str], count: int, beside: list[str]) -> list[str]:
-    """Take from each stream in turn: one stream's shards carry like loads, two streams' do not."""
+    """Take shards from each stream in turn, because streams differ in load."""
     taken = defaultdict(int, Counter(map(_stream, beside)))
     turns = []
     for shard in sorted(shards):
@@ -154,7 +161,7 @@ class Worker:
         # A running program keeps its `stop_timeout` through a reload, so this never falls.
         self._stop_timeout = longest_stop_timeout(settings.streams.values())
         self._problem: str | None = "not yet connected to the database"
-        self._stopping = self._litter = False
+        self._stopping = self._collect_garbage = False
         self._work = anyio.CancelScope()
 
     @property
@@ -196,7 +203,7 @@ class Worker:
             owned.stop()
 
     async def check(self) -> None:
-        """Refuse a wrong config or schema before the start is reported, if that is quick."""
+        """Raise for a wrong config or schema before startup, if the database answers quickly."""
         async with self._database:
             with suppress(DatabaseError), anyio.move_on_after(FIRST_JOIN):
                 await self._join()
@@ -205,12 +212,14 @@ class Worker:
         await race(self._take_part, self._presence.run, self._beat)
 
     async def _beat(self) -> NoReturn:
-        """A worker is healthy even with no shards, or no database."""
+        """Keep the heartbeat going. A worker is healthy even without shards or a database."""
         with self._heartbeat.watching() as beat:
             while True:
                 beat()
-                if self._litter:  # a session is a reference cycle, and may hold a whole journal
-                    self._litter = False
+                if (
+                    self._collect_garbage
+                ):  # A dropped session is a reference cycle, and may be very large.
+                    self._collect_garbage = False
                     gc.collect()
                 await anyio.sleep(TICK)
 
@@ -221,7 +230,7 @@ class Worker:
                     await self._term()
                 await anyio.sleep(TICK)
         self._presence.fall_silent()
-        others = False  # if some do remain, they will correct the status
+        others = False  # If other workers do remain, they will correct the status.
         async with self._database:
             with suppress(DatabaseError), anyio.move_on_after(LEAVE_TIME):
                 others = await self._roster.leave()
@@ -229,7 +238,7 @@ class Worker:
             await self._presence.say_goodbye(others)
 
     async def _term(self) -> None:
-        """Work under one lease. Whatever ends it drops every shard."""
+        """Work under one lease. When the lease ends, for any reason, every shard is dropped."""
         try:
             lease = await self._join()
         except DatabaseError as error:
@@ -262,7 +271,8 @@ class Worker:
         fit = False
         while True:
             if fit != (self._presence.fit and not self._stopping):
-                await self._roster.declare(fit := not fit)
+                fit = not fit
+                await self._roster.declare(fit)
             owners, tokens, workers = await self._roster.survey()
             self._owners = owners
             due = quota(self.name, owners, workers)
@@ -293,7 +303,7 @@ class Worker:
         try:
             await self._owned[name].run(self._totals, self._heartbeat)
         finally:
-            self._litter = True
+            self._collect_garbage = True
             if self._owned.pop(name).stopping:
                 self._wakeup.set()
             else:
@@ -312,7 +322,8 @@ class Worker:
 async def open_worker(
     settings: Settings, url: Secret, totals: Totals, heartbeat: Heartbeat
 ) -> AsyncIterator[Worker]:
-    if os.access(former := settings.state.dir / "journal.db", os.F_OK):
+    former = settings.state.dir / "journal.db"
+    if os.access(former, os.F_OK):
         log.warning("a worker does not serve what is in this SQLite journal", file=str(former))
     worker = Worker(settings, url, totals, heartbeat)
     await worker.check()

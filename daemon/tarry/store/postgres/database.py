@@ -21,7 +21,8 @@ from tarry.store.journal import check_format
 
 Connection = psycopg.AsyncConnection[TupleRow]
 
-PATIENCE = 60.0  # seconds; a lease ends far sooner if the whole database is silent
+# seconds for one transaction. If the whole database is silent, the lease ends sooner.
+PATIENCE = 60.0
 
 # The URL and libpq's variables override these.
 _DEFAULTS = {
@@ -42,7 +43,7 @@ _SETTINGS = """
 SELECT set_config('synchronous_commit', 'on', false)
 WHERE current_setting('synchronous_commit') IN ('off', 'local');
 SET default_transaction_isolation = 'read committed';
--- Cutting short the wait for a standby would report a commit that the standby does not have.
+-- A timeout while waiting for a standby would report a commit that the standby does not have.
 SET statement_timeout = 0;
 -- A worker that is paused while it joins must not keep the others out.
 SET idle_in_transaction_session_timeout = '5s';
@@ -51,7 +52,8 @@ SET enable_seqscan = off;
 SET jit = off;
 """
 
-logging.getLogger("psycopg").addHandler(logging.NullHandler())  # failures are raised, not logged
+# We raise errors, so psycopg need not log them.
+logging.getLogger("psycopg").addHandler(logging.NullHandler())
 
 SCHEMA = 1
 
@@ -97,18 +99,15 @@ ALTER TABLE tarry_records ALTER body SET STORAGE EXTERNAL;
 
 
 class DatabaseError(JournalError):
-    """The database is away or has refused. The work was not done."""
+    """The database is unreachable, or refused the statement. Nothing was changed."""
 
 
 class InDoubtError(DatabaseError):
-    """A statement with no answer. The work may have been done, or may yet be."""
+    """A statement got no response. It may have taken effect, or may still do so."""
 
 
 class Database:
-    """A pool of connections.
-
-    Up to `size` connections, opened when they are needed. Leaving the context closes them.
-    """
+    """A pool of up to `size` connections, opened on demand. Leaving the context closes them."""
 
     def __init__(self, url: Secret, size: int = 1, **server: str) -> None:
         self._url = url
@@ -125,11 +124,14 @@ class Database:
             await self._idle.pop().close()
 
     def beside(self, size: int = 1) -> "Database":
-        """More connections to the server last reached. Trying dead hosts could outlast a lease."""
+        """A new pool for the server that we last reached.
+
+        Trying the URL's dead hosts again could take longer than a lease.
+        """
         return Database(self._url, size, **self._reached)
 
     async def ask(self, statement: str, values: Mapping[str, Any] | None = None) -> list[TupleRow]:
-        """Run one statement as a transaction of its own, so a paused caller holds no lock."""
+        """Run one statement in its own transaction, so that a paused caller holds no lock."""
         async with self.connection() as connection:
             cursor = await connection.execute(statement, values, binary=True)
             return await cursor.fetchall() if cursor.rownumber is not None else []
@@ -137,7 +139,8 @@ class Database:
     @asynccontextmanager
     async def connection(self) -> AsyncIterator[Connection]:
         async with self._turns:
-            connection, sound = None, False
+            connection = None
+            sound = False
             try:
                 with anyio.fail_after(PATIENCE):
                     connection = self._idle.pop() if self._idle else await self._connect()
@@ -146,7 +149,7 @@ class Database:
             except TimeoutError:
                 raise InDoubtError(f"the database gave no answer in {PATIENCE:g} s") from None
             except psycopg.Error as error:
-                # The server's details may quote a row, and so a payload.
+                # Omit the server's details, which may quote a row and so a payload.
                 cause = error.diag.message_primary or " ".join(str(error).split())
                 if connection is None:
                     raise DatabaseError(f"cannot reach the database: {cause}") from None
@@ -176,7 +179,7 @@ def _conninfo(url: Secret) -> str:
         'state.url: must be like "postgresql://user:password@host:5432/database", with only '
         "libpq's parameters after a ?; in a password, write @ as %40, / as %2F and % as %25"
     )
-    # libpq would take a part of such a password for the host or the port, and name it in errors.
+    # libpq would mistake a part of such a password for the host or port, and quote it in errors.
     login, _, _ = url.text.partition("://")[2].rpartition("@")
     if "@" in login or "/" in login or "?" in login or "\0" in url.text:
         raise wrong
@@ -185,12 +188,12 @@ def _conninfo(url: Secret) -> str:
     except (psycopg.Error, UnicodeError):
         raise wrong from None
     defaults = {k: v for k, v in _DEFAULTS.items() if _VARIABLES.get(k, "") not in os.environ}
-    # Left to a database in SQL_ASCII, psycopg would give bytes in place of text.
+    # With the encoding SQL_ASCII, psycopg would return bytes instead of text.
     return make_conninfo("", **{**defaults, **given, "client_encoding": "UTF8"})
 
 
 async def prepare(connection: Connection) -> bool:
-    """Create the tables, or check their version. Returns whether they need an `upgrade`.
+    """Create the tables, or check their version. Return whether they need an `upgrade`.
 
     Other callers wait until this transaction ends.
     """
@@ -214,5 +217,5 @@ async def prepare(connection: Connection) -> bool:
 
 
 async def upgrade(connection: Connection) -> None:
-    """Older records are valid as they are. The new number keeps an older Tarry out."""
+    """Raise the format number, to keep an older Tarry out. The records need no conversion."""
     await connection.execute(f"UPDATE tarry_version SET format = {FORMAT}")

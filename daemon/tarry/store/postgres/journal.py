@@ -1,4 +1,4 @@
-"""One shard's journal, for as long as one token is the latest."""
+"""One shard's journal. It accepts commits only while its fencing token is the latest."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,14 +9,15 @@ from tarry.store.journal import FencedError
 from tarry.store.postgres.database import Database, InDoubtError
 
 PAGE_ROWS = 5_000
-PAGE_BYTES = 4 * 2**20  # a page ends with the record that reaches this
+PAGE_BYTES = 4 * 2**20  # A page ends with the record that reaches this size.
 
 _CLAIMED = "another worker has claimed the shard"
 
 _OWNED = """
 SELECT id FROM tarry_shards WHERE id = %(shard)s AND token = %(token)s AND worker = %(worker)s
 """
-# The row lock orders each commit against a claim: the new owner either loads it, or it fails.
+# The row lock serialises a commit and a claim. Either the new owner loads the commit, or the commit
+# fails.
 _COMMIT = f"""
 WITH owned AS ({_OWNED} FOR SHARE), dropped AS (
     DELETE FROM tarry_records
@@ -43,7 +44,7 @@ SELECT number, body FROM (
 
 
 class FencingToken(NamedTuple):
-    """The right to write to a shard. Each claim takes a higher token."""
+    """Permission to write to a shard. Each claim gets a higher token."""
 
     shard: int
     token: int
@@ -53,7 +54,8 @@ class FencingToken(NamedTuple):
 class PostgresJournal:
     """One shard's records.
 
-    `held` is whether the worker's lease still runs by its own clock. Safety needs no clock.
+    `held` returns whether the worker's lease is still valid by its own clock. It only stops the
+    worker early: safety comes from the token, and depends on no clock.
     """
 
     def __init__(self, database: Database, fence: FencingToken, held: Callable[[], bool]) -> None:
@@ -74,7 +76,7 @@ class PostgresJournal:
     async def read(self, numbers: Sequence[int]) -> dict[int, bytes]:
         records: dict[int, bytes] = dict(await self._ask(_READ, numbers=_array(numbers)))
         if len(records) < len(numbers) and not await self._ask(_OWNED):
-            self._fenced = _CLAIMED  # what a new owner has dropped must not be taken for damage
+            self._fenced = _CLAIMED  # A new owner dropped the records, so they are not damaged.
             self._check()
         return records
 
@@ -89,7 +91,8 @@ class PostgresJournal:
             if not await self._ask(_COMMIT, **values):
                 self._fenced = _CLAIMED
         except InDoubtError as error:
-            # It may yet land, even after later commits. Only a new token rules that out.
+            # The commit may still take effect, even after later ones. Only a new token prevents
+            # that.
             self._fenced = str(error)
         self._check()
 
@@ -104,9 +107,9 @@ class PostgresJournal:
 
 
 async def load_shard(ask: Callable[..., Awaitable[list[Any]]], shard: int) -> Recovered:
-    """A page at a time, since a journal may be far larger than what the engine keeps of it.
+    """Load a shard one page at a time. A journal may be far larger than what the engine keeps.
 
-    If another worker claims the shard between two pages, the first commit finds that out.
+    If another worker claims the shard between two pages, our first commit will fail.
     """
     recovered = Recovered()
     while page := await ask(_PAGE, shard=shard, after=recovered.last_number):
@@ -117,5 +120,9 @@ async def load_shard(ask: Callable[..., Awaitable[list[Any]]], shard: int) -> Re
 
 
 def _array(numbers: Sequence[int]) -> str:
-    """As text: psycopg would pick a type by the largest number, and prepare a plan for each."""
+    """Format an array as text.
+
+    Given a list, psycopg would choose a type by the largest number, and prepare a plan for each
+    type.
+    """
     return f"{{{','.join(map(str, numbers))}}}"
