@@ -1,6 +1,6 @@
-"""How soon a held batch starts, how fast `post` goes, and memory through a handler's outage.
+"""Measures how soon a held batch starts, the rate of `post`, and memory during an outage.
 
-python -m benchmarks.handlers [--only gap|rate|outage] [--outage SECONDS]
+python -m benchmarks.handlers [--only gap|rate|outage] [--outage SECONDS] [--beside COMMIT]
 """
 
 import argparse
@@ -11,6 +11,7 @@ import tempfile
 import threading
 import time
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from queue import SimpleQueue
@@ -18,12 +19,14 @@ from queue import SimpleQueue
 from benchmarks.measure import measured, peak_megabytes, percentile, print_runs, print_table
 from tests.support.brokers import Mosquitto
 from tests.support.bulk import Drain, pour
-from tests.support.daemon import Daemon
+from tests.support.daemon import TARRY, Daemon
 from tests.support.programs import wait_for
+from tests.support.release import released
 from tests.support.web import WebServer
 
 WORK = 0.05  # seconds that a handler takes
-COMMANDS = 200  # for each median
+TURNS = 4
+COMMANDS = 50  # in each turn
 KEYS = 10_000
 OUTAGE_RATE, OUTAGE_KEYS = 200, 1_000
 STREAM = """
@@ -38,23 +41,30 @@ SCRIPT = ["bash", "-c", f"a=$EPOCHREALTIME; sleep {WORK}; echo $a $EPOCHREALTIME
 
 
 @contextmanager
-def serving(lines):
+def serving(lines, command=TARRY):
     with (
         tempfile.TemporaryDirectory() as folder,
         Mosquitto(folder) as broker,
-        Daemon(folder, STREAM + lines, broker) as daemon,
+        Daemon(folder, STREAM + lines, broker, command=command) as daemon,
     ):
         yield daemon
 
 
 def keep_busy(daemon, done):
     """Send to one key, so that a batch is always held behind the command in flight."""
-    pour(daemon.port, (time.sleep(WORK / 5) or ("in/a", b"") for _ in iter(done, True)), group=1)
+
+    def requests():
+        while not done():
+            time.sleep(WORK / 5)
+            yield "in/a", b""
+
+    pour(daemon.port, requests(), group=1)
 
 
-def spans_of_run():
-    with serving(f"run = {json.dumps(SCRIPT)}") as daemon:
-        (file := daemon.folder / "spans").touch()
+def spans_of_run(command=TARRY):
+    with serving(f"run = {json.dumps(SCRIPT)}", command) as daemon:
+        file = daemon.folder / "spans"
+        file.touch()
         keep_busy(daemon, lambda: len(_spans_in(file)) > COMMANDS)
         return _spans_in(file)
 
@@ -68,7 +78,12 @@ def spans_of_a_loop():
 
 def spans_of_post():
     spans = []
-    with WebServer(lambda _: _work(spans) or 200) as web, serving(f'post = "{web.url}/"') as daemon:
+
+    def answer(_):
+        _work(spans)
+        return 200
+
+    with WebServer(answer) as web, serving(f'post = "{web.url}/"') as daemon:
         keep_busy(daemon, lambda: len(spans) > COMMANDS)
     return spans
 
@@ -90,19 +105,24 @@ def spans_of_done():
     return spans
 
 
-def gap():
-    ways = {
-        "no Tarry: a loop that runs the program": spans_of_a_loop,
-        "`run`": spans_of_run,
-        "`post`": spans_of_post,
-        "`publish` with `done`": spans_of_done,
-    }
+def gap(beside):
+    """Each way is measured in turns, so that a change in the machine's load affects them all."""
+    ways = {"no Tarry: a loop that runs the program": spans_of_a_loop, "`run`": spans_of_run}
+    if beside:
+        ways[f"`run` at {beside}"] = partial(spans_of_run, released(beside))
+    ways |= {"`post`": spans_of_post, "`publish` with `done`": spans_of_done}
+    turns = {name: [] for name in ways}
+    for _ in range(TURNS):
+        for name, way in ways.items():
+            turns[name].append([1e3 * (after[0] - before[1]) for before, after in pairwise(way())])
     rows = []
-    for name, way in ways.items():
-        spans = way()
-        gaps = [1e3 * (after[0] - before[1]) for before, after in pairwise(spans)]
-        rows.append([name, f"{statistics.median(gaps):.1f}", f"{percentile(gaps, 0.99):.1f}"])
-    print_table(["from one command's end to the next one's start", "median, ms", "p99"], rows)
+    for name, each in turns.items():
+        gaps = [gap for turn in each for gap in turn]
+        early = max(gap for turn in each for gap in turn[:3])
+        figures = statistics.median(gaps), percentile(gaps, 0.99), max(gaps), early
+        rows.append([name, *(f"{figure:.1f}" for figure in figures)])
+    title = "from one command's end to the next one's start"
+    print_table([title, "median, ms", "p99", "worst", "worst of the first three"], rows)
 
 
 def one_command_for_each_key(post):
@@ -170,8 +190,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--only", choices=["gap", "rate", "outage"])
     parser.add_argument("--outage", type=int, default=3_600, metavar="SECONDS")
+    parser.add_argument("--beside", metavar="COMMIT", help="also time `run` at this commit")
     options = parser.parse_args()
-    for name, part in {"gap": gap, "rate": rate, "outage": lambda: outage(options.outage)}.items():
+    parts = {
+        "gap": partial(gap, options.beside),
+        "rate": rate,
+        "outage": partial(outage, options.outage),
+    }
+    for name, part in parts.items():
         if options.only in (None, name):
             part()
 

@@ -14,10 +14,10 @@ RELEASE = "413071106b19b83715f6f1b0dc60396a22898a82"  # 1.0.0
 
 
 @functools.cache
-def released():
+def released(commit=RELEASE):
     """The command that runs it, for `Daemon`."""
     root = Path(__file__).parents[2]
-    archive = subprocess.run(["git", "archive", f"{RELEASE}:daemon"], cwd=root, capture_output=True)
+    archive = subprocess.run(["git", "archive", f"{commit}:daemon"], cwd=root, capture_output=True)
     if archive.returncode:
         pytest.skip("this copy lacks the history that holds the last release")
     folder = tempfile.mkdtemp(prefix="tarry-release-")
