@@ -16,14 +16,11 @@ def test_a_restored_backup_serves_the_requests_that_were_pending(tmp_path):
 
     def follow(heading):
         block = re.search(rf"^#+ {heading}\n.*?```sh\n(.*?)```", MANUAL, re.M | re.S)[1]
-        for line in block.replace("/var/lib/private", str(private)).splitlines():
-            if line == "systemctl stop tarry":
-                assert daemon.stop() == 0
-            elif line == "systemctl start tarry":
-                daemon.start()
-            else:
-                assert "systemctl" not in line
-                subprocess.run(line, shell=True, check=True, cwd=tmp_path)
+        stop, *steps, start = block.replace("/var/lib", str(private)).splitlines()
+        assert (stop, start) == ("systemctl stop tarry", "systemctl start tarry")
+        assert daemon.stop() == 0
+        subprocess.run(["sh", "-ec", "\n".join(steps)], check=True, cwd=tmp_path)
+        daemon.start()
 
     def send(*pages):
         with Client(daemon.port) as client:
