@@ -79,7 +79,10 @@ def _show_verdict(
 def _alone(settings: Settings, stream: Stream, topic: str, payload: bytes) -> tuple[Batch, bytes]:
     """The batch and the command that the daemon's own engine gives the message by itself."""
     now = time.time_ns() // 1_000
-    settings = replace(settings, streams={stream.name: replace(stream, body=None)})
+    settings = replace(
+        settings,
+        streams={stream.name: replace(stream, body=None, template=None, header_templates={})},
+    )
     engine = Engine(settings, Recovered([]), now, Random())
     engine.receive(now, topic, payload)
     deadline = engine.next_deadline() or now
@@ -109,7 +112,7 @@ def _follow(request: Request, batch: Batch, command: bytes) -> None:
             "command": printable_json(command.decode()),
         }
     )
-    if stream.body:
+    if stream.body or stream.template:
         try:
             body, is_json = make_body(stream, command)
         except BadValueError as error:

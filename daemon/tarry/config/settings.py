@@ -16,6 +16,7 @@ from tarry.core.policies.base import Policy
 
 if TYPE_CHECKING:
     from tarry.config.stream.expression import Expression
+    from tarry.config.stream.template.read import Template, TextTemplate
 
 PARSED_BYTES = 2**20  # The largest payload that `when` and `fields` can read.
 
@@ -153,6 +154,8 @@ class Stream:
     keep: Literal["all", "last", "none"]
     payloads: Payloads
     body: "Expression | None"
+    template: "Template | None"
+    header_templates: Mapping[str, "TextTemplate"]  # Those of `headers` that are not plain text.
     destination: Destination
     timeout: int
     retry_for: int
@@ -162,6 +165,11 @@ class Stream:
     @property
     def key_names(self) -> tuple[str, ...]:
         return (*self.subscribe.names, "key") if self.fields.key else self.subscribe.names
+
+    @property
+    def renderers(self) -> "list[Expression | Template]":
+        """Whatever works out a body or a header from the command."""
+        return [it for it in (self.body, self.template, *self.header_templates.values()) if it]
 
     @property
     def done(self) -> DoneTopic | None:

@@ -22,6 +22,7 @@ from jmespath.lexer import Lexer
 from jmespath.parser import Parser
 from jmespath.visitor import Options, TreeInterpreter
 
+from tarry.config.stream.rendering import WrittenFloat, decode_exactly
 from tarry.core.values import BadValueError
 
 Node = Any  # of the parsed expression
@@ -33,6 +34,9 @@ _STEPS = (
 )  # fmt: skip
 
 EXPRESSION_LENGTH = 8_192
+
+# What evaluation raises for a value that it cannot use. The library's own errors are ValueErrors.
+_ERRORS = (TypeError, ValueError, ArithmeticError)
 
 _Token = Mapping[str, Any]
 _NO_TOKEN: _Token = {"type": "eof"}
@@ -55,31 +59,12 @@ _CURES = (
 )
 
 
-class _WrittenFloat(float):
-    """A number that calculates as a float, and is sent on with the digits that it came with."""
-
-    __slots__ = ("text",)
-    text: str
-
-
-_WrittenFloat.__name__ = "float"  # the library's functions know a type by its name
-
-
-def _float(text: str) -> float:
-    if repr(plain := float(text)) == text:
-        return plain
-    number = _WrittenFloat(text)
-    number.text = text
-    return number
-
-
 def _as_written(value: object) -> msgspec.Raw:
-    if not isinstance(value, _WrittenFloat):
+    if not isinstance(value, WrittenFloat):
         raise BadValueError("it gives an &expression, which is no value")
     return msgspec.Raw(value.text)
 
 
-_decode = msgspec.json.Decoder(float_hook=_float).decode
 _encode = msgspec.json.Encoder(enc_hook=_as_written).encode
 
 
@@ -94,7 +79,7 @@ class _Functions(Functions):
     def _func_to_number(self, value: Any) -> Any:
         if isinstance(value, str):
             with suppress(msgspec.DecodeError, RecursionError):
-                value = _decode(value)
+                value = decode_exactly(value)
             with suppress(ValueError):  # such as "007" or "+5"
                 value = int(value) if isinstance(value, str) else value
         return value if _is_number(value) else None
@@ -115,18 +100,26 @@ class _Interpreter(TreeInterpreter):
 
     def __init__(self) -> None:
         super().__init__(Options(custom_functions=_Functions()))
-        self.mismatched = self.missed = False
+        self.forgiving = False  # Whether one side of `||` or `&&` may fail.
+        self.mismatched = False  # Whether text was compared with a number.
+        self.missed: str | None = None  # The first field that was missing.
+        self.failed_call: Node = None  # The innermost function call that raised an error.
 
     def visit_field(self, node: Any, value: Any) -> Any:
         if isinstance(value, dict) and node["value"] in value:
             return value[node["value"]]
-        self.missed = True
+        if self.missed is None:
+            self.missed = node["value"]
         return None
 
     def visit_function_expression(self, node: Any, value: Any) -> Any:
-        result = super().visit_function_expression(node, value)
-        if type(result) is float and not isfinite(result):  # which would be sent as null
-            raise OverflowError
+        try:
+            result = super().visit_function_expression(node, value)
+            if type(result) is float and not isfinite(result):  # It would be sent as null.
+                raise OverflowError
+        except _ERRORS:
+            self.failed_call = self.failed_call or node
+            raise
         return result
 
     def visit_comparator(self, node: Any, value: Any) -> Any:
@@ -148,13 +141,20 @@ class _Interpreter(TreeInterpreter):
         return self._first_that_is(False, node, value)
 
     def _first_that_is(self, decisive: bool, node: Node, value: Any) -> Any:
-        """Either side may decide, though the other needs an input that cannot be read."""
+        """In a condition, either side of `||` or `&&` can decide, even if the other side fails.
+
+        A `body` is not forgiving, because sending the other side would hide the failure.
+        """
         left, right = node["children"]
         try:
             first = self.visit(left, value)
-        except BadValueError:
-            if _is_true(second := self.visit(right, value)) != decisive:
+        except _ERRORS:
+            if not self.forgiving:
                 raise
+            second = self.visit(right, value)
+            if _is_true(second) != decisive:
+                raise
+            self.failed_call = None
             return second
         return first if _is_true(first) == decisive else self.visit(right, value)
 
@@ -162,7 +162,7 @@ class _Interpreter(TreeInterpreter):
 class Expression:
     """A parsed expression. No error from it repeats any of its input."""
 
-    decode = staticmethod(_decode)  # JSON as `evaluate` takes it
+    decode = staticmethod(decode_exactly)  # Reads JSON in the form that an expression takes.
 
     def __init__(self, text: str) -> None:
         self._tree: Node = _Parser().parse(text).parsed
@@ -172,16 +172,17 @@ class Expression:
         # "@" is the input itself.
         reads = _reads(self._tree, whole=True)
         self.fields = {name for name, _ in reads}
+        self.paths = _paths(self._tree)
         self.whole_fields = {name for name, whole in reads if whole}
 
     @property
     def missed_a_field(self) -> bool:
         """Whether the latest evaluation looked up a field that was not there."""
-        return self._interpreter.missed
+        return self._interpreter.missed is not None
 
     def holds(self, document: Any) -> bool:
         """Whether it is true. Raises BadValueError if it cannot say."""
-        if _is_true(self._evaluate(document)):
+        if _is_true(self._evaluate(document, forgiving=True)):
             return True
         if self._interpreter.mismatched:
             raise BadValueError("it compares text with a number; to_number() converts text")
@@ -189,9 +190,11 @@ class Expression:
 
     def render(self, document: Any) -> tuple[bytes, bool]:
         """Its result as bare text or JSON, and whether it is JSON. Raises BadValueError."""
-        result = self._evaluate(document)
-        if result is None and self._interpreter.missed:
-            raise BadValueError("it gives nothing, since a field that it names is missing")
+        result = self._evaluate(document, forgiving=False)
+        missed = self._interpreter.missed
+        if result is None and missed is not None:
+            path = next((it for it in self.paths if missed in re.split(r"[.\[]", it)), missed)
+            raise BadValueError(f"it gives nothing, since a field that it names is missing: {path}")
         try:
             return (result.encode(), False) if isinstance(result, str) else (_encode(result), True)
         except BadValueError:
@@ -199,20 +202,26 @@ class Expression:
         except (ValueError, RecursionError):
             raise BadValueError("it gives a value that JSON in UTF-8 cannot hold") from None
 
-    def _evaluate(self, document: Any) -> Any:
-        self._interpreter.mismatched = self._interpreter.missed = False
+    def _evaluate(self, document: Any, forgiving: bool) -> Any:
+        interpreter = self._interpreter
+        interpreter.forgiving = forgiving
+        interpreter.mismatched = False
+        interpreter.missed = None
+        interpreter.failed_call = None
         try:
-            return self._interpreter.visit(self._tree, document)
-        except JMESPathTypeError as error:
-            takes = " or ".join(error.expected_types).replace("array-", "array of ")
-            problem = f"{error.function_name}() takes {takes}, and was given {error.actual_type}"
-            raise BadValueError(problem.replace("NoneType", "null")) from None
+            return interpreter.visit(self._tree, document)
         except BadValueError:
             raise
+        except JMESPathTypeError as error:
+            takes = " or ".join(error.expected_types).replace("array-", "array of ")
+            given = str(error.actual_type).replace("NoneType", "null")
+            problem = f"{error.function_name}() takes {takes}, and was given {given}"
         except OverflowError:
-            raise BadValueError("a number is too large to calculate with") from None
-        except (TypeError, ValueError, ArithmeticError, RecursionError):
-            raise BadValueError("a function or a slice cannot work on what it was given") from None
+            problem = "a number is too large to calculate with"
+        except (*_ERRORS, RecursionError):
+            problem = "a function or a slice cannot work on what it was given"
+        paths = (interpreter.failed_call and _paths(interpreter.failed_call)) or self.paths
+        raise BadValueError(f"{problem}, from {', '.join(paths)}" if paths else problem)
 
 
 def _is_number(value: object) -> bool:
@@ -221,6 +230,24 @@ def _is_number(value: object) -> bool:
 
 def _is_true(value: object) -> bool:
     return bool(value) or _is_number(value)
+
+
+def _paths(node: Node) -> list[str]:
+    """The fields that an expression reads, such as "requests[].payload.name"."""
+    kind = node["type"]
+    if kind == "field":
+        return [node["value"]]
+    if kind in ("literal", "index", "slice"):
+        return []
+    found = [_paths(child) for child in node["children"]]
+    if kind in ("flatten", "index_expression"):
+        return [f"{path}[]" for path in found[0]]
+    if kind not in _STEPS:
+        return [*dict.fromkeys(path for paths in found for path in paths)]
+    paths = found[0]
+    for steps in found[1:2] if kind == "filter_projection" else found[1:]:
+        paths = [f"{paths[0]}.{step}" for step in steps] if paths and steps else paths or steps
+    return paths
 
 
 def _reads(node: Node, whole: bool) -> list[tuple[str, bool]]:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from dataclasses import fields as dataclass_fields
 from operator import attrgetter
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tarry.config.settings import FieldPath, Fields, Stream
@@ -24,6 +25,7 @@ from tarry.core.policies.parse import parse_policy
 
 if TYPE_CHECKING:
     from tarry.config.stream.expression import Expression
+    from tarry.config.stream.template.read import Template
 
 COMMAND_BYTES = 16 * 2**20
 CONCURRENCY = 10_000
@@ -101,6 +103,12 @@ def _expression(*fields: str) -> Kind:
         return read_expression(text(value), fields)
 
     return _value(read, _STRING, attrgetter("meaning"))
+
+
+def _template(table: Table, name: str) -> "Template":
+    from tarry.config.stream.template.read import read_template  # This loads Jinja.
+
+    return table.default(name, lambda value: read_template(value, Path(table.source)), None)
 
 
 def _subscription(value: object) -> Subscription:
@@ -299,6 +307,11 @@ KEYS: Mapping[str, Key] = {
         _expression(*COMMAND_FIELDS),
         "A JMESPath expression over the command. Its result is sent instead of the command.",
     ),
+    "template": Key(
+        Kind(_template, {"type": ["string", "object"]}, attrgetter("source")),
+        "A Jinja template over the command, which gives text to send instead of the command. "
+        "A table of templates gives a JSON object.",
+    ),
     # Where a command goes.
     "publish": Key(
         _value(lambda value: TopicTemplate(text(value)), _STRING, attrgetter("text")),
@@ -325,7 +338,8 @@ KEYS: Mapping[str, Key] = {
             lambda table, name: read_header_table(table.table(name)),
             {"type": "object", "additionalProperties": {"type": ["string", "number", "boolean"]}},
         ),
-        "A table of headers that are not secret. Secrets belong in headers_file.",
+        "A table of headers that are not secret. Each value is a template. "
+        "Secrets belong in headers_file.",
         default={},
         needs=("post",),
     ),

@@ -147,9 +147,15 @@ def read_header_table(table: Table) -> dict[str, str]:
             if not isinstance(written, str | int | float):
                 raise ValueError("must be text; put it in double quotes")
             value = str(written).lower() if isinstance(written, bool) else str(written).strip()
-            _check_header_value(value)
+            if not is_template(value):  # A template's result is checked when it is rendered.
+                _check_header_value(value)
         headers[name] = value
     return headers
+
+
+def is_template(header_value: str) -> bool:
+    """Whether a value has any of Jinja's syntax. If none has, Jinja need not be loaded."""
+    return any(opening in header_value for opening in ("{{", "{%", "{#"))
 
 
 def read_headers(file: Path) -> dict[str, str]:

@@ -1,42 +1,321 @@
-"""What is really sent for a command, under the config of the moment."""
+"""What is really sent for a command: the result of `body` or `template`, and of `headers`.
 
-from collections.abc import Mapping
-from typing import cast
+A command is rendered for each attempt, under the config of that moment. Rendering is `Work`, which
+pauses often, so that the engine can serve other streams in between.
+
+If rendering fails, `prepare` looks for the requests that cause the failure. It renders each half of
+the list as a command of its own, and halves again wherever that fails. This takes at most n log n
+work. The command is then cut in two: a good part to send, and a bad part to keep as failed.
+"""
+
+import re
+from base64 import b64decode
+from collections.abc import Mapping, Sequence
+from hashlib import sha256
+from random import Random
+from typing import Any, NamedTuple, cast
+
+from msgspec import Raw
+from msgspec.json import decode, encode
 
 from tarry.config.settings import Stream
 from tarry.config.stream.destination import Publish
-from tarry.config.stream.post import Post
+from tarry.config.stream.post import HEADERS_BYTES, Post
+from tarry.config.stream.rendering import LimitError, Meter, Work, decode_exactly, finish
+from tarry.core.costs.model import Footprint
+from tarry.core.costs.python import PythonCost
 from tarry.core.values import BadValueError
+from tarry.engine.commands.command import ulid
+from tarry.engine.inbound.router import Request, Router
+
+_ID_TIME = 10  # The number of characters of a command's id that give its time.
+_ANCHORS = 3
+_RENDERING_STEPS = 200  # The overhead of one rendering.
+_REQUEST_STEPS = 50  # The work of pricing one request.
+_BYTES_PER_STEP = 8  # The work of decoding JSON, and of evaluating a `body`.
+_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029]")
+_TEXT_FIX = '; a payload was read as JSON, so set payloads = "text" to keep it as text'
+
+Decoded = Mapping[str, Any]  # A command, decoded.
+Indexes = Sequence[int]  # Positions in a command's list of requests, in rising order.
+
+
+class Body(NamedTuple):
+    """What to send for a command."""
+
+    content: bytes
+    is_json: bool
+    headers: Mapping[str, str] = {}  # Only those that come from a template.
+
+
+class Parts(NamedTuple):
+    """A command, cut in two. The good part keeps the command's id."""
+
+    good: bytes
+    bad: bytes
+    bad_id: str
+    error: BadValueError  # Why the bad part cannot be rendered.
 
 
 def shaped(stream: Stream, key: Mapping[str, str], command: bytes) -> tuple[bytes, bool]:
     """The bytes to send, and whether they are JSON. Raises BadValueError if there are none."""
-    if not _fits(stream, key):
-        raise BadValueError("its key does not fit the present config")
+    _check_key(stream, key)
     return make_body(stream, command)
 
 
 def make_body(stream: Stream, command: bytes) -> tuple[bytes, bool]:
-    """The bytes to send, and whether they are JSON. Raises BadValueError if there are none."""
-    if stream.body is None:
+    if not stream.renderers:
         return command, True
+    return finish(_render(stream, decode_exactly(command), len(command), command))[:2]
+
+
+def prepare(stream: Stream, key: Mapping[str, str], command: bytes) -> Work[Body | Parts]:
+    """Render a command, or else cut it in two. Raises BadValueError if no part can be sent."""
+    _check_key(stream, key)
+    if not stream.renderers:
+        return Body(command, is_json=True)
+    decoded = decode_exactly(command)
     try:
-        body, is_json = stream.body.render(stream.body.decode(command))
+        return (yield from _render(stream, decoded, len(command), command))
     except BadValueError as error:
-        raise BadValueError(f"body: {error}") from None
-    if len(body) > cast(int, most := stream.caps.max_bytes):
-        raise BadValueError(f"body: it has {len(body)} bytes, and max_bytes is {most}")
-    return body, is_json
+        return (yield from _Search(stream, command, decoded).separate(error))
 
 
-def _fits(stream: Stream, key: Mapping[str, str]) -> bool:
+def _check_key(stream: Stream, key: Mapping[str, str]) -> None:
     """The command may be from an earlier config, whose keys had other names or other rules."""
+    fits = not stream.done or tuple(key) == stream.key_names
     try:
         match stream.destination:
             case Post() as post:
                 post.url(key)
             case Publish(topic=topic) if any("/" in key[name] for name in topic.names):
-                return False
+                fits = False
     except (KeyError, ValueError):
-        return False
-    return not stream.done or tuple(key) == stream.key_names
+        fits = False
+    if not fits:
+        raise BadValueError("its key does not fit the present config")
+
+
+def _render(stream: Stream, command: Decoded, size: int, plain: bytes = b"") -> Work[Body]:
+    """Render a command of about `size` bytes. `plain` is the content if there is no other."""
+    meter = Meter(size)
+    meter.spend(_RENDERING_STEPS + size // _BYTES_PER_STEP)
+    try:
+        body = yield from _content(stream, command, meter, plain)
+        headers = yield from _headers(stream, command, meter)
+    except BadValueError:
+        yield meter.pause()
+        raise
+    yield meter.pause()
+    return body._replace(headers=headers)
+
+
+def _content(stream: Stream, command: Decoded, meter: Meter, plain: bytes) -> Work[Body]:
+    most = cast(int, stream.caps.max_bytes)
+    if stream.template:
+        name = "template"
+        text = yield from stream.template.render(command, meter, most)
+        body = Body(_encoded(name, text), stream.template.is_json)
+    elif stream.body:
+        name = "body"
+        try:
+            body = Body(*stream.body.render(command))
+        except BadValueError as error:
+            raise BadValueError(f"body: {error}") from None
+    else:
+        return Body(plain, is_json=True)
+    if len(body.content) > most:
+        raise LimitError(f"{name}: it has {len(body.content)} bytes, and max_bytes is {most}")
+    return body
+
+
+def _headers(stream: Stream, command: Decoded, meter: Meter) -> Work[dict[str, str]]:
+    headers = {}
+    for name, template in stream.header_templates.items():
+        value = yield from template.render(command, meter, HEADERS_BYTES)
+        label = f"headers.{name}"
+        if len(_encoded(label, value)) > HEADERS_BYTES:
+            raise LimitError(f"{label}: the result is larger than {HEADERS_BYTES} bytes")
+        if _CONTROL.search(value):
+            problem = "the value would contain a line break or a control character"
+            raise BadValueError(f"{label}: {problem}; it is made of {', '.join(template.paths)}")
+        headers[name] = value.strip(" \t")
+    return headers
+
+
+def _encoded(label: str, text: str) -> bytes:
+    try:
+        return text.encode()
+    except UnicodeEncodeError:
+        raise BadValueError(f"{label}: it gives text that UTF-8 cannot hold") from None
+
+
+class _TooMuchWorkError(Exception):
+    """The search has used up its steps."""
+
+
+class _Search:
+    """The search for the bad requests of one command."""
+
+    def __init__(self, stream: Stream, command: bytes, decoded: Decoded) -> None:
+        self._stream = stream
+        self._command = command
+        self._decoded = decoded
+        self._members = decode(command, type=dict[str, Raw])
+        self._entries = decode(self._members["requests"], type=list[Raw])
+        self._everything = range(len(self._entries))
+        self._footprints: list[Footprint] | None = None
+        self._reads_service = any({"service", "@"} & it.fields for it in stream.renderers)
+        # Enough for a full rendering at each level of the halving.
+        self._steps_left = Meter(len(command)).limit * (4 + len(self._entries).bit_length())
+
+    def separate(self, error: BadValueError) -> Work[Parts]:
+        """Cut the command that failed with `error` in two, or raise an error."""
+        try:
+            yield from self._price()
+            # A template that passes a limit with no requests at all would do so in every trial.
+            if isinstance(error, LimitError) and isinstance((yield from self._try([])), LimitError):
+                raise error
+            errors = yield from self._bad_requests(error)
+            if errors:
+                first = min(errors)
+                error = yield from self._with_fix(first, errors[first])
+            good = [index for index in self._everything if index not in errors]
+            if not good or not errors or (yield from self._try(good)):
+                raise error
+        except _TooMuchWorkError:
+            raise error from None
+        bad = sorted(errors)
+        bad_id = self._new_id()
+        count = self._decoded["count"]  # With keep = "last", it counts unlisted requests too.
+        good_part = yield from self._part(good, self._decoded["id"], count - len(bad))
+        bad_part = yield from self._part(bad, bad_id, len(bad))
+        return Parts(good_part, bad_part, bad_id, error)
+
+    def _bad_requests(self, error: BadValueError) -> Work[dict[int, BadValueError]]:
+        """The error of each request that has to be left out."""
+        errors = yield from self._halve(self._everything, error, anchor=[])
+        rest = [index for index in self._everything if index not in errors]
+        if len(rest) < 2:
+            return errors
+        conflict = (yield from self._try(rest)) if errors else error
+        if conflict is None or isinstance(conflict, LimitError):
+            return errors
+        return errors | (yield from self._minority(rest, conflict))
+
+    def _minority(self, indexes: Indexes, error: BadValueError) -> Work[dict[int, BadValueError]]:
+        """Handle requests that fail only together, such as numbers among names to be sorted.
+
+        One request is the anchor, and those that cannot be rendered beside it are left out. If that
+        is most of them, the anchor was the odd one, so one of the others becomes the anchor.
+        """
+        results = []
+        anchor = indexes[0]
+        for _ in range(_ANCHORS):
+            others = [index for index in indexes if index != anchor]
+            errors = yield from self._halve(others, error, anchor=[anchor])
+            results.append(errors)
+            untried = set(errors).intersection(*results)
+            if 2 * len(errors) <= len(indexes) or not untried:
+                break
+            anchor = min(untried)
+        return min(results, key=len)
+
+    def _halve(
+        self, indexes: Indexes, error: BadValueError, anchor: Indexes
+    ) -> Work[dict[int, BadValueError]]:
+        """Find the single requests that fail, among some that failed together with `error`."""
+        if len(indexes) <= 1:
+            return dict.fromkeys(indexes, error)
+        errors = {}
+        middle = len(indexes) // 2
+        for half in (indexes[:middle], indexes[middle:]):
+            failure = yield from self._try(sorted([*anchor, *half]))
+            if failure:
+                errors.update((yield from self._halve(half, failure, anchor)))
+        return errors
+
+    def _try(self, indexes: Indexes, **changes: Any) -> Work[BadValueError | None]:
+        """Render a command that has only these requests, and return its error, if any."""
+        requests = self._decoded["requests"]
+        command = {**self._decoded, "count": len(indexes)}
+        command["requests"] = [requests[index] | changes for index in indexes]
+        size = sum(len(self._entries[index]) for index in indexes)
+        if self._reads_service and self._footprints is not None:
+            service = yield from self._service(indexes)
+            command["service"] = decode_exactly(service)
+            size += len(service)
+        try:
+            for steps in _render(self._stream, command, size):
+                self._steps_left -= steps
+                if self._steps_left < 0:
+                    raise _TooMuchWorkError
+                yield steps
+        except BadValueError as error:
+            error.__context__ = None  # Thousands may be kept, and a traceback holds its frames.
+            return error.with_traceback(None)
+        return None
+
+    def _with_fix(self, index: int, error: BadValueError) -> Work[BadValueError]:
+        """Add a fix to the error if the request would have rendered with its payload as text."""
+        payload = self._decoded["requests"][index].get("payload", "")
+        if isinstance(payload, str) or isinstance(error, LimitError):
+            return error
+        if isinstance(payload, dict | list) and not (yield from self._try([index])):
+            return error  # It fails only beside other requests.
+        if (yield from self._try([index], payload=self._payload(index).decode())):
+            return error
+        return BadValueError(error.reason + _TEXT_FIX, error.value)
+
+    def _price(self) -> Work[None]:
+        """Find each request's location again, so that each part can have its own `service`.
+
+        If the config has changed so much that this does not give the command's own service, both
+        parts keep the whole service, which covers them.
+        """
+        if len(self._entries) < 2 or not self._decoded["service"]:
+            return
+        router = Router([self._stream], judge=False)
+        footprints = []
+        for index, entry in enumerate(self._decoded["requests"]):
+            [request] = router.route(entry["topic"], self._payload(index))
+            if not isinstance(request, Request):
+                return
+            footprints.append(request.footprint)
+            yield _REQUEST_STEPS
+        self._footprints = footprints
+        service = yield from self._service(self._everything)
+        if decode_exactly(service) != self._decoded["service"]:
+            self._footprints = None
+
+    def _payload(self, index: int) -> bytes:
+        request = self._decoded["requests"][index]
+        if "payload_base64" in request:
+            return b64decode(request["payload_base64"])
+        if isinstance(request["payload"], str):
+            return request["payload"].encode()
+        return bytes(decode(self._entries[index], type=dict[str, Raw])["payload"])
+
+    def _service(self, indexes: Indexes) -> Work[bytes]:
+        if self._footprints is None:
+            return bytes(self._members["service"])
+        cover = self._stream.cost.cover()
+        # A user's cost function looks at the whole batch again for each request.
+        rereads = isinstance(self._stream.cost, PythonCost)
+        for index in indexes:
+            footprint = self._footprints[index]
+            cover.add(footprint)
+            yield 5 + len(footprint.pieces) + (cover.pieces if rereads else 0)
+        return encode(cover.service())
+
+    def _part(self, indexes: Indexes, command_id: str, count: int) -> Work[bytes]:
+        """A command with some of the requests. Its times and its `cost` are the whole batch's."""
+        service = yield from self._service(indexes)
+        requests = [self._entries[index] for index in indexes]
+        changes = {"id": command_id, "service": Raw(service), "count": count, "requests": requests}
+        return encode({**self._members, **changes})
+
+    def _new_id(self) -> str:
+        """An id with the command's time. It is the same if a crash makes Tarry search again."""
+        random = Random(sha256(self._command).digest())
+        return str(self._decoded["id"][:_ID_TIME] + ulid(0, random)[_ID_TIME:])
