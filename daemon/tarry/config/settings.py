@@ -155,7 +155,8 @@ class Stream:
     payloads: Payloads
     body: "Expression | None"
     template: "Template | None"
-    header_templates: Mapping[str, "TextTemplate"]  # Those of `headers` that are not plain text.
+    # The values of `headers` that are not plain text.
+    header_templates: Mapping[str, "TextTemplate"] = field(default_factory=dict)
     destination: Destination
     timeout: int
     retry_for: int

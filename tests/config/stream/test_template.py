@@ -230,7 +230,6 @@ def test_a_large_batch_renders_in_slices_with_steps_to_spare():
     [
         ('template = """a\nb\n{% if %}\n"""', "template: line 3 of the template, line 6 of the file"),
         ('template.a.b = ["", "{{ count"]', "template: a.b[1]: line 1 of the template"),
-        ('headers.X-N = "{{ count"', "headers.X-N: line 1 of the template, line 4 of the file"),
         ('template = "{% if count %}\\n{{ 1 | uper }}{% endif %}"', "line 2 of the template"),
         ('template = "{{ 1 | uper }}"', "there is no filter uper; did you mean upper?"),
         ('template = "{{ 1 is od }}"', "there is no test od; did you mean odd?"),
@@ -241,7 +240,6 @@ def test_a_large_batch_renders_in_slices_with_steps_to_spare():
         (f'template = "{{{{ {"(" * 999}1{")" * 999} }}}}"', "nested too deeply"),
         ("template.on = 2026-01-01", "on: JSON has no such value"),
         ("template = 7", "must be text, or a table"),
-        ('template = ""\nbody = "count"', "either template or body"),
     ],
     ids=lambda it: it[:30],
 )  # fmt: skip

@@ -5,6 +5,7 @@ from that declaration. To add a key, add an entry here, and a field of the same 
 `Publish`, `Post` or `Run`.
 """
 
+import json
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -145,6 +146,11 @@ def _shard(value: object) -> str:
     return shard
 
 
+def _as_stored(value: object) -> object:
+    """A value as the journal's copy of the config has it, where a date has become text."""
+    return json.loads(json.dumps(value, default=str), parse_constant=str)
+
+
 def _cost(stream: Table, name: str) -> Cost:
     return read_cost(cost_table(stream, name), has_handler(stream.values))
 
@@ -264,7 +270,7 @@ KEYS: Mapping[str, Key] = {
         closes_batches=True,
     ),
     "locations": Key(
-        Kind(lambda table, name: table.table(name).values, {"type": "object"}),
+        Kind(lambda table, name: table.table(name).values, {"type": "object"}, _as_stored),
         "Names for locations, so that senders need not know the cost model's paths or positions.",
         default={},
         closes_batches=True,

@@ -24,6 +24,7 @@ from tarry.config.stream.post import HEADERS_BYTES, Post
 from tarry.config.stream.rendering import LimitError, Meter, Work, decode_exactly, finish
 from tarry.core.costs.model import Footprint
 from tarry.core.costs.python import PythonCost
+from tarry.core.costs.resources import roots_of
 from tarry.core.values import BadValueError
 from tarry.engine.commands.command import ulid
 from tarry.engine.inbound.router import Request, Router
@@ -66,7 +67,7 @@ def shaped(stream: Stream, key: Mapping[str, str], command: bytes) -> tuple[byte
 def make_body(stream: Stream, command: bytes) -> tuple[bytes, bool]:
     if not stream.renderers:
         return command, True
-    return finish(_render(stream, decode_exactly(command), len(command), command))[:2]
+    return finish(_render(stream, _decode(stream, command), len(command), command))[:2]
 
 
 def prepare(stream: Stream, key: Mapping[str, str], command: bytes) -> Work[Body | Parts]:
@@ -74,7 +75,7 @@ def prepare(stream: Stream, key: Mapping[str, str], command: bytes) -> Work[Body
     _check_key(stream, key)
     if not stream.renderers:
         return Body(command, is_json=True)
-    decoded = decode_exactly(command)
+    decoded = _decode(stream, command)
     try:
         return (yield from _render(stream, decoded, len(command), command))
     except BadValueError as error:
@@ -94,6 +95,16 @@ def _check_key(stream: Stream, key: Mapping[str, str]) -> None:
         fits = False
     if not fits:
         raise BadValueError("its key does not fit the present config")
+
+
+def _decode(stream: Stream, command: bytes) -> Decoded:
+    decoded: Decoded = decode_exactly(command)
+    # Releases up to 1.1 journalled a tree's service without its roots.
+    match decoded:
+        case {"service": {"targets": targets} as service} if stream.model_name == "tree":
+            if "roots" not in service:
+                service["roots"] = roots_of(targets)
+    return decoded
 
 
 def _render(stream: Stream, command: Decoded, size: int, plain: bytes = b"") -> Work[Body]:
