@@ -29,6 +29,7 @@ from tarry.config.stream.expression import EXPRESSION_LENGTH
 from tarry.config.stream.wiring import FILTERS
 from tarry.core import limits as core
 from tarry.core.durations import SECOND
+from tarry.core.gate import COOLING_KEYS
 from tarry.engine import limits
 from tarry.engine.commands.attempt import Result
 from tarry.engine.commands.outbox import Outbox
@@ -126,7 +127,7 @@ class Rig(ExitStack):
             self.counts.update(it.outcome for it in effects.deliveries)
             for it in effects.attempts:
                 if isinstance(it.stream.destination, Publish):
-                    engine.delivered(it.number)
+                    engine.deliveries.accepted(it.number)
                 else:
                     self.running.append(it.number)
             self.outbox.add(effects.outgoing)
@@ -134,7 +135,7 @@ class Rig(ExitStack):
             while self.online and (taken := self.outbox.take(self.now, 1_024)):
                 for number, self.last in taken:
                     self.outbox.delivered(number)
-                    engine.delivered(number)
+                    engine.deliveries.accepted(number)
                 busy = True
         return self
 
@@ -277,7 +278,7 @@ def remembered_ids(rig, count):
     rig.send([("in/s/a/x", encoded(id=count))]).expect(duplicate=1)
 
 
-@case("keys in `cooldown`", core.COOLING_KEYS)
+@case("keys in `cooldown`", COOLING_KEYS)
 def cooling_keys(rig, keys):
     rig.start(stream("s", 'cooldown = "1h"', "max_requests = 1"))
     rig.send((f"in/s/{it}/x", b"") for it in range(keys * 5 // 4)).start()

@@ -72,7 +72,7 @@ def totals_after(seconds):
         while process.attempts:
             attempt = process.attempts.pop()[1]
             back = now + trip_time(json.loads(attempt.body)["service"]["reach"]) * S
-            engine.delivered(attempt.number)
+            engine.deliveries.accepted(attempt.number)
             heappush(docking, (back, f"ward/{attempt.key['corridor']}/docked"))
     return process.totals.streams.values()
 

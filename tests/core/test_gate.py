@@ -22,25 +22,24 @@ class Referee:
     def __init__(self, limits):
         self.limits = limits
         self.waiting = defaultdict(deque)  # since when, for each key
-        self.in_flight, self.backoff, self.started = set(), {}, {}
+        self.in_flight, self.backoff, self.last_reached = set(), {}, {}
         self.reached, self.on_the_way = [], 0
 
     def may_start(self, now):
-        """Each key that could start now, and since when it has waited. Retries come first."""
+        """Each key that could start now, and since when it has waited."""
         limits = self.limits
         if rate := limits.rate:
             recent = sum(time > now - rate.period for time in self.reached)
             if recent + self.on_the_way >= rate.attempts:
                 return {}
-        if retries := {key: at for key, at in self.backoff.items() if at <= now}:
-            return retries
-        if len(self.in_flight) == limits.concurrency:
+        if len(self.in_flight) - len(self.backoff) == limits.concurrency:
             return {}
-        return {
+        retries = {key: at for key, at in self.backoff.items() if at <= now}
+        return retries | {
             key: times[0]
             for key, times in self.waiting.items()
             if times and key not in self.in_flight
-            if key not in self.started or now - self.started[key] >= limits.cooldown
+            if key not in self.last_reached or now - self.last_reached[key] >= limits.cooldown
         }
 
     def see(self, what, now, key):
@@ -51,14 +50,13 @@ class Referee:
             self.on_the_way += 1
         if what == "start":
             self.waiting[key].popleft()
-            self.started[key] = now
-            if self.limits.handler:
-                self.in_flight.add(key)
+            self.in_flight.add(key)
         elif what == "retry":
             del self.backoff[key]
         elif what == "reached":
             self.on_the_way -= 1
             self.reached.append(now)
+            self.last_reached[key] = now
         elif what == "backoff":
             self.backoff[key] = now
         elif what == "end":
@@ -87,7 +85,7 @@ def test_each_start_is_allowed_goes_to_the_longest_wait_and_comes_as_soon_as_it_
                 referee.see(*event)
             handler.log.clear()
             assert not referee.may_start(now)  # nothing is idle that could start
-            assert gate.in_flight == len(referee.in_flight)
+            assert gate.running == len(referee.in_flight) - len(referee.backoff)
         if rate := limits.rate:
             spans = zip(referee.reached, referee.reached[rate.attempts :], strict=False)
             assert all(last - first >= rate.period for first, last in spans)
@@ -113,7 +111,7 @@ def test_every_request_is_served_once_and_each_batch_gets_one_start():
             for batch, start in zip([it for it in batches if it.key == key], starts, strict=True):
                 sealed = batch.reason in ("max_requests", "max_keys")
                 assert batch.served <= start if sealed else batch.served == start
-        assert (gate.in_flight, scheduler.held, gate._queues) == (0, 0, {})
+        assert (gate.running, scheduler.held, gate.is_empty) == (0, 0, True)
 
 
 def test_five_changes_during_a_build_give_one_more_build():
@@ -134,29 +132,30 @@ def test_five_changes_during_a_build_give_one_more_build():
 
 
 def drain(gate, until):
+    """Make the starts up to `until`. Each command is done as soon as it starts."""
     while (time := gate.next_start()) is not None and time <= until:
-        if gate.start(time, time):
-            gate.reached(time)
+        if start := gate.start(time):
+            gate.reached(time, start.key)
+            gate.end(time, start.key)
     starts, gate.starts = gate.starts, []
     return starts
 
 
 def test_a_restart_resets_neither_the_rate_nor_the_cooldown():
-    gate = Gate(StartLimits(rate=Rate(2, 100), cooldown=500), now=20)
-    gate.restore_attempt("a", started=5, reached=6)
-    gate.restore_attempt("b", started=None, reached=10)
+    limits = StartLimits(rate=Rate(2, 100), cooldown=500)
+    gate = Gate(limits, now=20)
+    gate.change(20, limits, history=[(6, "a"), (10, "z")])
     for key in "abc":
         gate.enqueue(20, key)
-    assert [start[:2] for start in drain(gate, 1_000)] == [(106, "b"), (110, "c"), (505, "a")]
+    assert [start[:2] for start in drain(gate, 1_000)] == [(106, "b"), (110, "c"), (506, "a")]
 
 
 def test_a_command_that_was_in_flight_goes_again_before_its_key_goes_on():
     gate = Gate(StartLimits(handler=True), now=20)
-    gate.restore_flight("a", retry_at=30)
+    gate.restore_in_flight("a")
+    gate.retry(20, "a", at=30, place=(30, 0))
     gate.enqueue(5, "a")
-    assert drain(gate, 1_000) == [Start(30, "a", 30, retry=True)]
-    gate.end(40, "a")
-    assert drain(gate, 1_000) == [Start(40, "a", 5, retry=False)]
+    assert drain(gate, 1_000) == [Start(30, "a", 30, retry=True), Start(30, "a", 5, retry=False)]
 
 
 def test_nothing_starts_in_a_pause_and_new_limits_apply_to_those_that_wait():
@@ -164,9 +163,10 @@ def test_nothing_starts_in_a_pause_and_new_limits_apply_to_those_that_wait():
     gate.enqueue(0, "a")
     gate.enqueue(0, "a")
     assert len(drain(gate, 10)) == 1
-    gate.change(10, StartLimits(cooldown=50), paused=True)
+    gate.change(10, StartLimits(cooldown=50), history=[(0, "a")])
+    gate.pause(10, True)
     assert gate.next_start() is None
-    gate.change(20, gate.limits)
+    gate.pause(20, False)
     assert [start.time for start in drain(gate, 1_000)] == [50]
 
 
@@ -178,5 +178,5 @@ def test_memory_is_flat_with_a_new_key_for_every_command(monkeypatch):
         drain(gate, now)
         gate.enqueue(now, now)
         gate.withdraw(now)
-    assert len(gate._started) == 50
-    assert len(gate._later) + len(gate._queues) < 50
+    assert (len(gate._cooling), gate.is_empty) == (50, True)
+    assert len(gate._resting._heap) < 50

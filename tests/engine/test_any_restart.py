@@ -6,7 +6,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tarry.engine.commands.attempt import Result
-from tarry.engine.records import Command
+from tarry.engine.records import CommandRecord
 from tests.support.engine import Script
 
 MOODY = """
@@ -70,7 +70,7 @@ def test_every_request_is_served_rejected_or_cancelled(tmp_path, config, steps):
     for at in range(100, 100 * (len(sent) + 2), 100):
         for attempt in script.until(at).attempts:
             script.engine.deliveries.finished(attempt.number, Result("done"), 1)
-    failed = [json.loads(it.payload) for it in script.records(Command)]
+    failed = [json.loads(it.payload) for it in script.records(CommandRecord)]
     commands = [*script.commands, *script.attempted, *failed]
     served = {it["id"] for command in commands for it in command["requests"]}
     rejected = {it["payload"]["id"] for it in script.notices("rejected")}

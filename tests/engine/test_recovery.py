@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from tarry.engine.records import Definition, Pending, decode
+from tarry.engine.records import ChangeBuffer, Definition, Pending, decode
 from tarry.errors import JournalError
 from tests.support.daemon import stream
 from tests.support.engine import CONTROL, Script, ids
@@ -132,6 +132,11 @@ def test_a_batch_that_recovery_ends_in_the_middle_of_a_record_is_served_once(tmp
     script.send_together(*[(at, "in/s/eu", {"id": at}) for at in (0, 1, 20)])
     script.send(21, "in/s/eu", {"id": 21})
     (tmp_path / "price").write_text("5")
+    for number, data in script.rows.items():  # Formats 1 and 2 store no deadlines.
+        if isinstance(record := decode(number, data), Pending):
+            changes = ChangeBuffer(number - 1)
+            changes.put(Pending(record.stream, record.requests))
+            script.rows.update(changes.take().put)
     script.restart(22).restart(23).finish()
     assert [ids(command) for command in script.commands] == [[0, 1], [20, 21]]
 

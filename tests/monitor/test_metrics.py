@@ -105,9 +105,9 @@ def test_commands_of_a_stream_that_is_gone_still_show_after_a_restart(busy):
 
     again = Process(stream("other"))  # now the stream has nothing but its commands
     session = again.take(session.journal, 22 * S)
-    [(number, message)] = session.outbox.take(22 * S, window=1)
+    [(number, _)] = session.outbox.take(22 * S, window=1)
     session.outbox.delivered(number)
-    session.engine.set_aside(number, message, "too large")
+    session.engine.deliveries.rejected(number, "too large")
     assert nonzero(again.samples("s")) == {
         "tarry_outbox_commands": 3,
         "tarry_set_aside_commands": 1,

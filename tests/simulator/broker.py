@@ -1,6 +1,7 @@
 """A broker and the two connections to it. Bytes on a connection take time, and die with it."""
 
 from collections import deque
+from functools import partial
 from itertools import count
 
 from tarry.mqtt import Refusal
@@ -57,27 +58,31 @@ class Outbound:
         self._publishes = deque()
         self._answers = deque()
 
-    def send(self, topic, payload, done, **_):
-        self._publishes.append((topic, payload, done))
+    def send(self, topic, payload, done, unheard, **_):
+        self._publishes.append((topic, payload, done, unheard))
         self._world.may_crash("while publishing")
 
     def carry(self):
         world = self._world
         while self._answers and world.chance(0.8):
-            done, refusal = self._answers.popleft()
-            done(refusal)
+            self._answers.popleft()()
         while self._publishes and world.chance(0.8):
-            topic, payload, done = self._publishes.popleft()
-            if topic.startswith("out/") and world.fault("refuse"):
+            topic, payload, done, unheard = self._publishes.popleft()
+            consumer = world.consumers.get(topic.split("/")[1])
+            if topic.startswith("out/") and (world.is_bad(topic) or world.fault("refuse")):
                 world.note("refused", topic)
                 world.promises.in_order = False
-                self._answers.append((done, Refusal("quota exceeded", too_large=False)))
+                self._answers.append(partial(done, Refusal("not authorized", too_large=False)))
+                continue
+            if consumer and world.fault("unheard"):
+                world.note("unheard", topic)
+                self._answers.append(unheard)
             else:
                 world.note("published", topic, payload)
                 world.promises.published(topic, payload)
-                if topic.startswith("out/reported/"):
-                    world.consumer.take(payload)
-                self._answers.append((done, None))
+                if consumer:
+                    consumer.take(payload)
+            self._answers.append(partial(done, None))
 
     def die(self):
         """What was written may still reach the broker, but no answer comes back."""
@@ -94,6 +99,7 @@ class Broker:
 
     def __init__(self):
         self.queue = {}
+        self.reports = deque()
         self.inbound = self.outbound = None
         self._numbers = count()
 

@@ -1,6 +1,6 @@
 """A journal that takes time, fails, and loses power."""
 
-from tarry.engine.records import Command, Outgoing, decode
+from tarry.engine.records import CommandRecord, Outgoing, decode
 from tarry.engine.recovery import Recovered
 from tarry.errors import JournalError
 
@@ -37,12 +37,14 @@ class Disk:
             self.rows[number] = data
             if isinstance(record := decode(number, data), Outgoing) and record.stream:
                 world.promises.sealed(record.payload, world.session.now(), world.session.clock.skew)
-            elif isinstance(record, Command):
+            elif isinstance(record, CommandRecord):
                 world.promises.queued(record)
         world.note("committed", [*changes.put], "dropped", changes.drop)
         world.may_crash("after the commit")
         if world.fault("fail"):
             raise JournalError("the sync failed, though the data got there")
 
-    def holds(self, kinds):
-        return any(isinstance(decode(*row), kinds) for row in self.rows.items())
+    def records(self, kinds):
+        """The records of these kinds, by number."""
+        decoded = {number: decode(number, data) for number, data in self.rows.items()}
+        return {number: it for number, it in decoded.items() if isinstance(it, kinds)}

@@ -76,7 +76,9 @@ class Programs(_Handler):
         world.wake()
 
         took, result = self._duration(), Result("done")
-        if world.fault("hang"):
+        if world.is_bad(key):
+            result = Result("retry", "exit 75")
+        elif world.fault("hang"):
             took, result = TIMEOUT, Result("failed", "timeout")
         elif world.fault("refuse"):
             retry_after = world.random.choice([0, 2 * SECOND])
@@ -105,10 +107,6 @@ class Programs(_Handler):
 class Consumer(_Handler):
     """Stands for a consumer with `done`. Its reports wait with the broker for the daemon."""
 
-    def __init__(self, world):
-        super().__init__(world)
-        self.reports = deque()
-
     def take(self, payload):
         world, command = self._world, json.loads(payload)
         self._take(command)
@@ -119,8 +117,21 @@ class Consumer(_Handler):
 
         def answer():
             self._end(command, done)
-            self.reports.append(report)
+            world.broker.reports.append(report)
 
         self._after(self._duration() + 2 * TIMEOUT * world.fault("late"), answer)
         if world.fault("twice"):
             self._after(self._duration() + world.random.choice([0, 2 * TIMEOUT]), answer)
+
+
+class Device(_Handler):
+    """Stands for a device whose report has no id. It also reports when nobody has asked."""
+
+    def take(self, payload):
+        site = json.loads(payload)["key"]["site"]
+        if not self._world.fault("hang"):
+            self._after(self._duration(), lambda: self.dock(site))
+
+    def dock(self, site):
+        self._world.note("docked", site)
+        self._world.broker.reports.append((f"docked/{site}", b"docked"))

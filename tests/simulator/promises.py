@@ -40,7 +40,8 @@ class Promises:
         """A handler's command may be held past `max_wait`, but only if it says so."""
         self._sealed.setdefault(command.id, command.payload)
         self._due.setdefault(command.id, command.served)
-        self._for_handlers.add(command.id)
+        if command.stream in ("run", "reported"):
+            self._for_handlers.add(command.id)
         held = round(json.loads(command.payload)["cost"]["held"] * SECOND)
         assert command.served - held <= command.opened + MAX_WAIT, "a deadline is past max_wait"
 
@@ -55,7 +56,15 @@ class Promises:
         else:
             self._command(topic, message, payload)
 
-    def at_the_end(self, finished):
+    def has_arrived(self, request):
+        return bool(self._command_ids[request])
+
+    def at_the_end(self, finished, kept):
+        """`kept` has the bytes of the failed commands of streams that the config has lost."""
+        for payload in kept:
+            command = json.loads(payload)
+            for request in command["requests"]:
+                self._command_ids[request["payload"]["id"]].add(command["id"])
         assert self._for_handlers == finished, "a command was never done"
         for request, stream in self.requests.items():
             commands = self._command_ids[request]
@@ -63,7 +72,8 @@ class Promises:
                 assert not commands, f"request {request} was cancelled or rejected, yet served"
             else:
                 assert commands, f"request {request} was acknowledged and never served"
-            assert stream == "plain" or len(commands) <= 1, f"request {request} is in two commands"
+            repeats = stream in ("plain", "limited")  # One has no ids, and a rename forgets them.
+            assert repeats or len(commands) <= 1, f"request {request} is in two commands"
 
     def _command(self, topic, command, payload):
         assert command["id"] in self._sealed, "a command was published before its commit"
@@ -77,5 +87,8 @@ class Promises:
             self._arrived.add(command["id"])
             due = self._due[command["id"]]
             overtaken = due < self._latest.get(topic, 0)
-            assert not (self.in_order and overtaken), "a key's commands came out of order"
+            renamed = "/limited/" in topic  # A failed command that is retried goes last.
+            assert renamed or not (self.in_order and overtaken), (
+                "a key's commands came out of order"
+            )
             self._latest[topic] = due

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from tarry.engine.commands.queue import CommandQueue
-from tarry.engine.commands.quota import RecentAttempts
+from tarry.core.gate import Gate
+from tarry.engine.commands.lifecycle import Lifecycle
+from tarry.engine.commands.queue import CommandQueue, RecentAttempts
 from tarry.engine.engine import Engine
 from tarry.runtime import session
 from tarry.runtime.pipeline import Pipeline
@@ -35,8 +36,26 @@ class PublishesFirst(Pipeline):
         return effects, acknowledge
 
 
-def gives_up(queue, flight, *_):
-    queue._end_flight(flight)
+def gives_up(lifecycle, command, *_):
+    lifecycle._leave_flight(command)
+
+
+def believes_any_report(lifecycle, command, result, **_):
+    lifecycle._withdraw(command)
+    lifecycle.finish(command, result)
+
+
+def keeps_its_slot(gate, _now, key, at, place):
+    line = gate._lines[key]
+    line.retry_place = place
+    gate._resting.set(key, at)
+
+
+def discards_commands(lifecycle, name):
+    for command in lifecycle.queues[name].all_commands():
+        lifecycle._leave_flight(command)
+        lifecycle._context.changes.drop(command.number)
+    del lifecycle.queues[name]
 
 
 @pytest.mark.parametrize(
@@ -47,12 +66,16 @@ def gives_up(queue, flight, *_):
         (Engine, "next_deadline", lambda _: None, "waited past max_wait"),
         (Engine, "expect_repeats", lambda *_: None, "in two commands"),
         (RecentAttempts, "restore", lambda *_: None, "the rate was passed"),
-        (CommandQueue, "retry_at", gives_up, "two commands in flight"),
+        (Lifecycle, "_back_off", gives_up, "two commands in flight"),
         (CommandQueue, "next_timeout", lambda *_: None, "commands still wait"),
+        (Lifecycle, "report", believes_any_report, "acknowledged and never served"),
+        (Gate, "retry", keeps_its_slot, "a healthy key was not served"),
+        (Lifecycle, "remove_stream", discards_commands, "acknowledged and never served"),
     ],
     ids=[
         "acknowledging first", "publishing first", "no timer", "ids age",
         "a restart resets the rate", "a retry frees the key", "no timeout",
+        "any report counts", "a backoff keeps its slot", "a rename discards commands",
     ],
 )  # fmt: skip
 def test_the_simulator_catches_a_planted_bug(monkeypatch, owner, name, bug, verdict):

@@ -59,7 +59,7 @@ async def test_what_was_committed_is_there_at_the_next_start(opened):
         await journal.commit(changes.take())
     async with opened() as journal:
         recovered = await journal.load()
-    assert (recovered.definitions, recovered.seen) == ([definition], [(3, seen)])
+    assert (recovered.definitions, recovered.seen) == ({"s": [definition]}, [(3, seen)])
     assert list(recovered.in_order("s")) == [(2, pending, 0)]
     assert recovered.outbox == [(4, message(bytes(range(256))))]
     assert (recovered.last_number, recovered.last_stamp) == (5, 8)

@@ -11,7 +11,7 @@ from tarry.config.stream.destination import Publish
 from tarry.core.durations import SECOND
 from tarry.engine.commands.attempt import Result
 from tarry.engine.engine import Engine
-from tarry.engine.records import decode
+from tarry.engine.records import Outgoing, decode
 from tarry.engine.recovery import Recovered
 
 START = 1_797_843_600 * SECOND  # 2026-12-21T09:00:00Z
@@ -37,6 +37,8 @@ class Script:
 
     `.sent` has every message published so far, and `.commands` those that are commands, as JSON.
     What goes through a gate is in `.attempts` instead, and a program or a post runs until `end`.
+    To have the broker do something else, set `.broker` to a function of the topic that returns
+    "accepted", "unheard", "refused", or None for a link that is down.
     """
 
     def __init__(self, config, file=None, rows=(), at=0):
@@ -44,6 +46,8 @@ class Script:
         self.sent = []
         self.outcomes = Counter()
         self.attempts, self.deliveries, self.warnings = [], [], []
+        self.withdrawn = []
+        self.broker = lambda _topic: "accepted"
         self._started = {}
         self._file = file
         self._random = Random(0)
@@ -137,12 +141,24 @@ class Script:
         self.warnings += [text for _, text in effects.warnings]
         for number, message in effects.outgoing:
             self.sent.append(message)
-            self.engine.delivered(number)
+            self._publish(number, message)
         for attempt in effects.attempts:
             self.attempts.append(attempt)
             self._started[attempt.number] = self.now
             if isinstance(attempt.stream.destination, Publish):
-                self.engine.delivered(attempt.number)
+                topic = attempt.stream.destination.topic.fill(attempt.key)
+                self._publish(attempt.number, Outgoing(attempt.stream.name, (), topic, b""))
+        self.withdrawn += effects.withdrawn
+
+    def _publish(self, number, message):
+        answer = self.broker(message.topic) if message.stream else "accepted"
+        deliveries = self.engine.deliveries
+        if answer:
+            deliveries.written(number)
+        if answer == "refused":
+            deliveries.refused(number, message, "not authorized")
+        elif answer:
+            deliveries.accepted(number, heard=answer == "accepted")
 
 
 def seconds(timestamp):

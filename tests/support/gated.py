@@ -59,15 +59,15 @@ class HostileHandler:
 
     def _reach(self, now, key):
         self.log.append(("reached", now, key))
-        self.gate.reached(now)
-        if self.gate.limits.handler:
-            self._plan(now + self.draw.choice(self._durations), self._answer, key)
+        self.gate.reached(now, key)
+        took = self.draw.choice(self._durations) if self.gate.limits.handler else 0
+        self._plan(now + took, self._answer, key)
 
     def _answer(self, now, key):
         if self.draw.random() < self._failing:
             at = now + self.draw.randint(0, 9)
             self.log.append(("backoff", at, key))
-            self.gate.retry(at, key)
+            self.gate.retry(now, key, at, (at, 0))
         else:
             self.log.append(("end", now, key))
             self.gate.end(now, key)

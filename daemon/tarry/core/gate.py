@@ -1,17 +1,35 @@
-"""The gate: when each served batch's command may start.
+"""The gate decides when each command of a stream may be attempted.
 
-Each key has a queue of places, one for each command that waits. When a start is possible, it goes
-to the key whose first place has waited longest. The gate knows nothing of what the places hold.
+Each key has a queue of places, one for each command that waits. The gate knows nothing about the
+commands themselves. Its rules are:
+
+- A key has at most one command in flight, from that command's first attempt until its end.
+- A running attempt takes one of the `concurrency` slots. A command that is backing off takes no
+  slot, so it blocks only its own key.
+- An attempt counts against `rate` from its start until one period after it has reached the
+  destination. It also starts its key's `cooldown` when it reaches the destination. So however late
+  an attempt leaves, the destination sees no more than the limits allow.
+- The next attempt goes to whatever has waited longest. A retry has waited since its backoff ended.
+- While the `Brake` is on, it spaces the attempts out, and commands that are untried go first.
 """
 
-import heapq
 from collections import OrderedDict, deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from itertools import count
 from typing import NamedTuple
 
-from tarry.core.limits import COOLING_KEYS
+from tarry.core.durations import SECOND
+from tarry.core.heap import KeyedHeap
+
+COOLING_KEYS = 200_000  # Past this many keys in a cooldown, the oldest cooldown ends early.
+
+BRAKE_KEYS = 3  # The brake goes on when this many keys have failed with no success between.
+# Each failed probe adds a step to the pause before the next one, up to the longest pause.
+UNTRIED_STEP, UNTRIED_PAUSE = SECOND // 10, 10 * SECOND
+RETRY_STEP, RETRY_PAUSE = SECOND // 2, 30 * SECOND
+
+# A place in line: since when a command has waited, and when its batch opened, to break ties.
+Place = tuple[int, int]
 
 
 class Rate(NamedTuple):
@@ -25,7 +43,7 @@ class Rate(NamedTuple):
 class StartLimits:
     """What can keep a stream's commands from starting. It is false if nothing can."""
 
-    handler: bool = False  # a command is in flight until `Gate.end`, and a key has one at most
+    handler: bool = False  # Whether a command stays in flight until its work is finished.
     concurrency: int | None = None
     rate: Rate | None = None
     cooldown: int = 0
@@ -35,221 +53,328 @@ class StartLimits:
 
 
 class Start(NamedTuple):
-    """Leave to attempt a key's oldest command, or to try the one in flight again."""
+    """Permission to start a key's oldest command, or to retry the one that is in flight."""
 
     time: int
     key: Hashable
-    since: int  # when it began to wait
+    since: int  # When the command began to wait.
     retry: bool
-    limit: str = "handler"  # what it last waited for, if it waited: or "rate", or "cooldown"
+    limit: str = "handler"  # What it last waited for, if it waited: or "rate", or "cooldown".
 
 
-class _Queue:
-    """One key's waiting commands, and whether it has one in flight."""
+class Brake:
+    """Slows a whole stream down while its destination seems to be down for every key.
 
-    __slots__ = ("in_flight", "ticket", "waiting")
+    A few bad keys look the same as a server that is down, until some other key succeeds. So a
+    command that has never been tried is the most useful probe. Such probes have short pauses of
+    their own, and do not wait for a retry, which may hang until its timeout.
+    """
 
     def __init__(self) -> None:
-        self.waiting: list[int] = []  # since when, oldest first
+        self.since: int | None = None  # When the brake went on, or None if it is off.
+        self._failed_keys: set[Hashable] = set()
+        self._probes: dict[Hashable, bool] = {}  # Whether each running probe is a retry.
+        self._failed_probes = 0
+        self._failed_untried = 0
+        self._next_retry = 0
+        self._next_untried = 0
+
+    def next_probe(self, retry: bool) -> int | None:
+        """When a probe of this kind may start, or None if another probe must end first."""
+        if retry:
+            return None if self._probes else self._next_retry
+        return self._next_untried if all(self._probes.values()) else None
+
+    def started(self, key: Hashable, retry: bool) -> None:
+        if self.since is not None:
+            self._probes[key] = retry
+
+    def ended(self, key: Hashable) -> None:
+        self._probes.pop(key, None)
+
+    def failed(self, now: int, key: Hashable) -> None:
+        """Count a temporary failure. Call this before the gate hears that the attempt is over."""
+        if self.since is None:
+            self._failed_keys.add(key)
+            if len(self._failed_keys) >= BRAKE_KEYS:
+                self.since = now
+        elif key in self._probes:
+            self._failed_probes += 1
+            self._next_retry = now + min(self._failed_probes * RETRY_STEP, RETRY_PAUSE)
+            if not self._probes[key]:
+                self._failed_untried += 1
+                self._next_untried = now + min(self._failed_untried * UNTRIED_STEP, UNTRIED_PAUSE)
+
+    def release(self) -> None:
+        """Forget every failure so far."""
+        if self._failed_keys:
+            self.since = None
+            self._failed_keys.clear()
+            self._probes.clear()
+            self._failed_probes = self._failed_untried = 0
+            self._next_retry = self._next_untried = 0
+
+
+class _Line:
+    """One key's waiting commands, and its command in flight."""
+
+    __slots__ = ("in_flight", "retry_place", "running", "waiting")
+
+    def __init__(self) -> None:
+        self.waiting: list[Place] = []  # Oldest first.
         self.in_flight = False
-        self.ticket: int | None = None  # of its one live entry in the gate's heaps
-
-
-_Entry = tuple[int, int, Hashable]  # a time, a ticket and a key
+        self.running = False  # Whether the command in flight has an attempt running.
+        self.retry_place: Place = (0, 0)  # The place that it takes when its backoff ends.
 
 
 class Gate:
-    """One stream's commands in flight and waiting. It outlasts a change of the stream's config.
+    """One stream's waiting commands and those in flight. It outlasts a change of the config.
 
-    An attempt takes its share of the rate when it starts, and gives it back one period after it
-    has `reached` the handler. So however late an attempt leaves, the handler sees no more.
+    After each start, call `reached` or `missed`, and then `retry` or `end`.
     """
 
     def __init__(self, limits: StartLimits, now: int = 0) -> None:
         self.limits = limits
-        self.starts: list[Start] = []  # for the caller to take
-        self.in_flight = 0
+        self.brake = Brake()
+        self.starts: list[Start] = []  # The caller takes these.
+        self.running = 0  # The number of concurrency slots in use.
         self._paused = False
-        self._now = now  # nothing starts before this
-        self._queues: dict[Hashable, _Queue] = {}
-        self._ready: list[_Entry] = []  # keys that need only a free place and the rate, by `since`
-        self._retries: list[_Entry] = []  # those that need only the rate
-        self._later: list[_Entry] = []  # those in a cooldown or a backoff, by its end
-        self._tickets = count()
-        self._on_the_way = 0  # attempts that have started and not yet reached the handler
-        self._reached: deque[int] = deque()
-        self._started: OrderedDict[Hashable, int] = OrderedDict()  # keys that may be cooling
+        self._now = now  # Nothing starts before this time.
+        self._lines: dict[Hashable, _Line] = {}
+        # A key that has something to start is in exactly one of these three heaps.
+        self._untried: KeyedHeap[Hashable, Place] = KeyedHeap()
+        self._retries: KeyedHeap[Hashable, Place] = KeyedHeap()
+        self._resting: KeyedHeap[Hashable, int] = KeyedHeap()  # Until a cooldown or backoff ends.
+        self._on_the_way = 0  # Attempts that have started and not yet reached the destination.
+        self._reached: deque[int] = deque()  # When the latest attempts reached it.
+        self._cooling: OrderedDict[Hashable, int] = OrderedDict()  # The same, for each key.
 
-    def enqueue(self, since: int, key: Hashable) -> None:
-        """Give a command the last place in its key's queue."""
+    @property
+    def is_empty(self) -> bool:
+        """Whether no command is waiting or in flight."""
+        return not self._lines
+
+    def enqueue(self, since: int, key: Hashable, opened: int = 0) -> None:
+        """Give a command the last place in its key's line."""
         self._now = max(self._now, since)
-        queue = self._queues.get(key) or self._queues.setdefault(key, _Queue())
-        queue.waiting.append(since)
-        if len(queue.waiting) == 1 and not queue.in_flight:
-            self._line_up(key, queue)
+        line = self._lines.get(key)
+        if line is None:
+            line = self._lines[key] = _Line()
+        line.waiting.append((since, opened))
+        if len(line.waiting) == 1 and not line.in_flight:
+            self._line_up(key, line)
 
-    def withdraw(self, key: Hashable) -> None:
-        """Give up the last place in a key's queue."""
-        queue = self._queues[key]
-        queue.waiting.pop()
-        if not queue.waiting and not queue.in_flight:
-            del self._queues[key]
+    def withdraw(self, key: Hashable) -> Place:
+        """Give up the last place in a key's line."""
+        line = self._lines[key]
+        place = line.waiting.pop()
+        if not line.waiting and not line.in_flight:
+            self._line_up(key, line)
+        return place
 
     def waiting(self, key: Hashable) -> int:
-        return len(queue.waiting) if (queue := self._queues.get(key)) else 0
+        """The number of places in a key's line."""
+        line = self._lines.get(key)
+        return len(line.waiting) if line else 0
 
-    def reached(self, now: int) -> None:
-        """An attempt has got to the handler, or never will. Call it once for each start."""
+    def has(self, key: Hashable) -> bool:
+        """Whether the key has a command waiting or in flight."""
+        return key in self._lines
+
+    def reached(self, now: int, key: Hashable) -> None:
+        """An attempt has reached the destination, or may have."""
         self._now = max(self._now, now)
         self._on_the_way -= 1
-        if rate := self.limits.rate:
-            self._reached.append(now)
-            while len(self._reached) > rate.attempts:
-                self._reached.popleft()
+        self._count(now, key)
 
-    def retry(self, at: int, key: Hashable) -> None:
-        """Have the key's command in flight start again, at `at` or as soon as the rate allows."""
-        self._push(self._later, at, key, self._queues[key])
+    def missed(self, now: int) -> None:
+        """An attempt will never reach the destination, so it does not count against the rate."""
+        self._now = max(self._now, now)
+        self._on_the_way -= 1
+
+    def retry(self, now: int, key: Hashable, at: int, place: Place) -> None:
+        """Have the key's command in flight take `place` at time `at`, to be attempted again."""
+        line = self._stop(now, key)
+        line.retry_place = place
+        self._retries.discard(key)
+        self._resting.set(key, at)
 
     def end(self, now: int, key: Hashable) -> None:
         """The key's command in flight is done, or has failed."""
+        line = self._stop(now, key)
+        line.in_flight = False
+        self._retries.discard(key)
+        self._line_up(key, line)
+
+    def release_brake(self, now: int) -> None:
         self._now = max(self._now, now)
-        queue = self._queues[key]
-        queue.in_flight = False
-        self.in_flight -= 1
-        self._line_up(key, queue)
+        self.brake.release()
 
-    def restore_flight(self, key: Hashable, retry_at: int) -> None:
-        """After a restart, before any `enqueue`: the key had a command in flight."""
-        queue = self._queues[key] = _Queue()
-        queue.in_flight = True
-        self.in_flight += 1
-        self.retry(retry_at, key)
+    def restore_in_flight(self, key: Hashable) -> None:
+        """After a restart, and before `enqueue`: the key has a command in flight."""
+        line = self._lines[key] = _Line()
+        line.in_flight = True
 
-    def restore_attempt(self, key: Hashable, started: int | None, reached: int) -> None:
-        """After a restart, oldest first: an attempt that still counts. A retry has no `started`."""
-        self._on_the_way += 1
-        self.reached(reached)
-        if started is not None:
-            self._cool(key, started)
-
-    def change(self, now: int, limits: StartLimits, *, paused: bool = False) -> None:
-        """Go on under other limits. While `paused`, nothing starts."""
+    def change(
+        self, now: int, limits: StartLimits, history: Iterable[tuple[int, Hashable]]
+    ) -> None:
+        """Go on under other limits. `history` has the time and key of each recent attempt."""
         self._now = max(self._now, now)
-        cooldown, self.limits, self._paused = self.limits.cooldown, limits, paused
-        if limits.cooldown != cooldown:
-            for key, queue in self._queues.items():
-                if not queue.in_flight:
-                    self._line_up(key, queue)
+        self.limits = limits
+        self._reached.clear()
+        self._cooling.clear()
+        for time, key in history:
+            self._count(time, key)
+        for key, line in self._lines.items():
+            if not line.in_flight:
+                self._line_up(key, line)
+
+    def pause(self, now: int, paused: bool) -> None:
+        """While the gate is paused, nothing starts."""
+        self._now = max(self._now, now)
+        self._paused = paused
 
     def is_free(self, now: int, key: Hashable) -> bool:
         """Whether a command of this key would start at once."""
-        if self._paused or key in self._queues or self._first(self._ready):
+        if self._paused or key in self._lines or self._untried or self._retries:
             return False
-        rate_allows = self._rate_allows()
-        if rate_allows is None or not self._has_place():
+        allowed = self._next_allowed()
+        if allowed is None or self.brake.since is not None:
             return False
-        return max(self._now, rate_allows, self._cooled(key)) <= now
+        return max(allowed, self._cooled(key)) <= now
 
     def obstacle(self, now: int, key: Hashable) -> str:
-        """The limit that keeps a key's command from starting, by its name in the config."""
-        if self._paused or ((queue := self._queues.get(key)) and queue.in_flight):
+        """What keeps a key's command from starting: "handler", "brake", or a limit's name."""
+        line = self._lines.get(key)
+        if self._paused or (line and line.in_flight):
             return "handler"
         if self._cooled(key) > now:
             return "cooldown"
-        return "rate" if self._has_place() and self.limits.rate else "concurrency"
+        if self.brake.since is not None:
+            return "brake"
+        return "rate" if self._has_slot() and self.limits.rate else "concurrency"
 
     def next_start(self) -> int | None:
         """When to call `start`, unless another input comes first."""
-        if self._paused:
+        if self._paused or not self._lines:
             return None
-        times = [entry[0]] if (entry := self._first(self._later)) else []
-        if self._candidates() and (rate_allows := self._rate_allows()) is not None:
-            times.append(rate_allows)
-        return max(self._now, min(times)) if times else None
+        choice = self._choose()
+        resting = self._resting.first()
+        if resting is None or (choice and choice[0] <= resting[0]):
+            return choice[0] if choice else None
+        return max(self._now, resting[0])
 
-    def start(self, time: int, now: int) -> Start | None:
-        """Make one start at `time`, which `next_start` gave. A late caller's `now` is after it."""
+    def start(self, time: int) -> Start | None:
+        """Make at most one start at `time`, which `next_start` gave."""
         self._now = time
-        while (entry := self._first(self._later)) and entry[0] <= time:
-            key = heapq.heappop(self._later)[2]
-            queue = self._queues[key]
-            if queue.in_flight:
-                self._push(self._retries, entry[0], key, queue)
-            else:
-                self._push(self._ready, queue.waiting[0], key, queue)
-        heap, rate_allows = self._candidates(), self._rate_allows()
-        if not heap or rate_allows is None or rate_allows > time:
+        self._wake(time)
+        choice = self._choose()
+        if choice is None or choice[0] > time:
             return None
-        since, _, key = heapq.heappop(heap)
-        queue = self._queues[key]
-        limit = {rate_allows: "rate", self._cooled(key): "cooldown"}.get(time, "handler")
-        start = Start(time, key, since, queue.in_flight, limit)
-        self.starts.append(start)
+        _, (since, _), key = choice
+        line = self._lines[key]
+        start = Start(time, key, since, line.in_flight, self._last_obstacle(time, key))
+        if start.retry:
+            self._retries.discard(key)
+        else:
+            self._untried.discard(key)
+            del line.waiting[0]
+        line.in_flight = line.running = True
+        self.running += 1
         self._on_the_way += 1
-        if not start.retry:
-            del queue.waiting[0]
-            self._cool(key, now)
-            if self.limits.handler:
-                queue.in_flight = True
-                self.in_flight += 1
-            else:
-                self._line_up(key, queue)
+        self.brake.started(key, start.retry)
+        self.starts.append(start)
         return start
 
-    def _candidates(self) -> list[_Entry] | None:
-        """The heap whose first entry is next. A retry has its place already, so it goes first."""
-        if self._first(self._retries):
-            return self._retries
-        return self._ready if self._first(self._ready) and self._has_place() else None
+    def _choose(self) -> tuple[int, Place, Hashable] | None:
+        """The earliest time at which a key that is ready may start, with its place and the key."""
+        untried = self._untried.first()
+        retry = self._retries.first()
+        if untried is None and retry is None:
+            return None
+        allowed = self._next_allowed()
+        if allowed is None:
+            return None
+        if self.brake.since is None:
+            chosen = retry if untried is None or (retry and retry[0] <= untried[0]) else untried
+            return (allowed, *chosen) if chosen else None
+        probes = []
+        for first, is_retry in ((untried, False), (retry, True)):
+            time = self.brake.next_probe(is_retry)
+            if first and time is not None:
+                probes.append((max(allowed, time), *first))
+        return min(probes, key=lambda probe: probe[0], default=None)
 
-    def _has_place(self) -> bool:
-        return self.limits.concurrency is None or self.in_flight < self.limits.concurrency
+    def _wake(self, time: int) -> None:
+        """Make the keys ready whose cooldown or backoff has ended."""
+        while (resting := self._resting.first()) and resting[0] <= time:
+            key = resting[1]
+            line = self._lines[key]
+            self._resting.discard(key)
+            if line.in_flight:
+                self._retries.set(key, line.retry_place)
+            else:
+                self._untried.set(key, line.waiting[0])
 
-    def _rate_allows(self) -> int | None:
-        """When the rate allows one more attempt. None is not until another has `reached`."""
-        if not (rate := self.limits.rate):
+    def _stop(self, now: int, key: Hashable) -> _Line:
+        """Free the slot of the key's running attempt, if it has one."""
+        self._now = max(self._now, now)
+        line = self._lines[key]
+        if line.running:
+            line.running = False
+            self.running -= 1
+            self.brake.ended(key)
+        return line
+
+    def _line_up(self, key: Hashable, line: _Line) -> None:
+        """Put a key that has nothing in flight where its next command belongs."""
+        self._untried.discard(key)
+        self._resting.discard(key)
+        if not line.waiting:
+            del self._lines[key]
+        elif self._cooled(key) > self._now:
+            self._resting.set(key, self._cooled(key))
+        else:
+            self._untried.set(key, line.waiting[0])
+
+    def _has_slot(self) -> bool:
+        return self.limits.concurrency is None or self.running < self.limits.concurrency
+
+    def _next_allowed(self) -> int | None:
+        """When `concurrency` and `rate` allow an attempt, or None if another must get on first."""
+        if not self._has_slot():
+            return None
+        renewal = self._next_renewal()
+        return None if renewal is None else max(self._now, renewal)
+
+    def _next_renewal(self) -> int | None:
+        rate = self.limits.rate
+        if rate is None:
             return 0
         others = rate.attempts - self._on_the_way
         if others <= 0:
             return None
         return self._reached[-others] + rate.period if len(self._reached) >= others else 0
 
+    def _last_obstacle(self, time: int, key: Hashable) -> str:
+        if self._cooled(key) == time:
+            return "cooldown"
+        return "rate" if self._next_renewal() == time else "handler"
+
     def _cooled(self, key: Hashable) -> int:
-        started = self._started.get(key)
-        return 0 if started is None else started + self.limits.cooldown
+        """When the key's cooldown ends."""
+        reached = self._cooling.get(key)
+        return 0 if reached is None else reached + self.limits.cooldown
 
-    def _cool(self, key: Hashable, now: int) -> None:
-        started = self._started
+    def _count(self, time: int, key: Hashable) -> None:
+        """Count an attempt that reached the destination against `rate` and `cooldown`."""
+        if self.limits.rate:
+            self._reached.append(time)
+            if len(self._reached) > self.limits.rate.attempts:
+                self._reached.popleft()
         if self.limits.cooldown:
-            started[key] = now
-            started.move_to_end(key)
-        while started:
-            oldest = next(iter(started))
-            if self._cooled(oldest) > self._now and len(started) <= COOLING_KEYS:
-                break
-            del started[oldest]
-
-    def _line_up(self, key: Hashable, queue: _Queue) -> None:
-        """Put a key with nothing in flight where its next command belongs."""
-        if not queue.waiting:
-            del self._queues[key]
-        elif (cooled := self._cooled(key)) > self._now:
-            self._push(self._later, cooled, key, queue)
-        else:
-            self._push(self._ready, queue.waiting[0], key, queue)
-
-    def _push(self, heap: list[_Entry], time: int, key: Hashable, queue: _Queue) -> None:
-        if len(heap) > 2 * len(self._queues) + 16:
-            heap[:] = sorted(filter(self._is_live, heap))
-        queue.ticket = ticket = next(self._tickets)
-        heapq.heappush(heap, (time, ticket, key))
-
-    def _first(self, heap: list[_Entry]) -> _Entry | None:
-        while heap and not self._is_live(heap[0]):
-            heapq.heappop(heap)
-        return heap[0] if heap else None
-
-    def _is_live(self, entry: _Entry) -> bool:
-        queue = self._queues.get(entry[2])
-        return queue is not None and queue.ticket == entry[1]
+            cooling = self._cooling
+            cooling[key] = time
+            cooling.move_to_end(key)
+            while len(cooling) > COOLING_KEYS or self._cooled(next(iter(cooling))) <= time:
+                cooling.popitem(last=False)

@@ -10,7 +10,6 @@ STREAM_PIECES = 1_000_000  # the same, over all keys of a stream
 PIECE_TEXT = 256  # a name that must be kept whole is one more piece for each so many characters
 DIGESTED_TEXT = 64  # an account keeps a digest of any longer name
 STREAM_KEYS = 100_000  # keys with an account of their optimum, unless `max_keys` allows more
-COOLING_KEYS = 200_000  # keys in their `cooldown`; past it the oldest is let go early
 
 CACHED_LOCATIONS = 16_384
 CACHED_TEXT = 128  # longer text is worked out afresh each time

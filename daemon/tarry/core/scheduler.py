@@ -130,7 +130,7 @@ class Scheduler:
         tuning = self._outdated.get(key, self.tuning) if self._outdated else self.tuning
         if not footprint.cost and self.goes_alone(now, footprint, key):
             if self.gate is not None:
-                self.gate.enqueue(now, key)
+                self.gate.enqueue(now, key, now)
             return free_batch(tuning.model, now, footprint, key)
         state = self._open.get(key)
         if state is None:
@@ -175,11 +175,19 @@ class Scheduler:
             self._hold(self.gate, state)
         return None
 
+    def restore_deadline(self, key: Hashable, deadline: int, reason: Reason, cause: Cause) -> None:
+        """After a restart: give an open batch the deadline that it had before."""
+        state = self._open[key]
+        if not state.held:
+            state.deadline, state.reason, state.cause = deadline, reason, cause
+            if state.alarm is None or deadline < state.alarm:
+                self._set_alarm(state)
+
     def serve(self, key: Hashable, now: int, reason: Reason) -> Batch:
         """Close a batch now, whether or not its command can start. Call `due(now - 1)` first."""
         state = self._open[key]
         if self.gate is not None and not state.held:
-            self.gate.enqueue(now, key)
+            self.gate.enqueue(now, key, state.opened)
         return self._close(state, now, reason)
 
     def _due_through(self, gate: Gate, now: int) -> list[Batch]:
@@ -187,7 +195,7 @@ class Scheduler:
         while (time := self.next_deadline()) is not None and time <= now:
             if self._alarms and self._alarms[0][0] == time:
                 self._hold(gate, self._open[self._alarms[0][2]])
-            elif (start := gate.start(time, now)) and not start.retry:
+            elif (start := gate.start(time)) and not start.retry:
                 # A held batch has the last place in its key's queue. Those before it are sealed.
                 state = self._open.get(start.key)
                 if state and state.held and not gate.waiting(start.key):
@@ -198,7 +206,7 @@ class Scheduler:
     def _hold(self, gate: Gate, state: KeyState) -> None:
         state.held, state.alarm = True, None
         self.held += 1
-        gate.enqueue(state.deadline, state.key)
+        gate.enqueue(state.deadline, state.key, state.opened)
 
     def _close(self, state: KeyState, now: int, reason: Reason) -> Batch:
         del self._open[state.key]

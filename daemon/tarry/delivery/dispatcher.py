@@ -13,9 +13,9 @@ from tarry.config.stream.post import Post
 from tarry.delivery.http import Poster
 from tarry.delivery.run import Runner
 from tarry.engine.commands.attempt import Attempt, Result
-from tarry.engine.commands.deliveries import Deliveries
 from tarry.engine.commands.outbox import Outbox
 from tarry.engine.effects import Effects
+from tarry.engine.engine import Engine
 from tarry.engine.records import Outgoing
 from tarry.tasks import race
 
@@ -35,12 +35,12 @@ class Dispatcher:
 
     def __init__(
         self,
-        deliveries: Deliveries,
+        engine: Engine,
         outbox: Outbox,
         now: Callable[[], int],
         answered: Callable[[], None],
     ) -> None:
-        self._deliveries = deliveries
+        self._engine = engine
         self._outbox = outbox
         self._now = now
         self._answered = answered
@@ -73,7 +73,9 @@ class Dispatcher:
         """Call it once the effects' changes are committed."""
         for attempt in effects.attempts:
             self._ways[type(attempt.stream.destination)](attempt)
-        for number in effects.abandoned:
+        if effects.withdrawn:
+            self._outbox.withdraw({*effects.withdrawn})
+        for number in effects.withdrawn:
             if scope := self._calls.get(number):
                 scope.cancel()
 
@@ -98,13 +100,13 @@ class Dispatcher:
             began = self._now()
             # Only at a post's end is it sure that the server has counted it, if it ever will.
             if isinstance(attempt.stream.destination, Run):
-                self._deliveries.reached(number)
+                self._engine.deliveries.reached(number)
                 self._answered()
 
         with self._calls[number]:
             result = await handler.attempt(attempt, begun)
             # Whatever stops Tarry may have stopped the handler too. The next start tries again.
-            if result.outcome == "done" or not self._deliveries.stopping:
-                self._deliveries.finished(number, result, self._now() - began)
+            if result.outcome == "done" or not self._engine.stopping:
+                self._engine.deliveries.finished(number, result, self._now() - began)
         del self._calls[number]
         self._answered()

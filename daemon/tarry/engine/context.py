@@ -7,7 +7,7 @@ from random import Random
 from typing import Any
 
 from tarry.config.settings import Mqtt
-from tarry.engine.commands import notices
+from tarry.engine import notices
 from tarry.engine.effects import Effects, RejectedMessage
 from tarry.engine.inbound.router import Rejection
 from tarry.engine.limits import READS, REJECTED_BYTES
@@ -28,7 +28,7 @@ class EngineContext:
         self.memory_bytes = 0  # that the open batches take, in memory or in the journal
         self.heard_since = 0  # since when the broker could send again what it thinks unread
         self.urgent = False  # whether the changes hold one that must not wait for a later commit
-        self.published: set[int] = set()  # the numbers in the outbox that are attempts
+        self._notices: set[int] = set()  # The rejections and replies in the outbox.
         self._rejected_topic = mqtt.topic("rejected")
         self._reads: deque[tuple[int, Callable[[Any], None]]] = deque()
 
@@ -37,8 +37,22 @@ class EngineContext:
         """The records to `supply` next."""
         return [number for number, _ in islice(self._reads, READS)] if self._reads else []
 
-    def send(self, message: Outgoing) -> None:
-        self.effects.outgoing.append((self.changes.put(message), message))
+    def notify(self, topic: str, payload: bytes) -> None:
+        """Journal and publish a rejection or a reply."""
+        message = Outgoing(None, (), topic, payload)
+        self.send_notice(self.changes.put(message), message)
+
+    def send_notice(self, number: int, message: Outgoing) -> None:
+        self._notices.add(number)
+        self.effects.outgoing.append((number, message))
+
+    def notice_sent(self, number: int) -> bool:
+        """Forget this message of the outbox if it is a notice, and tell whether it was one."""
+        if number not in self._notices:
+            return False
+        self._notices.remove(number)
+        self.changes.drop(number)
+        return True
 
     def reject(self, now: int, rejection: Rejection, topic: str, payload: bytes) -> None:
         name = rejection.stream.name if rejection.stream else None
@@ -48,7 +62,7 @@ class EngineContext:
         self.effects.outcomes[name or "", "rejected"] += 1
         self.effects.rejected.append(rejected)
         notice = notices.rejection(rejected._replace(stamp=now + self.skew), payload)
-        self.send(Outgoing(None, (), self._rejected_topic, notice))
+        self.notify(self._rejected_topic, notice)
 
     def read(self, number: int, then: Callable[[Any], None]) -> None:
         """Call `then` with a record, or None if it is gone. Calls come in the order asked for."""
@@ -66,8 +80,8 @@ class EngineContext:
     def take_report(self) -> Effects:
         """The effects for monitoring. The others stay."""
         report = self.effects
-        self.effects = Effects(report.changes, report.outgoing, report.attempts, report.abandoned)
-        report.outgoing, report.attempts, report.abandoned = [], [], []
+        self.effects = Effects(report.changes, report.outgoing, report.attempts, report.withdrawn)
+        report.outgoing, report.attempts, report.withdrawn = [], [], []
         return report
 
     def take(self) -> Effects:

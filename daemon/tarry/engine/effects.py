@@ -68,8 +68,10 @@ class Effects(Struct, gc=False):
     changes: Changes = field(default_factory=Changes)
     outgoing: list[tuple[int, Outgoing]] = []  # by record number
     attempts: list[Attempt] = []
-    abandoned: list[int] = []  # attempts whose end nobody awaits
+    withdrawn: list[int] = []  # Attempts to stop, or to take out of the outbox.
 
+    # How many direct commands the broker has passed on, by stream. They get no `Delivery`.
+    published: dict[str, int] = field(default_factory=partial(defaultdict, int))
     outcomes: dict[tuple[str, Outcome], int] = field(default_factory=partial(defaultdict, int))
     served: list[Served] = []
     rejected: list[RejectedMessage] = []

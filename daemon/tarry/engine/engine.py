@@ -1,7 +1,6 @@
 """The engine over all streams and keys: messages and the time go in, effects come out."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
 from itertools import chain
 from operator import attrgetter
 from random import Random
@@ -12,24 +11,72 @@ from tarry.config.shards import Shard
 from tarry.config.stream.keys import keeps_batches_open
 from tarry.config.stream.wiring import filters_of
 from tarry.core.durations import SECOND
+from tarry.core.heap import KeyedHeap
 from tarry.core.policies.base import Memory
 from tarry.core.values import BadValueError
-from tarry.engine import orders
-from tarry.engine.alarms import Alarms
-from tarry.engine.commands import notices
+from tarry.engine import notices, orders
 from tarry.engine.commands.deliveries import Deliveries
+from tarry.engine.commands.lifecycle import Lifecycle
 from tarry.engine.context import EngineContext
 from tarry.engine.effects import Effects
 from tarry.engine.inbound.control import Order, read_order
 from tarry.engine.inbound.dedupe import SeenIds, digest
 from tarry.engine.inbound.router import Filtered, Rejection, Request, Router
 from tarry.engine.open_batch import BATCH_BYTES
-from tarry.engine.records import Arrival, ChangeBuffer, Filters, Outgoing, Stamp
+from tarry.engine.records import Arrival, ChangeBuffer, Filters, Stamp
 from tarry.engine.recovery import Recovered, defined_by
 from tarry.engine.stream_state import StreamState
-from tarry.engine.subscriptions import Subscriptions
 
 _MEMORY_INTERVAL = 10 * SECOND
+
+
+class Subscriptions:
+    """The filters that one broker session should have, and those that it may still have."""
+
+    def __init__(self, held: Iterable[str]) -> None:
+        self.wanted: list[str] = []
+        self.held = set(held)  # Each is journalled before it is requested, until it is gone.
+
+    @property
+    def stale(self) -> list[str]:
+        """The filters of an earlier config."""
+        return sorted(self.held - {*self.wanted})
+
+    def want(self, filters: list[str]) -> None:
+        self.wanted = filters
+        self.held.update(filters)
+
+    def let_go(self, filters: list[str]) -> None:
+        self.held = (self.held - {*filters}) | {*self.wanted}
+
+
+class _Alarms:
+    """The streams by their next deadline, so that idle streams cost a step nothing.
+
+    Deadlines mostly move later. So an alarm may be early, and is corrected when it comes first.
+    """
+
+    def __init__(self, states: Iterable[StreamState] = ()) -> None:
+        self.touched = dict.fromkeys(states)  # The streams whose deadline may have moved earlier.
+        self._heap: KeyedHeap[StreamState, tuple[int, str]] = KeyedHeap()
+
+    def first(self) -> tuple[int, StreamState] | None:
+        for state in self.touched:
+            deadline = state.next_deadline()
+            alarm = self._heap.get(state)
+            if deadline is not None and (alarm is None or deadline < alarm[0]):
+                self._heap.set(state, (deadline, state.stream.name))
+        self.touched.clear()
+        while first := self._heap.first():
+            (alarm_time, name), state = first
+            deadline = state.next_deadline()
+            if deadline == alarm_time:
+                return alarm_time, state
+            if deadline is None:
+                self._heap.discard(state)
+            else:
+                self._heap.set(state, (deadline, name))
+        return None
 
 
 class Engine:
@@ -49,17 +96,21 @@ class Engine:
         skew: int = 0,
     ) -> None:
         self.shard = shard
+        self._shard_value = shard.value if shard else None
         self.states: dict[str, StreamState] = {}
         self.resumed = bool(recovered.filters)  # whether the journal is from an earlier run
         self.requests = Subscriptions(recovered.filters)
         self.reports = Subscriptions(recovered.done_filters)
         self._changes = ChangeBuffer(recovered.last_number)
         self._context = EngineContext(self._changes, random, settings.mqtt, skew)
-        self.deliveries = Deliveries(self._context, shard)
+        self.commands = Lifecycle(self._context)
+        self.deliveries = Deliveries(self.commands, self._context)
+        self.stopping = False
+        self._heard: Collection[str] | None = None  # The `done` filters in force. None means all.
         self._settings = settings
         self._most_bytes = settings.state.max_pending_bytes
         self._control = settings.mqtt.topic("control")
-        self._alarms = Alarms()
+        self._alarms = _Alarms()
         self._unsaved: dict[StreamState, None] = {}  # a set that keeps its order
         self._seen: dict[str, SeenIds] = {}
         self._memories: dict[str, Memory] = {**recovered.memories}
@@ -95,7 +146,7 @@ class Engine:
     def must_commit(self) -> bool:
         """Whether something waits to leave, or the end of a command to be journalled."""
         context, effects = self._context, self._context.effects
-        return bool(effects.outgoing or effects.attempts or effects.abandoned or context.urgent)
+        return bool(effects.outgoing or effects.attempts or effects.withdrawn or context.urgent)
 
     @property
     def has_changes(self) -> bool:
@@ -110,7 +161,7 @@ class Engine:
     def supply(self, now: int, asked: list[int], rows: Mapping[int, bytes]) -> None:
         self.advance(now)
         self._context.supply(asked, rows)
-        self._touch(self.deliveries.queues)
+        self._touch(self.states)
 
     def next_deadline(self) -> int | None:
         return first[0] if (first := self._alarms.first()) else None
@@ -139,7 +190,7 @@ class Engine:
         """Act on what `deliveries` has been told. What that lets go starts after `now`."""
         if self.deliveries.has_answers:
             self.advance(now)
-            self._touch(self.deliveries.answer())
+            self._touch(self.deliveries.apply())
 
     def advance(self, now: int) -> None:
         """Serve what was due before `now`."""
@@ -155,31 +206,37 @@ class Engine:
             self.save_memories()
 
     def configure(self, streams: Mapping[str, Stream], now: int) -> None:
-        """Unchanged streams go on as they are. The batches of the others are served now."""
+        """Reload. A stream whose batches the change affects serves them now, and starts again."""
         self.advance(now)
         self._count()
-        self._streams, own = streams, self._own(streams)
+        self._streams = streams
+        own = self._own(streams)
+        self.commands.reconfigure(own)  # First, so that the last commands follow the new config.
         for name, state in [*self.states.items()]:
-            new, old = own.get(name), state.stream
-            if new and keeps_batches_open(old, new):
-                policy = old.policy if old.policy == new.policy else new.policy
-                state.follow(replace(new, cost=old.cost, policy=policy))
-                continue
-            if new and new.start_limits:  # its last commands go where the new config says
-                state.use(self.deliveries.queue_for(new))
-            self._memories[name] = self.states.pop(name).close(now)
-        self.states = {name: self.states.get(name) or self._start(it) for name, it in own.items()}
+            if name in own and keeps_batches_open(state.stream, own[name]):
+                state.reconfigure(own[name], now)
+            else:
+                self._memories[name] = self.states.pop(name).close(now)
+        for name in sorted(self.commands.queues.keys() - own.keys()):
+            self.commands.remove_stream(name)
         for name in self._seen.keys() - own.keys():
             self._seen.pop(name).forget(now + 1)
-        own = {name: state.stream for name, state in self.states.items()}
-        self._alarms.reset(self.states.values())
-        self._router = Router(own.values(), embedded=self._settings.broker is not None)
-        self.deliveries.configure(own, self._router)
-        value = self.shard.value if self.shard else None
-        self.requests.want([self._control, *filters_of(own.values(), value)])
-        self.reports.want([*chain(*self.deliveries.done_filters.values())])
+        self.states = {name: self.states.get(name) or self._start(it) for name, it in own.items()}
+        self._alarms = _Alarms(self.states.values())
+
+        running = [state.stream for state in self.states.values()]
+        self._router = Router(running, embedded=self._settings.broker is not None)
+        self.deliveries.router = self._router
+        self.requests.want([self._control, *filters_of(running, self._shard_value)])
+        self.reports.want([*chain(*(it.done_filters(self._shard_value) for it in running))])
         self._save_filters()
+        self.listen(self._heard)
         self._context.urgent = True
+
+    def stop(self) -> None:
+        """Start no more attempts, since the daemon would only have to end them."""
+        self.stopping = True
+        self.listen(self._heard)
 
     def expect_repeats(self, now: int) -> None:
         """Forget no id for a while: however long an outage was, what it left unacknowledged comes
@@ -205,28 +262,14 @@ class Engine:
         (session or self.requests).let_go(filters)
         self._save_filters()
 
-    def listen(self, filters: Collection[str]) -> None:
+    def listen(self, filters: Collection[str] | None) -> None:
         """Reports are heard on these filters. A stream whose `done` is not among them is held."""
-        self.deliveries.listen(filters)
-        self._touch(self.deliveries.done_filters)
-
-    def is_attempt(self, number: int) -> bool:
-        """Whether this message of the outbox came through a gate, and so has no record itself."""
-        return number in self._context.published
-
-    def delivered(self, number: int, heard: bool = True) -> None:
-        """The broker has taken this message of the outbox, perhaps with nobody to give it to."""
-        self.deliveries.delivered(number, heard)
-
-    def set_aside(self, number: int, message: Outgoing, cause: str) -> None:
-        """The broker will never take this command, so it goes to `tarry failed`."""
-        self.deliveries.set_aside(number, message, cause)
-
-    def replace(self, number: int, messages: list[Outgoing]) -> None:
-        """Swap a message of the outbox, which is no attempt, for others at the outbox's end."""
-        self._changes.drop(number)
-        for message in messages:
-            self._context.send(message)
+        self._heard = filters
+        for state in self.states.values():
+            wanted = state.stream.done_filters(self._shard_value)
+            deaf = filters is not None and any(it not in filters for it in wanted)
+            state.queue.gate.pause(self._context.now, deaf or self.stopping)
+        self._touch(self.states)
 
     def save_memories(self) -> None:
         self._memory_saved = self._context.now
@@ -283,7 +326,7 @@ class Engine:
         topic = self._settings.mqtt.topic("reply")
 
         def reply(outcome: dict[str, Any]) -> None:
-            self._context.send(Outgoing(None, (), topic, notices.reply(order, whose | outcome)))
+            self._context.notify(topic, notices.reply(order, whose | outcome))
 
         states = self.states
         if order.stream:
@@ -293,40 +336,39 @@ class Engine:
         elif order.op == "failed":
             self.advance(now)
             overhead = len(topic.encode()) + len(notices.reply(order, whose))
-            orders.manage_failed(order, states, self.deliveries, self._context, reply, overhead)
+            orders.manage_failed(order, self.commands, self._context, reply, overhead)
         else:
             reply((orders.flush if order.op == "flush" else orders.cancel)(now, order, states))
         self._touch(states)
 
     def _recover(self, recovered: Recovered) -> None:
-        """Feed the pending requests back, with their stamps, under the config that took them."""
-        context, own = self._context, self._own(self._settings.streams)
-        context.effects.outgoing, recovered.outbox = recovered.outbox, []
-        recovered.restore_commands(own, self.deliveries, context)
-        for number in recovered.superseded:
-            self._changes.drop(number)
+        """Put back what the journal holds, under the configs that it was written under."""
+        context = self._context
+        for stream in self._own(self._settings.streams).values():
+            self.commands.queue_for(stream)
         for number, record in recovered.seen:
             self._seen_by(record.stream).restore(number, record)
         recovered.seen.clear()
-        for definition in recovered.definitions:
-            name = definition.stream
-            if name in recovered.pending:
-                if name in own and own[name].start_limits:
-                    self.deliveries.queue_for(own[name])
-                state = self._start(defined_by(definition, self._settings, context))
-                self.states[name] = state
-                self._alarms.touched[state] = self._unsaved[state] = None
-                recovered.refill(state, context)
+        reloads = {}
+        for name in recovered.pending:
+            (_, first), *reloads[name] = [
+                (it.since, defined_by(it, self._settings, context))
+                for it in recovered.definitions[name]
+            ]
+            state = self.states[name] = self._start(first)
+            self._alarms.touched[state] = self._unsaved[state] = None
+        recovered.restore_commands(self.commands, context)
+        for name, state in self.states.items():
+            recovered.restore_batches(state, reloads[name], context)
+        for number in recovered.superseded:
+            self._changes.drop(number)
 
     def _own(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
         return {n: it for n, it in streams.items() if not self.shard or self.shard.stream == n}
 
     def _start(self, stream: Stream) -> StreamState:
         memory, seen = self._memories.pop(stream.name, {}), self._seen_by(stream.name)
-        state = StreamState(stream, self._context, self.deliveries.failed, seen, memory)
-        if stream.start_limits or stream.name in self.deliveries.queues:
-            state.use(self.deliveries.queue_for(stream))
-        return state
+        return StreamState(stream, self._context, self.commands, seen, memory)
 
     def _seen_by(self, name: str) -> SeenIds:
         if name not in self._seen:

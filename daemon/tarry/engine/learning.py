@@ -14,6 +14,12 @@ _COST = "cost."  # before the keys of the learner's memory
 _WORK = "cost"  # the key of a digest of the work that the learner timed
 
 
+def work_digest(stream: Stream) -> str:
+    """A digest of the keys that say where commands go. The journal stores it."""
+    work = repr([stream.meaning.get(key) for key in ("run", "post", "publish", "done")])
+    return blake2b(work.encode(errors="replace"), digest_size=8).hexdigest()
+
+
 class Learning:
     """The memory of a stream's policy, and the costs that its handler's durations show."""
 
@@ -22,21 +28,20 @@ class Learning:
         self.learner: Learner | None = None
         self._changes = changes
         self._record: int | None = None
-        self.follow(stream)
+        self.reconfigure(stream)
 
     @property
     def model(self) -> CostModel:
         """The costs to batch by."""
         return self.learner.model if self.learner and self._stream.learn else self._stream.cost
 
-    def follow(self, stream: Stream) -> None:
+    def reconfigure(self, stream: Stream) -> None:
         """Take up a config. What was measured of other work is forgotten."""
         self._stream = stream
         if not stream.start_limits.handler or not Learner.suits(stream.cost):
             self.learner = None
             return
-        work = repr([stream.meaning.get(key) for key in ("run", "post", "publish", "done")])
-        digest = blake2b(work.encode(errors="replace"), digest_size=8).hexdigest()
+        digest = work_digest(stream)
         if self.memory.get(_WORK) != digest:
             self.memory = {k: v for k, v in self.memory.items() if not k.startswith(_COST)}
             self.memory[_WORK], self.learner = digest, None

@@ -9,13 +9,18 @@ from msgspec.json import encode
 from tarry.config.settings import Stream
 from tarry.config.stream.destination import Publish
 from tarry.core.batch import Batch
-from tarry.core.costs.model import NO_GAIN, Footprint, Gain
+from tarry.core.costs.model import NO_GAIN, Footprint, Gain, LinearModel
 from tarry.core.limits import CACHED_PIECES, CACHED_TEXT
 from tarry.core.tuning import Tuning
-from tarry.engine.commands import command
-from tarry.engine.commands.command import SHORT_SERVICE, LastListing, Listing
+from tarry.engine.commands.encode import (
+    SHORT_SERVICE,
+    LastListing,
+    Listing,
+    encode_entry,
+    frame_size,
+)
 from tarry.engine.inbound.router import Key, Request
-from tarry.engine.records import Arrival, Cancelled, ChangeBuffer, Pending
+from tarry.engine.records import Arrival, Cancelled, ChangeBuffer, Due, Pending
 
 _PACKET_HEADER = 16  # bytes of a PUBLISH beside its topic and payload
 
@@ -86,10 +91,10 @@ class OpenBatch:
         stamp, _, _ = self.by_id.pop(request_id)
         self.records.append(changes.put(Cancelled(stream, stamp, request_id)))
 
-    def save(self, stream: str, changes: ChangeBuffer) -> None:
+    def save(self, stream: str, due: Due, changes: ChangeBuffer) -> None:
         """Journal what is new, in one record however many requests that is."""
         if self.unsaved:
-            self.records.append(changes.put(Pending(stream, self.unsaved)))
+            self.records.append(changes.put(Pending(stream, self.unsaved, due)))
             self.unsaved = None
 
     def adopt(self, number: int, record: Pending) -> bool:
@@ -120,11 +125,13 @@ class OpenBatch:
         opened = self.listing.stamps[0]
         held = min(batch.held, batch.served - opened)
         batch = replace(batch, opened=opened, count=len(self.by_id), held=held)
-        # A user's function may refuse the rest, or outgrow the room kept. Then all is served.
         service = cover.service()
-        refused = service is None and batch.service is not None
-        if refused or len(encode(service)) > len(encode(batch.service)) + SHORT_SERVICE:
-            return batch
+        if not isinstance(self.tuning.model, LinearModel):
+            # A user's function may refuse the remaining requests, or outgrow the reserved room.
+            # Then the command keeps the service of the whole batch.
+            refused = service is None and batch.service is not None
+            if refused or len(encode(service)) > len(encode(batch.service)) + SHORT_SERVICE:
+                return batch
         return replace(batch, service=service, service_cost=cover.cost)
 
 
@@ -176,10 +183,10 @@ def _id_bytes(request_id: str, footprint: Footprint) -> int:
 def lone_size(request: Request, topic: str, payload: bytes) -> int:
     """The most bytes that the command of this request alone would take."""
     stream, footprint = request.stream, request.footprint
-    frame = command.frame_size(stream.name, stream.key_names, bool(stream.start_limits))
+    frame = frame_size(stream.name, stream.key_names, bool(stream.start_limits))
     entry = b""
     if stream.keep != "none":
-        entry = command.entry(0, topic, payload, request.id, stream.payloads)
+        entry = encode_entry(0, topic, payload, request.id, stream.payloads)
     gain = stream.cost.cover().gain(footprint)
     names = len(encode(request.key)) + len(encode(gain.names)) + gain.other_bytes
     return frame + names + _listing(stream).growth(footprint.location, entry)

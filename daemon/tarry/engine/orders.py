@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from heapq import nsmallest
-from typing import Any
+from typing import Any, cast
 
-from tarry.engine.commands import notices
-from tarry.engine.commands.command import timestamp
-from tarry.engine.commands.deliveries import REMOVED, Deliveries
-from tarry.engine.commands.failed import Failure
+from tarry.engine import notices
+from tarry.engine.commands.encode import timestamp
+from tarry.engine.commands.failed import REMOVED
+from tarry.engine.commands.lifecycle import Lifecycle
+from tarry.engine.commands.state import Command
 from tarry.engine.context import EngineContext
 from tarry.engine.inbound.control import Order
-from tarry.engine.records import Command, Failed, Outgoing
+from tarry.engine.records import CommandRecord, FailureRecord, Outgoing
 from tarry.engine.stream_state import StreamState
 
 LISTED = 100  # failed commands in one reply, at most
@@ -39,8 +40,7 @@ def cancel(now: int, order: Order, states: Mapping[str, StreamState]) -> dict[st
 
 def manage_failed(
     order: Order,
-    states: Mapping[str, StreamState],
-    deliveries: Deliveries,
+    commands: Lifecycle,
     context: EngineContext,
     reply: Reply,
     overhead: int,
@@ -49,12 +49,12 @@ def manage_failed(
 
     `overhead` is the bytes of the reply's topic, and of what every reply to this order holds.
     """
-    failed = deliveries.failed
+    failed = commands.failed
     limits = context.max_packet, context.safe_packet, _REPLY_BYTES
     room = min(filter(None, limits)) - overhead - _AROUND_ENTRIES
     if order.action == "list":
-        later = (it for it in failed if it.command.id > order.id)
-        listed = nsmallest(LISTED + 1, later, key=lambda it: it.command.id)
+        later = (it for it in failed if it.id > order.id)
+        listed = nsmallest(LISTED + 1, later, key=lambda it: it.id)
         entries = [_entry(it, context.skew) for it in listed[:LISTED]]
         while len(entries) > 1 and notices.size(entries) > room:
             entries.pop()
@@ -64,42 +64,37 @@ def manage_failed(
         return _show(chosen[0], context, reply, room)
     context.urgent = True
     left = 0
-    for failure in chosen:
-        state = states.get(failure.command.stream)
+    for command in chosen:
         if order.action == "drop":
-            failed.drop(failure)
-        elif not deliveries.retry(failure, state.stream if state else None):
+            commands.drop(command)
+        elif not commands.requeue(command):
             left += 1
-        elif state and failure.record is not None:
-            state.use(deliveries.queue_for(state.stream))
     error = {"error": f"{left} cannot be retried: {REMOVED}"} if left else {}
     return reply({"commands": len(chosen) - left, **error})
 
 
-def _entry(failure: Failure, skew: int) -> dict[str, Any]:
-    command = failure.command
+def _entry(command: Command, skew: int) -> dict[str, Any]:
     return {
         "id": command.id,
         "stream": command.stream,
         "key": "/".join(command.key)[:256],
-        "failed_at": timestamp(failure.stamp + skew).decode(),
-        "attempts": failure.attempts,
-        "cause": failure.cause,
+        "failed_at": timestamp(command.failed_at + skew).decode(),
+        "attempts": command.attempts,
+        "cause": command.cause,
         "bytes": command.size,
     }
 
 
-def _show(failure: Failure, context: EngineContext, reply: Reply, room: int) -> None:
-    entry = _entry(failure, context.skew) | {"output": ""}
+def _show(command: Command, context: EngineContext, reply: Reply, room: int) -> None:
+    entry = _entry(command, context.skew) | {"output": ""}
 
-    def with_output(record: Failed | None) -> None:
+    def with_output(record: FailureRecord | None) -> None:
         entry["output"] = record.output if record else ""
 
-    def with_command(record: Command | Outgoing | None) -> None:
+    def with_command(record: CommandRecord | Outgoing | None) -> None:
         if record is None:  # it was dropped meanwhile
             return reply({"commands": 0})
         return reply({"commands": 1, "failed": [notices.shown(entry, record.payload, room)]})
 
-    if failure.record is not None:
-        context.read(failure.record, with_output)
-    context.read(failure.command.number, with_command)
+    context.read(cast(int, command.state_record), with_output)
+    context.read(command.number, with_command)

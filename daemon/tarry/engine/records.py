@@ -1,10 +1,11 @@
-"""What the engine keeps in the journal: format 2.
+"""What the engine keeps in the journal: format 3.
 
 The journal is a set of numbered records, each put once and later dropped. Users' journals hold
 these, so a change to them needs a new FORMAT and a migration.
 
 A stored record is a big-endian CRC-32, then a MessagePack array: the tag, and the fields in order.
-Format 1 had fewer kinds of record, and lacked the fields that have defaults here.
+Each format only adds kinds of record, and fields that have defaults. So the records of formats 1
+and 2 are valid as they are, and the migration changes only the number.
 """
 
 import zlib
@@ -15,9 +16,10 @@ import msgspec
 
 from tarry.errors import JournalError
 
-FORMAT = 2
+FORMAT = 3
 
 Row = tuple[int, bytes]
+Due = tuple[int, str, str]  # A deadline, the reason that it gives the command, and its cause.
 Arrival = tuple[int, str, bytes]  # a request's stamp, topic and payload
 
 
@@ -26,11 +28,16 @@ class _Record(msgspec.Struct, array_like=True, gc=False):
 
 
 class Definition(_Record, tag="stream"):
-    """A stream's config as JSON."""
+    """A stream's config as JSON.
+
+    A stream has several while it has open batches from before a reload that changed its policy or
+    its caps. Each applies to the batches that opened after its `since`.
+    """
 
     stream: str
     table: str
     memory: dict[str, str]  # empty since format 2, which has `Learned`
+    since: int = 0
 
 
 class Learned(_Record, tag="learned"):
@@ -45,6 +52,15 @@ class Pending(_Record, tag="pending"):
 
     stream: str
     requests: list[Arrival]
+    due: Due | None = None  # The batch's deadline after these requests.
+
+
+class Flushed(_Record, tag="flushed"):
+    """An open batch was flushed, and is held until its command can start."""
+
+    stream: str
+    key: tuple[str, ...]
+    stamp: int
 
 
 class Cancelled(_Record, tag="cancelled"):
@@ -74,7 +90,7 @@ class Outgoing(_Record, tag="outgoing"):
     id: str = ""  # of a command
 
 
-class Command(_Record, tag="command"):
+class CommandRecord(_Record, tag="command"):
     """A command that goes through its stream's gate, to wherever the config then says."""
 
     stream: str
@@ -85,15 +101,27 @@ class Command(_Record, tag="command"):
     service_cost: int
     counts: tuple[float, ...]  # what the cost model learns from
     payload: bytes  # before `body`
+    place: tuple[int, int] | None = None  # Its place in the gate.
 
 
-class Flight(_Record, tag="flight"):
-    """The progress of a command that a handler has been given."""
+class ProgressRecord(_Record, tag="flight"):
+    """The attempts at a command so far. The class `Command` explains the fields.
+
+    With no attempts, it is a failed command that someone has put back in the queue.
+    """
 
     command: int  # its record's number
-    first: int  # the stamp of its first attempt
+    first: int
     attempts: int
-    retry_at: int  # the end of a pause that the handler asked for
+    not_before: int
+    backing_off: bool = False
+    place: tuple[int, int] | None = None
+    cause: str = "a temporary failure"
+    interruptions: int = 0
+    silent: bool = False
+    delivered: bool = False
+    work: str = ""
+    first_body: str = ""
 
 
 class Attempted(_Record, tag="attempted"):
@@ -101,11 +129,11 @@ class Attempted(_Record, tag="attempted"):
 
     stream: str
     key: tuple[str, ...]
-    started: int | None  # None for a retry, which starts no cooldown
+    started: int | None  # It is not read.
     reached: int | None  # None until it is known to have reached the handler
 
 
-class Failed(_Record, tag="failed"):
+class FailureRecord(_Record, tag="failed"):
     """Why a command failed. The command stays until someone retries or drops it."""
 
     command: int  # its record's number
@@ -113,6 +141,7 @@ class Failed(_Record, tag="failed"):
     attempts: int
     cause: str
     output: str
+    first_body: str = ""
 
 
 class Filters(_Record, tag="filters"):
@@ -130,9 +159,11 @@ class Stamp(_Record, tag="stamp"):
 
 
 Record = (
-    Definition | Learned | Pending | Cancelled | Seen | Outgoing | Command | Flight | Attempted
-    | Failed | Filters | Stamp
+    Definition | Learned | Pending | Flushed | Cancelled | Seen | Outgoing | CommandRecord
+    | ProgressRecord | Attempted | FailureRecord | Filters | Stamp
 )  # fmt: skip
+
+Command = CommandRecord  # The former name, until its last user has moved.
 
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Record).decode

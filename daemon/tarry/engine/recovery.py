@@ -1,30 +1,34 @@
-"""Recovery: the way into the engine for what the journal holds."""
+"""Recovery: rebuilding the engine's state from the journal.
+
+A restart is a recovery followed by a reload. Recovery puts back exactly what the last daemon had,
+under the config that it had. The reload then applies whatever has changed in the config.
+"""
 
 import heapq
 import json
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
 from typing import cast
 
 from tarry.config.settings import Settings, Stream
 from tarry.config.stream.read import stored_stream
 from tarry.core.values import BadValueError
-from tarry.engine.commands.attempt import Result
-from tarry.engine.commands.deliveries import REMOVED, Deliveries
-from tarry.engine.commands.failed import Failure, Stored
+from tarry.engine.commands.lifecycle import Lifecycle
+from tarry.engine.commands.state import Command, State
 from tarry.engine.context import EngineContext
-from tarry.engine.inbound.router import Rejection, Request, Router
+from tarry.engine.inbound.router import Key, Rejection, Request, Router
 from tarry.engine.records import (
     Attempted,
     Cancelled,
-    Command,
+    CommandRecord,
     Definition,
-    Failed,
+    FailureRecord,
     Filters,
-    Flight,
+    Flushed,
     Learned,
     Outgoing,
     Pending,
+    ProgressRecord,
     Row,
     Seen,
     Stamp,
@@ -36,115 +40,132 @@ from tarry.errors import ConfigError
 
 
 class Recovered:
-    """A journal's records, sorted by kind. It is good for one engine, which empties it."""
+    """A journal's records, sorted by kind. One engine can use it, and empties it."""
 
     def __init__(self, rows: Iterable[Row] = ()) -> None:
         """`rows` come in the order of their numbers. More may follow through `add`."""
         self.last_number = 0
         self.last_stamp = 0
         self.skew = 0
-        self.requests = 0  # how many are pending
+        self.requests = 0  # How many are pending.
         self.filters: list[str] = []
         self.done_filters: list[str] = []
-        self.definitions: list[Definition] = []
+        self.definitions: dict[str, list[Definition]] = defaultdict(list)  # By stream.
         self.memories: dict[str, dict[str, str]] = {}
-        self.cancelled: set[tuple[str, int, str]] = set()  # stream, stamp, identity
         self.seen: list[tuple[int, Seen]] = []
-        self.outbox: list[tuple[int, Outgoing]] = []
-        self.commands: dict[int, tuple[Stored, int]] = {}  # by number, with when each was served
-        self.flights: dict[int, tuple[int, Flight]] = {}  # by the command's number
-        self.failures: list[Failure] = []
-        self.attempts: dict[str, list[tuple[int, Attempted]]] = defaultdict(list)
-        self.superseded: list[int] = []  # the records that the new engine writes afresh
-        # By stream: first stamp, number, data. Decoded, they would take several times the memory.
+        self.failed: list[Command] = []
+        self.commands: dict[int, Command] = {}  # By record number, in the order of the queues.
+        self.superseded: list[int] = []  # The records that the new engine writes again.
+        # By stream: the first stamp, the number and the bytes of each record. Decoded, they would
+        # take several times the memory.
         self.pending: dict[str, list[tuple[int, int, bytes]]] = defaultdict(list)
+        self._outbox: dict[int, Outgoing] = {}  # By record number.
+        self._attempts: dict[str, list[tuple[int, Attempted]]] = defaultdict(list)
+        self._cancelled: set[tuple[str, int, str]] = set()  # The stream, stamp and identity.
+        self._flushed: dict[str, dict[Key, tuple[int, int]]] = defaultdict(dict)  # Stamp, number.
         for row in rows:
             self.add(*row)
         self.finish()
+
+    @property
+    def outbox(self) -> list[tuple[int, Outgoing]]:
+        """The messages that the broker has not yet accepted, with their record numbers."""
+        return [*self._outbox.items()]
 
     def add(self, number: int, data: bytes) -> None:
         self.last_number = number
         match record := decode(number, data):
             case Outgoing():
-                self.outbox.append((number, record))
+                self._outbox[number] = record
             case Seen():
                 self.seen.append((number, record))
             case Pending():
                 self.requests += len(record.requests)
                 self.pending[record.stream].append((record.requests[0][0], number, data))
-            case Command():
-                self.commands[number] = Stored.of(number, record), record.served
-            case Flight():
-                self.flights[record.command] = number, record
+            case Flushed():
+                self._flushed[record.stream][record.key] = (record.stamp, number)
+            case CommandRecord():
+                self.commands[number] = Command.of(number, record)
+            case ProgressRecord():
+                # A command that was retried by hand joined its queue when this record was written.
+                command = self._take_command(number, record.command)
+                command.restore_progress(number, record)
+                self.commands[command.number] = command
+            case FailureRecord():
+                command = self._take_command(number, record.command)
+                command.restore_failure(number, record)
+                self.failed.append(command)
             case Attempted():
-                self.attempts[record.stream].append((number, record))
-            case Failed() if record.command not in self.commands:
-                raise damaged(number, "the command that failed is gone")
-            case Failed():
-                command, _ = self.commands.pop(record.command)
-                failure = Failure(command, record.stamp, record.attempts, record.cause, number)
-                self.failures.append(failure)
+                self._attempts[record.stream].append((number, record))
             case _:
                 self._note(record)
                 self.superseded.append(number)
 
     def finish(self) -> None:
         """Check the whole, once every row is in."""
-        for stream in self.pending.keys() - {it.stream for it in self.definitions}:
+        for stream in self.pending.keys() - self.definitions.keys():
             raise damaged(self.pending[stream][0][1], f"the definition of stream {stream} is gone")
 
-    def restore_commands(
-        self, streams: Mapping[str, Stream], deliveries: Deliveries, context: EngineContext
-    ) -> None:
-        """Give the commands their places again: first those in flight, then the rest in order."""
-        for failure in self.failures:
-            deliveries.failed.add(failure)
-        for name, records in self.attempts.items():
-            if name in streams:
-                deliveries.queue_for(streams[name]).recent.restore(context.now, records)
+    def restore_commands(self, commands: Lifecycle, context: EngineContext) -> None:
+        """Put every command back in its state. The streams' queues must already exist."""
+        for number, message in self._outbox.items():
+            if message.stream is None:
+                context.send_notice(number, message)
+            else:
+                commands.restore_direct(number, message)
+        self._outbox.clear()
+        for name, records in self._attempts.items():
+            if name in commands.queues:
+                commands.queues[name].recent.restore(context.now, records)
             else:
                 self.superseded += [number for number, _ in records]
-        for command_number, (number, flight) in self.flights.items():
-            command, _ = self.commands[command_number]
-            if command.stream in streams:
-                deliveries.queue_for(streams[command.stream]).restore_flight(
-                    command, number, flight
-                )
-                del self.commands[command_number]
-            else:
-                self.superseded.append(number)
-        for command, served in self.commands.values():
-            if command.stream in streams:
-                queue = deliveries.queue_for(streams[command.stream])
-                queue.add(command)
-                queue.gate.enqueue(served, command.key)
-            else:
-                deliveries.failed.fail(command, Result("failed", REMOVED))
+        in_flight_first = sorted(self.commands.values(), key=lambda it: it.state is State.WAITING)
+        for command in (*self.failed, *in_flight_first):
+            commands.restore(command, self.last_stamp)
 
-    def refill(self, state: StreamState, context: EngineContext) -> None:
-        """Feed a stream's pending requests back into it, with their stamps.
+    def restore_batches(
+        self, state: StreamState, reloads: Iterable[tuple[int, Stream]], context: EngineContext
+    ) -> None:
+        """Feed a stream's pending requests back into it, with their stamps and deadlines.
 
-        A gate lets nothing start before the engine's own start, so a held batch stays one.
+        `reloads` has the time and the config of each reload since the oldest batch opened. A gate
+        lets nothing start before the engine's own start, so a held batch stays one batch.
         """
-        stream, router = state.stream, Router([state.stream], judge=False)
-        for number, record, at in self.in_order(stream.name):
+        name = state.stream.name
+        router = Router([state.stream], judge=False)
+        flushed = self._flushed.pop(name, {})
+        later = deque(reloads)
+        for number, record, at in self.in_order(name):
             stamp, topic, payload = arrival = record.requests[at]
+            while later and later[0][0] < stamp:
+                since, stream = later.popleft()
+                state.reconfigure(stream, since)
             [request] = router.route(topic, payload)
             batch = None
             if isinstance(request, Request):
                 identity = "" if request.id is None else state.identity(request.key, request.id)
-                gone = (stream.name, stamp, identity) in self.cancelled
+                cancelled = (name, stamp, identity) in self._cancelled
+                due = record.due
+                if request.key in flushed:
+                    due = (flushed[request.key][0], "flush", "hastened")
                 try:
-                    state.restore(request, identity, arrival, cancelled=gone)
+                    state.restore(request, identity, arrival, due, cancelled)
                     batch = state.batches.get(request.key)
                 except BadValueError as error:
-                    request = Rejection.of(stream, error)
-            if isinstance(request, Rejection):  # a user's cost function has changed its mind
+                    request = Rejection.of(state.stream, error)
+            if isinstance(request, Rejection):  # A user's cost function has changed its mind.
                 context.reject(stamp, request, topic, payload)
-            # A policy that learns may now end the batch in the middle of a record.
+            # Formats 1 and 2 store no deadlines, so a batch may now end in the middle of a record.
             if at == len(record.requests) - 1 and not (batch and batch.adopt(number, record)):
                 context.changes.drop(number)
-        if state.queue:  # a batch must not take its turn at the gate with nothing in it
+        for since, stream in later:
+            state.reconfigure(stream, since)
+        for key, (_, number) in flushed.items():
+            if key in state.batches:
+                state.batches[key].records.append(number)
+            else:
+                context.changes.drop(number)
+        if state.scheduler.gate:  # A batch must not take its turn at the gate with nothing in it.
             for key in [key for key, it in state.batches.items() if it.by_id == {}]:
                 state.advance(context.now)
                 state.serve(key, context.now, "flush")
@@ -167,12 +188,20 @@ class Recovered:
             if at + 1 < len(record.requests):
                 heapq.heappush(begun, (record.requests[at + 1][0], number, at + 1, record))
 
+    def _take_command(self, number: int, command: int) -> Command:
+        """Remove the command that record `number` is about."""
+        if command in self._outbox:
+            return Command.of_message(command, self._outbox.pop(command))
+        if command not in self.commands:
+            raise damaged(number, "the command that it is about is gone")
+        return self.commands.pop(command)
+
     def _note(self, record: Cancelled | Definition | Learned | Filters | Stamp) -> None:
         match record:
             case Cancelled():
-                self.cancelled.add((record.stream, record.stamp, record.id))
+                self._cancelled.add((record.stream, record.stamp, record.id))
             case Definition():
-                self.definitions.append(record)
+                self.definitions[record.stream].append(record)
                 self.memories.setdefault(record.stream, record.memory)
             case Learned():
                 self.memories[record.stream] = record.memory

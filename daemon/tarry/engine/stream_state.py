@@ -1,21 +1,22 @@
-"""One stream at work: its scheduler decides, and this keeps commands and journal in step."""
+"""One running stream: the scheduler decides, and this module keeps the journal in step with it."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import cast
 
 from msgspec.json import encode
 
 from tarry.config.settings import Fields, Stream
-from tarry.core.batch import Batch, Reason
+from tarry.core.batch import Batch, Cause, Reason
 from tarry.core.costs.model import Footprint, Location
+from tarry.core.gate import Place
 from tarry.core.policies.base import Memory
 from tarry.core.scheduler import Scheduler
 from tarry.core.tuning import Tuning
 from tarry.core.values import BadValueError
-from tarry.engine.commands import command, seal
-from tarry.engine.commands.failed import FailedCommands
-from tarry.engine.commands.queue import CommandQueue
+from tarry.engine.commands.encode import encode_command, encode_entry, frame_size, retimed, ulid
+from tarry.engine.commands.lifecycle import Lifecycle
 from tarry.engine.context import EngineContext
 from tarry.engine.effects import Served
 from tarry.engine.inbound.dedupe import SeenIds, digest
@@ -23,7 +24,7 @@ from tarry.engine.inbound.router import Key, Request
 from tarry.engine.learning import Learning
 from tarry.engine.limits import REPEAT_TIME
 from tarry.engine.open_batch import OpenBatch, OpenBatches
-from tarry.engine.records import Arrival, Command, Definition
+from tarry.engine.records import Arrival, CommandRecord, Definition, Due, Flushed
 
 TRAIL = 512
 
@@ -35,7 +36,7 @@ class StreamState:
         self,
         stream: Stream,
         context: EngineContext,
-        failed: FailedCommands,
+        commands: Lifecycle,
         seen: SeenIds,
         memory: Memory,
     ) -> None:
@@ -46,36 +47,45 @@ class StreamState:
             self.learning.model, stream.policy, stream.caps, self.learning.memory
         )
         self.batches = OpenBatches(stream.key_names)
-        self.queue: CommandQueue | None = None  # without one, commands go straight to the outbox
+        self.queue = commands.queue_for(stream)
+        self.queue.on_done = self._learn
+        if stream.start_limits:  # Otherwise no batch is ever held.
+            self.scheduler.use(self.queue.gate)
         self.pending = 0
         self.memory_bytes = 0
         self.accepted = 0  # since the engine last counted
         # The latest arrivals, for the live page: stamp, key, and the deadline after it.
         self.trail: deque[tuple[int, Key, int]] = deque(maxlen=TRAIL)
         self._context = context
-        self._failed = failed
-        self._unsaved: dict[OpenBatch, None] = {}  # a set that keeps its order
+        self._commands = commands
+        self._unsaved: dict[OpenBatch, Key] = {}
         self._key_of: dict[str, Key] = {}  # of each pending identity
         self._max_bytes = cast(int, stream.caps.max_bytes)
-        self._frame = command.frame_size(stream.name, stream.key_names, bool(stream.start_limits))
+        self._frame = frame_size(stream.name, stream.key_names, bool(stream.start_limits))
         self._lists = stream.keep != "none"
         self._needs_payload = self._lists or stream.fields != Fields()
-        self._definition = context.changes.put(Definition(stream.name, stream.definition, {}))
+        # The `since` and the record number of each definition in the journal, oldest first.
+        self._definitions: deque[tuple[int, int]] = deque()
+        self._save_definition(since=0)
         self.save_memory()
 
-    def use(self, queue: CommandQueue) -> None:
-        """Send every later command through this queue and its gate."""
-        self.queue, queue.on_done = queue, self._learn
-        self.scheduler.use(queue.gate)
+    def reconfigure(self, stream: Stream, now: int) -> None:
+        """Take up a config that makes the same batches of the same requests.
 
-    def follow(self, stream: Stream) -> None:
-        """Take up a config that makes the same batches of the same requests."""
-        old, self.stream = self.stream, stream
-        if stream.definition != old.definition:
-            definition = Definition(stream.name, stream.definition, {})
-            self._definition = self._context.changes.replace(self._definition, definition)
-        self.learning.follow(stream)
+        Open batches keep the policy and the caps that they opened under.
+        """
+        old = self.stream
+        policy = old.policy if old.policy == stream.policy else stream.policy
+        self.stream = replace(stream, cost=old.cost, policy=policy)
+        if self.batches and (old.policy, old.caps) != (policy, stream.caps):
+            self._save_definition(since=now)
+        elif stream.definition != old.definition:
+            since, number = self._definitions.pop()
+            self._context.changes.drop(number)
+            self._save_definition(since)
+        self.learning.reconfigure(self.stream)
         self._retune()
+        self.save_memory()
         self.refit()
 
     def refit(self) -> None:
@@ -94,40 +104,56 @@ class StreamState:
         return identity in self._key_of or digest(identity) in self.seen
 
     def forget(self, now: int) -> None:
-        """Let go of the ids and attempts that no longer count."""
+        """Drop the ids, attempts and old definitions that no longer count."""
         window = self.stream.dedupe_window
         expecting_repeats = now < self._context.heard_since + min(window, REPEAT_TIME)
         self.seen.forget(0 if expecting_repeats else now - window)
-        if self.queue:
-            self.queue.recent.forget(now)
+        self.queue.recent.forget(now)
+        definitions = self._definitions
+        while len(definitions) > 1 and not self._has_batch_from(definitions[1][0]):
+            self._context.changes.drop(definitions.popleft()[1])
 
     def accept(self, request: Request, identity: str, arrival: Arrival) -> None:
         """Take a new request. Raises BadValueError if it must be rejected."""
-        if self.queue and self.queue.full:
+        if self.queue.full:
             raise BadValueError("too many of the stream's commands are waiting to start")
         batch, footprint = self._admit(request, identity, arrival)
         self._schedule(arrival[0], request, footprint, batch)
 
-    def restore(self, request: Request, identity: str, arrival: Arrival, cancelled: bool) -> None:
-        """Take a request from the journal, at its own stamp. Raises BadValueError too."""
-        batch, footprint = self._admit(request, identity, arrival)
+    def restore(
+        self, request: Request, identity: str, arrival: Arrival, due: Due | None, cancelled: bool
+    ) -> None:
+        """Take a request from the journal, at its own stamp. Raises BadValueError too.
+
+        Its batch gets the deadline `due` that it had, whatever the policy would choose today.
+        """
+        batch, footprint = self._admit(request, identity, arrival, restoring=True)
         if cancelled:
             self._withdraw(batch, identity)
         self._schedule(arrival[0], request, footprint, batch)
+        if due and request.key in self.batches:
+            self.scheduler.restore_deadline(request.key, *cast(tuple[int, Reason, Cause], due))
 
     def next_deadline(self) -> int | None:
         deadline = self.scheduler.next_deadline()
-        if self.queue is None or (timeout := self.queue.next_timeout()) is None:
+        if self.queue.gate.is_empty:
             return deadline
-        return timeout if deadline is None else min(timeout, deadline)
+        timeout = self.queue.next_timeout()
+        start = None if self.scheduler.gate else self.queue.gate.next_start()
+        times = (deadline, timeout[0] if timeout else None, start)
+        return min((time for time in times if time is not None), default=None)
 
     def advance(self, now: int) -> None:
         """Serve what was due before `now`. A request stamped `now` could still join the rest."""
         for batch in self.scheduler.due(now - 1):
             self._seal(batch)
-        if self.queue:
-            self.queue.start_all()
-            self.queue.time_out(now)
+        gate = self.queue.gate
+        if gate.is_empty:
+            return
+        if self.scheduler.gate is None:  # The commands are left over, or are being retried by hand.
+            while (time := gate.next_start()) is not None and time < now:
+                gate.start(time)
+        self._commands.advance(self.queue)
 
     def flush(self, now: int, where: Mapping[str, str]) -> list[int]:
         """Hasten each batch whose key has the values in `where`, and give each one's size."""
@@ -136,8 +162,11 @@ class StreamState:
         for key in self.batches.keys_with(where):
             batch = self.batches[key]
             counts.append(len(batch.listing.stamps if batch.by_id is None else batch.by_id))
+            was_held = self.scheduler.open_keys[key].held
             if served := self.scheduler.hasten(key, now, "flush"):
                 self._seal(served)
+            elif not was_held:
+                batch.records.append(self._context.changes.put(Flushed(self.stream.name, key, now)))
         return counts
 
     def serve(self, key: Key, now: int, reason: Reason) -> None:
@@ -155,8 +184,10 @@ class StreamState:
         return True
 
     def save(self) -> None:
-        for batch in self._unsaved:
-            batch.save(self.stream.name, self._context.changes)
+        for batch, key in self._unsaved.items():
+            state = self.scheduler.open_keys[key]
+            due = (state.deadline, state.reason, state.cause)
+            batch.save(self.stream.name, due, self._context.changes)
         self._unsaved.clear()
         self.seen.save()
 
@@ -170,11 +201,12 @@ class StreamState:
             self.serve(key, now, "reload")
         self.save()
         self.save_memory()
-        self._context.changes.drop(self._definition)
+        for _, number in self._definitions:
+            self._context.changes.drop(number)
         return self.learning.close()
 
     def _admit(
-        self, request: Request, identity: str, arrival: Arrival
+        self, request: Request, identity: str, arrival: Arrival, *, restoring: bool = False
     ) -> tuple[OpenBatch, Footprint]:
         """List a request in its key's batch, or in a new one if that has no room."""
         now, topic, payload = arrival
@@ -187,7 +219,7 @@ class StreamState:
                     f"the payload has {len(payload)} bytes, and max_bytes is {self._max_bytes}"
                 )
             time = now + context.first_skew
-            entry = command.entry(time, topic, payload, request.id, self.stream.payloads)
+            entry = encode_entry(time, topic, payload, request.id, self.stream.payloads)
         batch = self.batches.get(key)
         tuning = scheduler.tuning if batch is None else batch.tuning
         footprint = self._priced(request.footprint, tuning)
@@ -198,9 +230,9 @@ class StreamState:
             before = batch.memory_bytes if batch else 0
             if batch is None or not self._reserve(key, batch, footprint, entry):
                 footprint = self._priced(request.footprint, scheduler.tuning)
-                batch, before = self._open(now, key, footprint, entry), 0
+                batch, before = self._open(now, key, footprint, entry, restoring), 0
         if batch.unsaved is None:
-            self._unsaved[batch] = None
+            self._unsaved[batch] = key
         batch.add(footprint, identity, entry, arrival if self._needs_payload else (now, topic, b""))
         if identity:
             self._key_of[identity] = key
@@ -224,11 +256,15 @@ class StreamState:
             return footprint
         return tuning.model.footprint(cast(Location, footprint.location))
 
-    def _open(self, now: int, key: Key, footprint: Footprint, entry: bytes) -> OpenBatch:
+    def _open(
+        self, now: int, key: Key, footprint: Footprint, entry: bytes, restoring: bool
+    ) -> OpenBatch:
         """The key's new batch. Any batch that stands in its way is served."""
         batch = self._fresh(key, footprint, entry, self.scheduler.tuning)
-        if obstacle := self.scheduler.make_room(now, key, footprint=footprint):
-            self._seal(obstacle)
+        if key in self.batches or not restoring:  # `max_keys` may have been lowered since.
+            obstacle = self.scheduler.make_room(now, key, footprint=footprint)
+            if obstacle:
+                self._seal(obstacle)
         if key in self.batches:
             self.serve(key, now, "max_bytes")
         self._fit(batch)
@@ -284,26 +320,51 @@ class StreamState:
         requests.drop_records(context.changes)
         for identity in requests.by_id or ():
             del self._key_of[identity]
+        place = (batch.served - batch.held, batch.opened)
         batch = requests.without_cancelled(stream, batch)
         self.pending -= batch.count
         self.memory_bytes -= requests.memory_bytes
         context.memory_bytes -= requests.memory_bytes
 
-        command_id, listing, tuning = None, requests.listing, requests.tuning
+        command_id = None
         if batch.count:
-            counts = self.learning.learner.counts(batch) if self.learning.learner else ()
-            record = seal.write(context, stream, batch, listing.entries(), counts)
+            record = self._write_command(batch, requests.listing.entries(), place)
             command_id = record.id
-            if self.queue:
-                seal.enqueue(context, self.queue, record)
-            else:
-                seal.publish(context, stream, self._failed, record)
-        elif self.queue:
-            self.queue.gate.withdraw(key)
-        served = Served(stream.name, command_id, batch, listing.stamps, tuning.policy, tuning.rule)
-        context.effects.served.append(served)
+            self._commands.add(stream, record)
+        elif self.scheduler.gate:
+            self.scheduler.gate.withdraw(key)
+        tuning = requests.tuning
+        stamps = requests.listing.stamps
+        context.effects.served.append(
+            Served(stream.name, command_id, batch, stamps, tuning.policy, tuning.rule)
+        )
 
-    def _learn(self, done: Command, took: int) -> None:
+    def _write_command(self, batch: Batch, entries: Sequence[bytes], place: Place) -> CommandRecord:
+        stream, context = self.stream, self._context
+        key = stream.named(cast(Key, batch.key))
+        if step := context.skew - context.first_skew:
+            entries = [retimed(entry, step) for entry in entries]
+        command_id = ulid(batch.served + context.skew, context.random)
+        can_hold = self.scheduler.gate is not None
+        payload = encode_command(
+            command_id, stream.name, key, batch, entries, context.skew, can_hold
+        )
+        counts = self.learning.learner.counts(batch) if self.learning.learner else ()
+        return CommandRecord(
+            stream.name, key, command_id, batch.opened, batch.served, batch.service_cost, counts,
+            payload, place,
+        )  # fmt: skip
+
+    def _save_definition(self, since: int) -> None:
+        record = Definition(self.stream.name, self.stream.definition, {}, since)
+        self._definitions.append((since, self._context.changes.put(record)))
+
+    def _has_batch_from(self, time: int) -> bool:
+        """Whether a batch that opened at this time, or before it, is still open."""
+        oldest = next(iter(self.scheduler.open_keys.values()), None)
+        return oldest is not None and oldest.opened <= time
+
+    def _learn(self, done: CommandRecord, took: int) -> None:
         self.scheduler.rule.done(done.service_cost, took)
         if self.learning.learner:
             self.learning.learner.observe(done.counts, took, lazily=not self.stream.learn)

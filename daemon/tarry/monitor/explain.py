@@ -41,6 +41,7 @@ _EARLY: dict[Reason, str] = {
     "footprint": "the batch covered too many locations to keep open",
 }
 _OBSTACLES = {
+    "brake": "the destination seems to be down, and only one command at a time is tried",
     "busy": "the previous run for this key is not done yet",
     "retrying": "the previous command for this key is being retried",
     "paused": "Tarry is stopping, or is not subscribed to the done topic yet",
@@ -89,7 +90,7 @@ def explain_served(stream: Stream, batch: Batch | Recent) -> str:
 
 def obstacle_of(state: StreamState, batch: KeyState, now: int) -> str | None:
     """What keeps a due batch from starting, or None if the batch is not held."""
-    if not batch.held or state.queue is None:
+    if not batch.held:
         return None
     key = cast(Key, batch.key)
     limit = state.queue.gate.obstacle(now, key)
@@ -97,7 +98,7 @@ def obstacle_of(state: StreamState, batch: KeyState, now: int) -> str | None:
         return limit
     if key in state.queue.retrying:
         return "retrying"
-    return "busy" if key in state.queue.flights else "paused"
+    return "busy" if key in state.queue.in_flight else "paused"
 
 
 def cost_hint(stream: Stream, totals: StreamTotals) -> Hint | None:

@@ -16,7 +16,7 @@ from tarry.core.costs.model import Cover
 from tarry.core.costs.resources import Coverage, Fixed, Tree
 from tarry.core.durations import SECOND
 from tarry.core.key_state import KeyState
-from tarry.engine.commands.queue import InFlight
+from tarry.engine.commands.state import Command
 from tarry.engine.inbound.router import Key
 from tarry.engine.stream_state import StreamState
 from tarry.monitor.explain import explain_open, explain_served, obstacle_of
@@ -122,7 +122,7 @@ def _stream(view: View, stream: Stream, now: int) -> dict[str, Any]:
         for key in rows
         if key in state.scheduler.open_keys
     ]
-    flights = (state.queue.flights.get(key) for state in states if state.queue for key in rows)
+    flights = (state.queue.in_flight.get(key) for state in states for key in rows)
     return {
         **stream_status(view, stream),
         **_total([totals]),
@@ -160,12 +160,9 @@ def _rows(states: Sequence[StreamState], recent: Sequence[Recent]) -> list[Key]:
     ]
     served = list(dict.fromkeys(batch.key for batch in recent))
     flights = (
-        flight
-        for state in states
-        if state.queue
-        for flight in islice(state.queue.flights.values(), ROWS)
+        flight for state in states for flight in islice(state.queue.in_flight.values(), ROWS)
     )
-    flying = [it.command.key for it in nsmallest(ROWS, flights, key=lambda it: it.first)]
+    flying = [it.key for it in nsmallest(ROWS, flights, key=lambda it: it.first)]
     first = [*served[:ROWS_KEPT], *flying[:ROWS_KEPT], *waiting, *flying, *served]
     return list(dict.fromkeys(first))[:ROWS]
 
@@ -200,9 +197,9 @@ def _open_batch(model: str, state: StreamState, key_state: KeyState, now: int) -
     return {**_batch(model, batch, why), "obstacle": obstacle_of(state, key_state, now)}
 
 
-def _flight(flight: InFlight) -> dict[str, Any]:
+def _flight(flight: Command) -> dict[str, Any]:
     return {
-        "row": _row(flight.command.key),
+        "row": _row(flight.key),
         "began": flight.first / SECOND,
         "attempts": flight.attempts,
         "cause": flight.cause,

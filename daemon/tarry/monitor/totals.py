@@ -259,6 +259,8 @@ class Totals:
             totals.count_batch(served, now, started)
             if served.stream in states:  # Otherwise a reload has just removed the stream.
                 totals.count_requests(served, states[served.stream].stream.start_limits.handler)
+        for stream, count in effects.published.items():
+            self.of(stream).deliveries["done"] += count
         for delivery in effects.deliveries:
             self.of(delivery.stream).count_delivery(delivery, now)
         for stream, limit, delay in effects.delays:

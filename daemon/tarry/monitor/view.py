@@ -66,7 +66,7 @@ class Backlog(NamedTuple):
     outbox: int = 0  # not yet taken by the broker or begun by a handler, with those set aside
     set_aside: int = 0
     in_flight: int = 0
-    retrying: int = 0  # of those in flight
+    retrying: int = 0  # Those in flight or in the outbox that have had a temporary failure.
     failed: int = 0  # with those set aside
 
 
@@ -77,15 +77,17 @@ def backlog_of(view: View, stream: str) -> Backlog:
 
 
 def _backlog(session: SessionView, stream: str) -> Backlog:
-    state, deliveries = session.engine.states.get(stream), session.engine.deliveries
-    queue, set_aside = deliveries.queues.get(stream), deliveries.failed.set_aside[stream]
+    state = session.engine.states.get(stream)
+    commands = session.engine.commands
+    queue = commands.queues.get(stream)
+    set_aside = commands.failed.direct[stream]
     return Backlog(
         held=state.scheduler.held if state else 0,
         outbox=session.outbox.commands[stream] + set_aside + (queue.waiting if queue else 0),
         set_aside=set_aside,
-        in_flight=len(queue.flights) if queue else 0,
-        retrying=len(queue.retrying) if queue else 0,
-        failed=len(deliveries.failed.by_stream.get(stream, ())),
+        in_flight=len(queue.in_flight) if queue else 0,
+        retrying=commands.refused[stream] + (len(queue.retrying) if queue else 0),
+        failed=len(commands.failed.by_stream.get(stream, ())),
     )
 
 
@@ -104,7 +106,7 @@ def stream_names(view: View) -> list[str]:
     names = dict.fromkeys(view.settings.streams)
     for session in view.work.sessions:
         names |= dict.fromkeys(filter(None, session.outbox.commands))
-        names |= dict.fromkeys(session.engine.deliveries.failed.by_stream)
+        names |= dict.fromkeys(session.engine.commands.failed.by_stream)
     return [*names]
 
 

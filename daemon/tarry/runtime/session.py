@@ -13,8 +13,7 @@ from tarry.config.settings import Settings, Stream
 from tarry.config.shards import Shard
 from tarry.core.durations import SECOND
 from tarry.delivery.dispatcher import Dispatcher
-from tarry.delivery.output import Output
-from tarry.delivery.reports import Reports
+from tarry.delivery.mqtt import Output, Reports
 from tarry.engine.effects import Effects
 from tarry.engine.engine import Engine
 from tarry.errors import JournalError
@@ -71,12 +70,12 @@ class Session:
             subscribed=self._intake.subscribed,
         )
         self._reports = Reports(mqtt, f"{client_id}-done", engine, self.now, self._wakeup.set, log)
-        self._dispatcher = Dispatcher(engine.deliveries, self.outbox, self.now, self._wakeup.set)
+        self._dispatcher = Dispatcher(engine, self.outbox, self.now, self._wakeup.set)
         self._lock_folder = settings.state.dir / "programs"
         self._started = self._last_sent = self.now()
         self._stopping = False
         self._journal_problem: str | None = None
-        self._effect_log = EffectLog(log)
+        self._effect_log = EffectLog(log, totals)
         self._next_reminder = 0
         if settings.broker:
             engine.limit_packets(MAX_PAYLOAD)
@@ -119,7 +118,7 @@ class Session:
     def stop(self) -> None:
         """Have `run` return soon. Open batches stay in the journal, with their deadlines."""
         self._stopping = True
-        self.engine.deliveries.stop()
+        self.engine.stop()
         self._pipeline.stop_delaying()
         self._intake.hold_back(True)
         self._wakeup.set()
@@ -168,8 +167,9 @@ class Session:
         self._report(effects)
 
     def _report(self, effects: Effects) -> None:
-        self._totals.count(effects, self.now(), self._started, self._pipeline.commit_time)
-        self._effect_log.write(effects)
+        now, states = self.now(), self.engine.states
+        self._totals.count(effects, now, self._started, self._pipeline.commit_time, states)
+        self._effect_log.write(effects, states, now)
         if self._journal_problem:
             self._log.info("the journal works again")
             self._journal_problem = None

@@ -7,7 +7,7 @@ import pytest
 from tarry.config.stream.destination import Run
 from tarry.config.stream.post import Post
 from tarry.engine.commands import failed, queue
-from tarry.engine.records import Attempted, Command, Failed, Flight, Learned
+from tarry.engine.records import Attempted, CommandRecord, FailureRecord, Learned, ProgressRecord
 from tests.support.engine import Script, ids
 
 RUN, POST = 'run = ["true"]', 'post = "http://127.0.0.1:1/{site}"'
@@ -44,7 +44,7 @@ def test_requests_during_a_command_make_exactly_one_more():
     assert batches(script.end(30, 1).finish()) == [[0], [1, 2, 3, 4, 5]]
     assert (second["reason"], second["cost"]) == ("busy", {"service": 1, "wait": 19, "held": 19})
     assert second["due_at"] == "2026-12-21T09:00:20.000000Z"
-    assert script.records(Command | Flight | Failed) == []
+    assert script.records(CommandRecord | ProgressRecord | FailureRecord) == []
 
 
 def test_neither_an_urgent_request_nor_a_flush_adds_a_command_behind_a_busy_handler():
@@ -91,7 +91,7 @@ def test_a_report_cannot_end_a_command_that_has_yet_to_be_sent():
     send(send(script, 0, 0), 1, 1).hear(2, "done/eu", b"docked")
     script.hear(10.5, "done/eu", b"docked")  # while the second is read back from the journal
     assert batches(script) == [[0], [1]]
-    assert len(script.records(Flight)) == 1
+    assert len(script.records(ProgressRecord)) == 1
 
 
 def test_a_report_cannot_free_a_key_whose_old_program_still_runs():
@@ -100,15 +100,12 @@ def test_a_report_cannot_free_a_key_whose_old_program_still_runs():
     assert batches(script.end(8, 0)) == [[0], [1, 2, 3, 4, 5]]
 
 
-def test_a_plain_command_that_starts_during_a_reload_is_given_to_no_handler():
+def test_a_plain_command_that_starts_during_a_reload_holds_its_key_for_the_new_handler():
     script = Script(config(PLAIN, "max_requests = 1", 'cooldown = "10s"'))
     send(send(script, 0, 0), 1, 1).reload(10.5, config(RUN))
-    send(script, 11, 2)
-    assert [isinstance(it.stream.destination, Run) for it in script.attempts] == [
-        False,
-        False,
-        True,
-    ]
+    assert batches(send(script, 11, 2)) == [[0], [1]]
+    assert isinstance(script.attempts[1].stream.destination, Run)
+    assert batches(script.end(12, 1)) == [[0], [1], [2]]
 
 
 def test_a_free_place_goes_to_the_key_that_has_waited_longest():
@@ -170,14 +167,18 @@ def test_a_failed_command_is_kept_shown_and_retried_and_its_key_goes_on():
     assert (shown["output"], shown["command"]) == ("no rule", {"payload": first})
     assert script.order(14, op="failed", retry="all")["commands"] == 1
     assert script.until(15).attempted[2] == first
-    assert script.end(16, 2).records(Command | Flight | Failed) == []
+    assert script.end(16, 2).records(CommandRecord | ProgressRecord | FailureRecord) == []
 
 
 def test_dropping_leaves_nothing_in_the_journal():
     kept = send(Script(config(RUN)), 0, 0).end(1, 0, "failed")
     assert kept.order(2, op="failed", drop=kept.attempted[0]["id"])["commands"] == 1
     dropped = send(Script(config(RUN, 'on_failure = "drop"')), 0, 0).end(1, 0, "failed")
-    assert kept.records(Command | Failed) == dropped.records(Command | Failed) == []
+    assert (
+        kept.records(CommandRecord | FailureRecord)
+        == dropped.records(CommandRecord | FailureRecord)
+        == []
+    )
     assert [(it.outcome, it.kept) for it in dropped.deliveries] == [("failed", False)]
 
 
@@ -186,7 +187,9 @@ def test_only_the_newest_failed_commands_are_kept(monkeypatch):
     script = Script(config(RUN))
     for number in range(3):
         send(script, number, number).end(number + 0.5, number, "failed")
-    assert [it.id for it in script.records(Command)] == [it["id"] for it in script.attempted[1:]]
+    assert [it.id for it in script.records(CommandRecord)] == [
+        it["id"] for it in script.attempted[1:]
+    ]
     assert "dropped the oldest" in script.warnings[0]
 
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tarry.engine.commands.split import split
+from tarry.engine.commands.encode import split
 from tarry.engine.records import Outgoing
 
 ID = "01JF3Z5N8Q4T7V2X9B6C0D1E2F"

@@ -148,7 +148,7 @@ async def test_a_database_of_format_2_opens(url):
     sql(url, SCHEMA_1.read_text() + SCHEMA_1.with_name("records-2.sql").read_text())
     async with open_postgres(url) as journal:
         found = await journal.load()
-    assert (found.requests, len(found.flights), len(found.failures)) == (4, 2, 1)
+    assert (found.requests, len(found.commands), len(found.failed)) == (4, 2, 1)
 
 
 @pytest.mark.parametrize("part", ["schema", "format"])

@@ -1,166 +1,167 @@
-"""Every stream's command queue, and the answers that come back from outside."""
+"""What the shell tells the engine about each attempt."""
 
+import json
+import re
 from collections import deque
-from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any
 
-from tarry.config.settings import Stream
-from tarry.config.shards import Shard
-from tarry.config.stream.destination import Publish
 from tarry.engine.commands.attempt import OUTPUT_BYTES, Result
-from tarry.engine.commands.failed import FailedCommands, Failure, Stored
-from tarry.engine.commands.queue import CommandQueue, InFlight
+from tarry.engine.commands.encode import split
+from tarry.engine.commands.lifecycle import Lifecycle
+from tarry.engine.commands.outbox import Item, Outbox
+from tarry.engine.commands.state import Command
 from tarry.engine.context import EngineContext
-from tarry.engine.effects import Delivery
-from tarry.engine.inbound.payload import parse
 from tarry.engine.inbound.router import Router
 from tarry.engine.records import Outgoing
 
-REMOVED = "its stream is no longer in the config"
+_NOT_OK = re.compile(r"""["']ok["']\s*:\s*false""", re.IGNORECASE)
+_COMMAND_ID = re.compile(r"""["']command["']\s*:\s*["'](\w+)["']""")
 
 
 class Deliveries:
-    """The commands that are not yet done.
+    """The way in for answers from programs, servers, the broker and consumers.
 
-    Answers come at any moment, so each waits for `answer`, which gives it a stamp.
+    An answer can come at any moment, even during a commit. So it waits here until `apply` gives it
+    the engine's time. An answer about an attempt that has already ended is ignored.
     """
 
-    def __init__(self, context: EngineContext, shard: Shard | None) -> None:
-        self.queues: dict[str, CommandQueue] = {}
-        self.failed = FailedCommands(context)
-        self.done_filters: dict[str, list[str]] = {}  # by stream
-        self.stopping = False
+    def __init__(self, commands: Lifecycle, context: EngineContext) -> None:
+        self.router = Router([])  # It knows the `done` topics.
+        self._commands = commands
         self._context = context
-        self._shard_value = shard.value if shard else None
-        self._router = Router([])
-        self._attempts: dict[int, InFlight] = {}
-        self._answers: deque[Callable[[], InFlight | None]] = deque()
-        self._heard: Collection[str] | None = None
+        self._answers: deque[Callable[[], Command | None]] = deque()
 
     @property
     def has_answers(self) -> bool:
         return bool(self._answers)
 
-    def queue_for(self, stream: Stream) -> CommandQueue:
-        if stream.name not in self.queues:
-            queue = CommandQueue(stream, self._context, self.failed, self._attempts)
-            self.queues[stream.name] = queue
-        return self.queues[stream.name]
+    def apply(self) -> set[str]:
+        """Act on the answers so far, and return the names of the streams that they were for."""
+        streams = set()
+        while self._answers:
+            command = self._answers.popleft()()
+            if command:
+                streams.add(command.stream)
+        return streams
 
-    def configure(self, streams: Mapping[str, Stream], router: Router) -> None:
-        """From here on every command goes where these streams say."""
-        for name in self.queues.keys() - streams.keys():
-            self.queues.pop(name).abandon(REMOVED)
-        for name, queue in self.queues.items():
-            old, queue.stream = queue.stream, streams[name]
-            if _destination(old) != _destination(queue.stream):
-                # No report will come on an old topic, and a mended address needs no backoff.
-                for flight in queue.flights.values():
-                    if flight.awaits_report or (flight.attempt is None and flight.cause):
-                        queue.retry_at(flight, self._context.now)
-        self._router, value = router, self._shard_value
-        self.done_filters = {n: it.done_filters(value) for n, it in streams.items() if it.done}
-        self.listen(self._heard)
-
-    def listen(self, filters: Collection[str] | None) -> None:
-        """Start no command whose report would go unheard. None is to hear all."""
-        self._heard = filters
-        for name, queue in self.queues.items():
-            wanted = self.done_filters.get(name, ())
-            deaf = filters is not None and any(it not in filters for it in wanted)
-            queue.gate.change(
-                self._context.now, queue.stream.start_limits, paused=deaf or self.stopping
-            )
-
-    def stop(self) -> None:
-        """Start nothing more, since the daemon would only have to end it."""
-        self.stopping = True
-        self.listen(self._heard)
+    # From a program or a URL.
 
     def reached(self, attempt: int) -> None:
-        self._later(attempt, CommandQueue.reach)
+        """The program has started."""
+        self._answer(attempt, self._commands.reach)
 
     def finished(self, attempt: int, result: Result, took: int) -> None:
-        self._later(attempt, partial(CommandQueue.finish, result=result, took=took))
+        self._answer(attempt, partial(self._commands.finish, result=result, took=took))
 
-    def delivered(self, number: int, heard: bool) -> None:
-        if number in self._context.published:
-            self._context.published.remove(number)
-            self._later(number, partial(CommandQueue.published, heard=heard))
-        else:
-            self._context.changes.drop(number)
+    # From the broker, about a message of the outbox.
 
-    def set_aside(self, number: int, message: Outgoing, cause: str) -> None:
-        context = self._context
-        if number in context.published:
-            context.published.remove(number)
-            self._later(number, partial(CommandQueue.finish, result=Result("failed", cause)))
-            return
-        stream = message.stream or ""
-        # Format 1 has no `id`, but every command of that time begins with one.
-        command_id = message.id or message.payload.split(b'"', 4)[3].decode()
-        command = Stored(number, stream, command_id, message.key, len(message.payload))
-        self.failed.add(Failure(command, context.now, 1, cause, None))
-        context.effects.deliveries.append(Delivery(stream, command_id, "failed", cause, kept=True))
+    def written(self, number: int) -> None:
+        """The message has been written to the socket."""
+        command = self._commands.attempts.get(number)
+        if command and command.wants_report:
+            self._answer(number, self._commands.write)
+
+    def accepted(self, number: int, heard: bool = True) -> None:
+        """The broker has acknowledged the message. It was `heard` unless nobody subscribes."""
+        if not self._context.notice_sent(number):
+            self._answer(number, self._commands.accept, heard)
+
+    def refused(self, number: int, message: Outgoing, cause: str) -> Outgoing | None:
+        """The broker has refused a command for now.
+
+        Returns the message that the outbox should retry, or None if the engine will do that.
+        """
+        self._answer(number, self._commands.refuse, cause)
+        return self._commands.readdress(message) if self._is_direct(number) else None
+
+    def rejected(self, number: int, cause: str) -> None:
+        """The broker will never take the message. A command fails, and a notice is dropped."""
+        if not self._context.notice_sent(number):
+            self._answer(number, self._commands.reject, cause)
+
+    def too_large(self, number: int, message: Outgoing, outbox: Outbox) -> bool:
+        """Replace a command that is too large for the broker by several, if that can be done.
+
+        The parts join the end of the outbox, so the key's later commands move behind them.
+        """
+        below = len(message.payload) * 3 // 4
+        parts = split(message, below)
+        if len(parts) == 1 or not self._is_direct(number):
+            return False
+        self._replace(number, parts)
+
+        def follows(item: Item) -> bool:
+            same_key = (item[1].stream, item[1].key) == (message.stream, message.key)
+            return same_key and self._is_direct(item[0])
+
+        for later, command in outbox.take_back(follows):
+            # A smaller command may have been accepted without an answer, and must keep its id.
+            doomed = len(command.payload) >= len(message.payload)
+            self._replace(later, split(command, below) if doomed else [command])
+        return True
+
+    # From a consumer.
 
     def hear(self, stamp: int, topic: str, payload: bytes) -> None:
         """Take a message on a `done` topic."""
-        self._answers.append(partial(self._on_report, stamp, topic, payload))
+        self._answers.append(partial(self._apply_report, stamp, topic, payload))
 
-    def answer(self) -> set[str]:
-        """Act on the answers so far, and give the streams that they were for."""
-        streams = set()
-        while self._answers:
-            if flight := self._answers.popleft()():
-                streams.add(flight.command.stream)
-        return streams
-
-    def retry(self, failure: Failure, stream: Stream | None) -> bool:
-        """Give a failed command the last place of its key, if it has anywhere to go."""
-        context, command = self._context, failure.command
-        if failure.record is None:
-            number = command.number
-            context.read(number, lambda it: context.effects.outgoing.append((number, it)))
-        elif stream is None:
-            return False
-        else:
-            queue = self.queue_for(stream)
-            queue.add(command)
-            queue.gate.enqueue(context.now, command.key)
-        self.failed.forgive(failure)
-        return True
-
-    def _later(self, attempt: int, act: Callable[[CommandQueue, InFlight], None]) -> None:
-        def answer() -> InFlight | None:
-            if flight := self._attempts.get(attempt):  # else the answer is late, or a second one
-                act(flight.queue, flight)
-            return flight
-
-        self._answers.append(answer)
-
-    def _on_report(self, stamp: int, topic: str, payload: bytes) -> InFlight | None:
-        found = self._router.report(topic)
-        flight = found and self.queues[found[0].name].flights.get(found[1])
-        if not flight or flight.published is None or stamp < flight.published:
+    def _apply_report(self, stamp: int, topic: str, payload: bytes) -> Command | None:
+        found = self.router.report(topic)
+        command = found and self._commands.queues[found[0].name].in_flight.get(found[1])
+        if not command:
             return None
-        report = {}
-        with suppress(ValueError):
-            report = document if isinstance(document := parse(payload), dict) else {}
-        if report.get("command", flight.command.id) != flight.command.id:
+        report = _read_report(payload)
+        if report.get("command", command.id) != command.id:
             return None
+        result = Result("done")
         if report.get("ok") is False:
             said = payload[:OUTPUT_BYTES].decode(errors="replace")
-            flight.queue.finish(flight, Result("failed", 'the consumer said "ok": false', said))
-        else:  # after a restart or a retry, nobody knows which attempt this answers
-            first = flight.attempts == 1 and flight.summary
-            flight.queue.finish(
-                flight, Result("done"), max(stamp - flight.sent, 0) if first else None
-            )
-        return flight
+            result = Result("failed", 'the consumer said "ok": false', said)
+        self._commands.report(command, result, named="command" in report, heard_at=stamp)
+        return command
+
+    def _answer(self, attempt: int, transition: Callable[..., None], *arguments: object) -> None:
+        command = self._commands.attempts.get(attempt)
+        if command is None:
+            return
+        if command.direct:  # It has no gate, so the time does not matter.
+            transition(command, *arguments)
+            return
+
+        def apply() -> Command | None:
+            if command.attempt != attempt:
+                return None
+            transition(command, *arguments)
+            return command
+
+        self._answers.append(apply)
+
+    def _is_direct(self, number: int) -> bool:
+        command = self._commands.attempts.get(number)
+        return command is not None and command.direct
+
+    def _replace(self, number: int, messages: Iterable[Outgoing]) -> None:
+        self._commands.forget(self._commands.attempts[number])
+        for message in messages:
+            self._commands.publish_directly(message)
 
 
-def _destination(stream: Stream) -> tuple[object, ...]:
-    if isinstance(stream.destination, Publish):
-        return stream.meaning["publish"], stream.meaning["done"]
-    return (stream.destination,)
+def _read_report(payload: bytes) -> dict[str, Any]:
+    """The fields of a report, or none if it is not an object.
+
+    A failure must never pass for a success because of some other part of the report. So this
+    accepts what strict JSON does not, such as NaN, and searches an object that does not parse.
+    """
+    text = payload.decode(json.detect_encoding(payload), errors="replace").lstrip()
+    if not text.startswith("{"):
+        return {}
+    try:
+        report: dict[str, Any] = json.loads(text, parse_int=str, parse_float=str, strict=False)
+    except (ValueError, RecursionError):
+        report = {"ok": not _NOT_OK.search(text)}
+        if named := _COMMAND_ID.search(text):
+            report["command"] = named[1]
+    return report

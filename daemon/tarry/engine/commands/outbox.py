@@ -1,9 +1,9 @@
-"""Journalled messages on their way to the broker: what to send next, and what each answer means."""
+"""The outbox: journalled messages on their way to the broker, in order for each key."""
 
 import heapq
 from bisect import insort
 from collections import Counter, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from operator import itemgetter
 
@@ -18,7 +18,7 @@ _Queue = tuple[str | None, Key]
 FIRST_RETRY = SECOND // 2
 LAST_RETRY = 30 * SECOND
 STRIKES = 3
-_OVERHEAD = 320  # bytes that a message takes in memory beside its text
+_OVERHEAD = 600  # The bytes of memory that a message and its command take, beside their text.
 
 _number = itemgetter(0)
 
@@ -46,6 +46,7 @@ class Outbox:
         # A broker may answer a message by hanging up. Sending one at a time shows which.
         self._suspects: set[int] = set()
         self._strikes: Counter[int] = Counter()
+        self._withdrawn: set[int] = set()  # Sent messages that must not be sent again.
 
     @property
     def idle(self) -> bool:
@@ -88,9 +89,9 @@ class Outbox:
             self._ready.extendleft(reversed(self._blocked.pop(queue).items))
         self._forget(message)
 
-    def refused(self, number: int, now: int) -> None:
-        """Try again later. Only the commands of the same stream and key wait for it."""
-        message = self._answered(number)
+    def refused(self, number: int, now: int, message: Outgoing) -> None:
+        """Send `message` later in its place. Only commands of the same stream and key wait."""
+        self.size += _size(message) - _size(self._answered(number))
         queue = message.stream, message.key
         first = queue not in self._blocked
         blocked = self._blocked.setdefault(queue, _Blocked())
@@ -99,8 +100,17 @@ class Outbox:
             heapq.heappush(self._retries, (now + blocked.delay, number, queue))
             blocked.trying, blocked.delay = None, min(2 * blocked.delay, LAST_RETRY)
 
-    def withdraw(self, wanted: Callable[[Item], bool]) -> list[Item]:
-        """Take out, in order, those of the unsent messages that are wanted."""
+    def withdraw(self, numbers: Collection[int]) -> None:
+        """Never send these messages again. One that is already sent still gets its answer."""
+        self._withdrawn.update(it for it in numbers if it in self._sent)
+        for blocked in self._blocked.values():
+            for item in [it for it in blocked.items if it[0] in numbers]:
+                blocked.items.remove(item)
+                self._forget(item[1])
+        self.take_back(lambda item: item[0] in numbers)
+
+    def take_back(self, wanted: Callable[[Item], bool]) -> list[Item]:
+        """Remove the unsent messages that are `wanted`, and return them in order."""
         trying = {blocked.trying for blocked in self._blocked.values()}
         found = {it[0]: it for it in self._ready if it[0] not in trying and wanted(it)}
         self._ready = deque(it for it in self._ready if it[0] not in found)
@@ -114,6 +124,8 @@ class Outbox:
 
         Returns a message that now has STRIKES by itself. It is still unanswered.
         """
+        for number in [*self._withdrawn]:
+            self.delivered(number)
         culprit = None
         if len(self._sent) == 1 and (self._suspects or strikes == STRIKES):
             [(number, message)] = self._sent.items()
@@ -137,6 +149,7 @@ class Outbox:
 
     def _answered(self, number: int) -> Outgoing:
         self._acquit(number)
+        self._withdrawn.discard(number)
         message = self._sent.pop(number)
         self._sent_bytes -= len(message.payload)
         return message

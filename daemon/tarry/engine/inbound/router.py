@@ -91,7 +91,7 @@ class Router:
     """The streams by their filters.
 
     The `embedded` broker cannot carry every key in a topic. A router that does not `judge` skips
-    `when`, for messages that were taken before.
+    `when` and the destination's rules for keys, for messages that were accepted before.
     """
 
     def __init__(
@@ -217,6 +217,8 @@ class Router:
                 raise BadValueError(f"the key is longer than {KEY_LENGTH} characters")
             if not part.isprintable() and (unsafe := UNSAFE.search(part)):
                 raise BadValueError("the key holds the character …", repr(unsafe[0]))
+        if not self._judge:
+            return key
         destination = stream.destination
         if isinstance(destination, Publish):
             for topic in (destination.topic, destination.done):

@@ -75,10 +75,12 @@ class GatedStream:
             del self._sealed[key]
         batch.held += now - batch.served
         batch.served = now
-        self._gate.reached(now)
+        self._gate.reached(now, key)
         if self.stream.start_limits.handler:
             ends = now + self._duration(batch)
             heapq.heappush(self._in_flight, (ends, next(self._tiebreak), batch))
+        else:
+            self._gate.end(now, key)
         return batch
 
     def _duration(self, batch: Batch) -> int:

@@ -73,8 +73,8 @@ class OwnedShard:
         A worker that is killed or cut off sends them SIGTERM before its lease runs out, but they
         may then run for `stop_timeout` more.
         """
-        queues = session.engine.deliveries.queues.values()
-        interrupted = [queue.stream for queue in queues if queue.flights]
+        queues = session.engine.commands.queues.values()
+        interrupted = [queue.stream for queue in queues if queue.in_flight]
         if any(isinstance(stream.destination, Run) for stream in interrupted):
             seconds = longest_stop_timeout(interrupted) + KILL_MARGIN
             self._log.info("waiting for the previous owner's programs to stop", seconds=seconds)

@@ -8,7 +8,7 @@ from typing import NoReturn
 import structlog
 
 from tarry.config.settings import Mqtt
-from tarry.delivery.output import OFFLINE, ONLINE
+from tarry.delivery.mqtt import OFFLINE, ONLINE
 from tarry.mqtt import Connection, LinkError, connect
 from tarry.mqtt.link import Link
 from tarry.store.postgres.roster import LEASE

@@ -122,7 +122,7 @@ class Relay(Link):
         if most and size > most:
             problem = f"the request needs a command of {size} bytes, and max_bytes is {most}"
             return RefusedError(413, problem, stream)
-        if any(it.queue and it.queue.full for it in states_of(self._view, stream.name)):
+        if any(it.queue.full for it in states_of(self._view, stream.name)):
             return RefusedError(
                 503, "too many of the stream's commands are waiting to start", stream
             )

@@ -177,7 +177,7 @@ class Roster:
 def _check_empty(shard: str, journal: Recovered) -> None:
     pending = journal.requests
     commands = sum(message.stream is not None for _, message in journal.outbox)
-    commands += len(journal.commands) + len(journal.failures)
+    commands += len(journal.commands) + len(journal.failed)
     if pending or commands:
         raise ConfigError(
             f"this config lacks the shard {shard}, whose journal is not empty (pending requests: "

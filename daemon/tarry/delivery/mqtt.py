@@ -1,4 +1,8 @@
-"""The connection that commands go out on. It is its own, so a paused intake cannot block it."""
+"""Delivery by `publish`: the connection that commands leave on, and the one for `done` reports.
+
+Neither shares the connection that requests arrive on. That one is paused when Tarry is overloaded,
+and the broker's acknowledgements and the consumers' reports must still get through.
+"""
 
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
@@ -10,16 +14,14 @@ from structlog.typing import FilteringBoundLogger
 
 from tarry.config.settings import Mqtt
 from tarry.core.durations import SECOND
-from tarry.delivery.size_limit import KNOWN_LIMITS, SizeLimit
 from tarry.engine.commands.outbox import STRIKES, Outbox
-from tarry.engine.commands.split import split
 from tarry.engine.engine import Engine
 from tarry.engine.records import Outgoing
 from tarry.logs import Throttle
 from tarry.monitor.totals import Totals, Trouble
 from tarry.mqtt import Connection, LinkError, Refusal, connect
 from tarry.mqtt.failures import BadPacketError, HungUpError, TooLargeError
-from tarry.mqtt.link import FIRST_BACKOFF, Link
+from tarry.mqtt.link import FIRST_BACKOFF, Link, SubscribingLink
 from tarry.tasks import race
 
 SUBSCRIBE_TIME = 2.0  # seconds that commands wait for the intake, so that the status need not flap
@@ -28,6 +30,51 @@ UNHEARD = "a command went nowhere: nobody subscribes to its topic"
 
 ONLINE = b'{"state": "online"}'
 OFFLINE = b'{"state": "offline"}'
+
+SMALL = 1024  # bytes: no hang-up is put down to a payload of this size
+
+# AWS IoT announces its limit on packets, and hangs up over a lower one on payloads.
+KNOWN_LIMITS: dict[int | None, int] = {149_504: 131_072}
+
+
+class SizeLimit:
+    """What the broker's answers have shown so far.
+
+    A hang-up does not say whether the size or the topic was at fault. It is put down to the size
+    until a payload that is known to fit fails on the same topic.
+    """
+
+    def __init__(self) -> None:
+        self.known: int | None = None
+        self._largest = 0  # payload that was taken
+        self._too_large = 0  # the smallest that was not
+        self._topic = ""  # of that one
+        self._barred: set[str] = set()
+
+    @property
+    def safe(self) -> int | None:
+        """The size to seal batches at, if there is reason for one."""
+        if self._too_large > self._largest:
+            return max(self._too_large // 2, self._largest)
+        return self.known
+
+    def taken(self, message: Outgoing) -> None:
+        self._largest = max(self._largest, len(message.payload))
+        if self._barred:
+            self._barred.discard(message.topic)
+
+    def explains(self, message: Outgoing, said_so: bool) -> bool:
+        """Whether its size is why the broker would not take this message."""
+        size, topic = len(message.payload), message.topic
+        if said_so or (size > max(self._largest, SMALL) and topic not in self._barred):
+            self._largest = min(self._largest, size - 1)
+            if not self._largest < self._too_large < size:
+                self._too_large, self._topic = size, topic
+            return True
+        self._barred.add(topic)
+        if topic == self._topic:
+            self._too_large = 0
+        return False
 
 
 class Output(Link):
@@ -69,6 +116,7 @@ class Output(Link):
     def send(self) -> None:
         if self.connection and not self.problem:
             for number, message in self._outbox.take(self._now(), self.connection.window):
+                self._engine.deliveries.written(number)
                 self.connection.send(
                     message.topic,
                     message.payload,
@@ -135,7 +183,11 @@ class Output(Link):
             too_large = refusal.too_large and self._limit.explains(message, said_so=True)
             self._give_up(number, message, refusal.reason, too_large=too_large)
         else:
-            self._outbox.refused(number, self._now())
+            retry = self._engine.deliveries.refused(number, message, refusal.reason)
+            if retry:
+                self._outbox.refused(number, self._now(), retry)
+            else:
+                self._outbox.delivered(number)
             facts = self._count_refusal(message, refusal.reason)
             self._refusals("command refused; trying again", stream=message.stream, **facts)
 
@@ -145,11 +197,9 @@ class Output(Link):
     def _taken(self, number: int, message: Outgoing, *, heard: bool) -> None:
         if message.stream and not heard:
             self._count_unheard(message.stream, message.topic)
-        elif message.stream and not self._engine.is_attempt(number):  # the engine counts those
-            self._totals.of(message.stream).deliveries["done"] += 1
         self._limit.taken(message)
         self._outbox.delivered(number)
-        self._engine.delivered(number, heard)
+        self._engine.deliveries.accepted(number, heard)
 
     def _give_up(self, number: int, message: Outgoing, reason: str, *, too_large: bool) -> None:
         """The broker will never take this message as it is."""
@@ -158,29 +208,14 @@ class Output(Link):
         self._engine.prefer_packets(self._limit.safe)
         facts = self._count_refusal(message, reason)
         if message.stream is None:  # kept, rejections and replies would fill the journal
-            self._engine.delivered(number)
+            self._engine.deliveries.rejected(number, reason)
             self._refusals("notice refused and dropped", **facts)
-        elif too_large and self._split(number, message):
+        elif too_large and self._engine.deliveries.too_large(number, message, self._outbox):
             event = "command too large; sent in parts. Set max_bytes below the broker's limit"
             self._refusals(event, stream=message.stream, **facts)
         else:
-            self._engine.set_aside(number, message, reason)
+            self._engine.deliveries.rejected(number, reason)
             self._log.error("command set aside", stream=message.stream, **facts)
-
-    def _split(self, number: int, message: Outgoing) -> bool:
-        """The parts join the end of the outbox, so the key's later commands move behind them."""
-        engine, below = self._engine, len(message.payload) * 3 // 4
-        if engine.is_attempt(number) or len(parts := split(message, below)) == 1:
-            return False
-        engine.replace(number, parts)
-        queue = message.stream, message.key
-        for later, command in self._outbox.withdraw(
-            lambda it: (it[1].stream, it[1].key) == queue and not engine.is_attempt(it[0])
-        ):
-            # One that is smaller may have been taken unanswered, and must then keep its id.
-            doomed = len(command.payload) >= len(message.payload)
-            engine.replace(later, split(command, below) if doomed else [command])
-        return True
 
     def _count_refusal(self, message: Outgoing, reason: str) -> dict[str, object]:
         """Gives the facts for the log."""
@@ -195,3 +230,78 @@ class Output(Link):
             self._reminders[stream] = now + REMINDER
             count = totals.deliveries["unheard"]
             self._log.warning(UNHEARD, stream=stream, topic=topic, so_far=count)
+
+
+class Reports(SubscribingLink):
+    """The link that hears the `done` topics. It connects only once a stream has one.
+
+    A report is acknowledged as it is read. If a kill comes before the next commit, the command
+    is sent again, as it would be had the kill come a moment sooner.
+    """
+
+    def __init__(
+        self,
+        mqtt: Mqtt,
+        client_id: str,
+        engine: Engine,
+        now: Callable[[], int],
+        answered: Callable[[], None],
+        log: FilteringBoundLogger,
+    ) -> None:
+        super().__init__(log.bind(link="done"))
+        self._mqtt = mqtt
+        self._client_id = client_id
+        self._engine = engine
+        self._now = now
+        self._answered = answered
+        engine.listen(())
+
+    @property
+    def fault(self) -> str | None:
+        """Why reports cannot be heard, if any are awaited."""
+        return super().fault if self._engine.reports.wanted else None
+
+    def update_filters(self) -> None:
+        """Take up the engine's filters. Call it once they are journalled."""
+        if self._filters is not self._engine.reports.wanted:
+            self._filters = self._engine.reports.wanted
+            self._changed.set()
+
+    async def run(self) -> NoReturn:
+        while not (self._filters or self._engine.reports.stale):
+            await self._changed.wait()
+        await super().run()
+
+    def _connect(self) -> AbstractAsyncContextManager[Connection]:
+        return connect(
+            self._mqtt, client_id=self._client_id, persistent=True, on_message=self._on_message
+        )
+
+    def _on_message(self, topic: str, payload: bytes, retained: bool, ticket: int) -> None:
+        if not retained:
+            self._engine.deliveries.hear(self._now(), topic, payload)
+            self._answered()
+        if self.connection:
+            self.connection.ack([ticket])
+
+    async def _update_subscriptions(self, connection: Connection, granted: set[str]) -> str | None:
+        engine = self._engine
+        # Old filters go first: where one overlaps a new one, a report could come twice.
+        if stale := engine.reports.stale:
+            await connection.unsubscribe(stale)
+            engine.unsubscribed(stale, engine.reports)
+            granted -= {*stale}
+        refusal = await self._subscribe_missing(connection, granted)
+        engine.listen({*granted})
+        self._answered()
+        if not refusal:
+            self.problem = None
+        return refusal
+
+    def _lost(self) -> None:
+        """Hold the streams that need reports until this link is back.
+
+        The broker keeps the reports that come meanwhile. They must arrive before the next command
+        goes out, or one without an id would seem to be about that command.
+        """
+        self._engine.listen(())

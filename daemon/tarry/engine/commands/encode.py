@@ -1,17 +1,25 @@
-"""The command as bytes. Each request is encoded once, so the size is known as the batch grows."""
+"""A command as JSON.
+
+Each request is encoded once, when it arrives. So the size of a batch's command is known while the
+batch grows, and closing the batch only joins the pieces.
+"""
 
 from array import array
 from collections.abc import Hashable, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
 from random import Random
+from typing import Any
 
-from msgspec.json import encode
+from msgspec import Raw, Struct
+from msgspec.json import decode, encode
+from msgspec.structs import replace
 
 from tarry.config.settings import Payloads
 from tarry.core.batch import REASONS, Batch
 from tarry.core.durations import SECOND
 from tarry.engine.inbound.payload import member
+from tarry.engine.records import Outgoing
 
 _COMMAND = (
     b'{"id":"%b","stream":%b,"key":%b,"reason":"%b","opened_at":"%b","due_at":"%b",'
@@ -30,6 +38,7 @@ _LONGEST = {  # bytes of each value whose length has a bound
 }
 _HELD = b',"held":%b'  # only where a batch can be held
 _FRAME = len(_COMMAND.replace(b"%b", b"").replace(b"%d", b"")) + sum(_LONGEST.values())
+_ID_TIME = 10  # The characters of a ULID that hold its time.
 _RECEIVED_AT = b'"received_at":"'
 _CROCKFORD = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ" * 8  # the digit for each byte's last five bits
 
@@ -80,7 +89,7 @@ class LastListing:
         return [entry for entry, _ in self._last.values()]
 
 
-def entry(
+def encode_entry(
     time: int, topic: str, payload: bytes, request_id: str | int | None, mode: Payloads
 ) -> bytes:
     return b'{%b"topic":%b,"received_at":"%b",%b}' % (
@@ -102,10 +111,11 @@ def retimed(entry: bytes, step: int) -> bytes:
 def frame_size(stream: str, key_names: Sequence[str], can_hold: bool = False) -> int:
     """The most that a command takes beside its requests, its service's names and `encode(key)`."""
     names = len(encode(stream)) + sum(len(encode(name)) + 1 for name in key_names)
-    return _FRAME + names + can_hold * (len(_HELD % b"") + _LONGEST["cost.wait"])
+    held = len(_HELD % b"") + _LONGEST["cost.wait"] if can_hold else 0
+    return _FRAME + names + held
 
 
-def command(
+def encode_command(
     command_id: str,
     stream: str,
     key: Mapping[str, str],
@@ -128,6 +138,46 @@ def command(
         batch.count,
         b",".join(entries),
     )
+
+
+class _Command(Struct, forbid_unknown_fields=True):
+    """A command, with the parts that a split leaves alone as their bytes."""
+
+    id: str
+    stream: Raw
+    key: Raw
+    reason: Any
+    opened_at: Raw
+    due_at: Raw
+    cost: Raw
+    service: Raw
+    count: int
+    requests: list[Raw]
+
+
+def split(message: Outgoing, below: int) -> list[Outgoing]:
+    """Halve a command until its parts are below this size, or can shrink no further.
+
+    The parts share the requests out, and each has a new id and the whole `service`, which covers
+    them. Whatever is not a command as Tarry writes it, such as a `body`, stays whole.
+    """
+    if len(message.payload) < below:
+        return [message]
+    try:
+        whole = decode(message.payload, type=_Command)
+    except (ValueError, RecursionError):
+        return [message]
+    listed = whole.requests
+    if len(listed) < 2 or 4 * sum(map(len, listed)) < len(message.payload):
+        return [message]
+    middle = len(listed) // 2
+    count = whole.count * middle // len(listed)  # `keep` may list fewer than were served
+    random, parts = Random(whole.id), []
+    for requests, served in (listed[:middle], count), (listed[middle:], whole.count - count):
+        new_id = whole.id[:_ID_TIME] + ulid(0, random)[_ID_TIME:]
+        part = replace(whole, id=new_id, reason="max_bytes", count=served, requests=requests)
+        parts += split(replace(message, id=new_id, payload=encode(part)), below)
+    return parts
 
 
 def ulid(stamp: int, random: Random) -> str:

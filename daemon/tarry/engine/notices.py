@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from tarry.engine.commands.command import timestamp
+from tarry.engine.commands.encode import timestamp
 from tarry.engine.effects import RejectedMessage
 from tarry.engine.inbound.control import Order
 from tarry.engine.inbound.payload import member
