@@ -158,7 +158,7 @@ def test_a_zone_name_that_means_several_places_needs_one():
     ],
 )
 def test_a_time_that_is_unset_or_unlike_the_others_is_a_bad_row(times):
-    assert "1 bad row; mend them, or pass --skip-bad-rows\n  line 4: " in refusal(column(*times))
+    assert "1 bad row; fix them, or pass --skip-bad-rows\n  line 4: " in refusal(column(*times))
     assert seconds(column(*times), skip_bad_rows=True) == [0, 2]
 
 

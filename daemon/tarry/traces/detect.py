@@ -38,7 +38,7 @@ from tarry.traces.tables import (
     read_spaced,
 )
 
-_COMMA_FRACTION = re.compile(r"[^,]*:\d\d,\d{3}[ \]]")  # as Python's and Java's logs have it
+_COMMA_FRACTION = re.compile(r"[^,]*:\d\d,\d{3}[ \]]")  # as in Python and Java logs
 
 TIME_COLUMNS = ("time", "timestamp", "@timestamp", "datetime", "received_at", "ts", "tst", "_time")
 USUAL_COLUMNS = ("node", "position", "resources", "location", "key", "topic", "payload")
@@ -59,7 +59,7 @@ def open_table(
     time_format: str | None,
     remarks: Remarks,
 ) -> Table:
-    """`times` and `others` are the names that mark a header."""
+    """Detect the format and return its table. `times` and `others` are names that mark a header."""
     numbered, lines = peek(_content(text), lambda it: len(it[1]))
     head = [line for _, line in numbered]
     if not head:
@@ -81,7 +81,7 @@ def open_table(
     layout = named_header(head, times, others)
     if layout and layout.delimiter != "|":
         return delimited(layout)
-    # What follows a header is data, though it may look like a printed table's rule.
+    # The lines after a header are data, even if one looks like a printed table's rule.
     if table := read_printed(head[: layout.start + 2] if layout else head, lines, remarks):
         return table
     if layout:
@@ -113,7 +113,7 @@ def open_table(
 
 
 def _content(text: Iterator[str]) -> Lines:
-    """The lines by number, from the first that has text, and without a Markdown fence around."""
+    """Number the lines, skipping leading blank lines and any Markdown code fence."""
     lines = dropwhile(lambda it: not it[1].strip(), enumerate(text, 1))
     first = list(islice(lines, 1))
     if not first or not first[0][1].startswith("```"):
@@ -123,7 +123,7 @@ def _content(text: Iterator[str]) -> Lines:
 
 
 def _is_tidy(layout: Layout, head: Sequence[str]) -> bool:
-    """Whether the rows are alike, and no JSON was cut at its commas."""
+    """Whether the rows have the same width, and no JSON was split at its commas."""
     rows = [cells_of(line, layout.delimiter) for line in head[layout.start :] if line.strip()]
     cut = any(cell[:1] == "{" and cell.rstrip()[-1] != "}" for cells in rows for cell in cells)
     alike = sum(len(cells) == len(layout.columns) for cells in rows)
@@ -133,9 +133,11 @@ def _is_tidy(layout: Layout, head: Sequence[str]) -> bool:
 def time_columns(
     table: Table, unit: str | None, pattern: str | None, remarks: Remarks
 ) -> list[str]:
-    """By name first, but the cells have a say: `time` is often a latency, or half of the time.
+    """Choose the columns that hold the time.
 
-    A `unit` or a `pattern` from the user shows which sort of column is meant.
+    Names come first, but the cells are checked too, because a column called `time` is often a
+    latency, or only the time of day. A `unit` or `pattern` from the user shows what kind of column
+    is meant.
     """
     if table.time_doubt and not unit and not pattern:
         raise remarks.error(table.time_doubt)
@@ -183,7 +185,7 @@ def time_columns(
 def _date_and_clock(
     known: str | None, table: Table, kinds: dict[str, Kind | None], remarks: Remarks
 ) -> list[str] | None:
-    """A time of day, after the columns that hold its date. `known` must be one of them."""
+    """Find the date columns and the time-of-day column. If given, `known` must be one of them."""
     clocks = [name for name, kind in kinds.items() if kind == "clock"]
     cells = table.sample.get(known or "")
     if known and cells and "date" in kinds and all(map(_BARE_CLOCK.fullmatch, cells)):
@@ -216,7 +218,7 @@ def _date_and_clock(
 
 
 def joined(cells: Sequence[str | None]) -> str:
-    """One time from several cells. A database may print a date with a midnight of its own."""
+    """Join cells into one time, dropping the midnight that a database may print after a date."""
     first, *rest = (cell.strip() if cell else "" for cell in cells)
     if len(first) > 10 and find_clock(rest[-1]):
         first = _MIDNIGHT.sub("", first)
@@ -233,7 +235,7 @@ def _is_printed_time(cells: Sequence[str]) -> bool:
 
 
 def _counts_up(cells: Sequence[str], enough: int) -> bool:
-    """Whether these are seconds since some start. No latency grows so steadily."""
+    """Whether the values never decrease, like seconds since a start and unlike a latency."""
     with suppress(ValueError):
         values = [float(cell.replace(",", ".")) for cell in cells]
         return len(set(values)) >= enough and values == sorted(values)
@@ -253,7 +255,7 @@ def _choice(choices: Sequence[Sequence[str]], remarks: Remarks) -> InputError:
 def message_columns(
     table: Table, times: Sequence[str], is_topic: IsTopic, remarks: Remarks
 ) -> list[str] | None:
-    """The topic, the payload, the payload in base64 and the retain flag, if rows are messages."""
+    """The columns for topic, payload, base64 payload and retain flag, if rows are messages."""
     others = [name for name in table.columns if name and name not in times]
     topic = "topic" if "topic" in others else None
     for name in others:
@@ -262,7 +264,7 @@ def message_columns(
             topic = name
     if not topic:
         return None
-    prefix = topic.rpartition(".")[0] + "." * ("." in topic)
+    prefix = topic[: topic.rfind(".") + 1]  # such as "message." in nested JSON
     named = [prefix + name for name in _PAYLOAD_NAMES if prefix + name in others]
     following = others[others.index(topic) + 1 :] if topic.isdigit() else []
     unlike_flags = [name for name in following if not {*table.sample[name]} <= _FLAG_VALUES]
@@ -278,15 +280,13 @@ def message_columns(
     elif not flags and table.is_capture:
         remarks.note("retained messages are not marked, so they count; mosquitto_sub -R omits them")
     if (topic, payload) != ("topic", "payload"):
-        remarks.note(
-            f"topics are read from the column {short_repr(topic)}"
-            + f", and payloads from {short_repr(payload)}" * (payload in others)
-        )
+        also = f", and payloads from {short_repr(payload)}" if payload in others else ""
+        remarks.note(f"topics are read from the column {short_repr(topic)}{also}")
     return [topic, payload, "payload_base64", [*flags, "retain"][0]]
 
 
 def _marks_retained(cells: Sequence[str]) -> bool:
-    """Retained messages come first, so their flag is set in the first rows and in no others."""
+    """Whether this looks like a retain flag: set in the first rows, and in no later ones."""
     return bool(re.fullmatch("1+0+|(True)*(False)+", "".join(cells)))
 
 

@@ -15,13 +15,13 @@ from tarry.traces.remarks import Remarks
 from tarry.traces.tables import Row, Table, column_name, peek, sample_of
 
 Members = Mapping[str, msgspec.Raw | bytes]
-Texts = Iterator[tuple[int, str]]  # each with the line where it begins
+Texts = Iterator[tuple[int, str]]  # each with the number of its first line
 
-# What mosquitto_sub prints among its messages, with -d or on standard error.
+# Lines that mosquitto_sub prints between messages, with -d or on standard error.
 CHATTER = re.compile(r"Client \S+ (?:sending|received) |Subscribed \(mid|Timed out\s*$")
 _NOT_JSON = "Error: Message payload is not valid JSON"
 
-_DEPTH = 8  # of nested fields
+_DEPTH = 8  # levels of nested fields that become columns
 _LIST = re.compile(r"\s*\[\s*(?:[{\]]|\[)")
 _INNER_LIST = re.compile(r'"([^"\\]{1,64})"\s*:\s*(\[)\s*\{')
 _ROW_NAME = re.compile(r'"(?:topic|payload|location|node|position|resources)"\s*:')
@@ -34,7 +34,7 @@ _FAULTS = (ValueError, msgspec.DecodeError, RecursionError)
 
 
 def read_json(head: Sequence[str], lines: Texts, remarks: Remarks) -> Table | None:
-    """The table, if `head` begins JSON. Otherwise `lines` is left as it was."""
+    """Read JSON. For any other file, return None and leave `lines` unread."""
     kept = [line for line in head if not _is_remark(line)]
     text = "".join(kept)
     above = sum(map(len, takewhile(_is_remark, head)))
@@ -66,7 +66,7 @@ def _parses(line: str) -> bool:
 
 
 def _values(lines: Texts, start: int, closer: str | None, remarks: Remarks) -> Texts:
-    """The JSON values from the offset `start` on, holding only a part of the text at a time."""
+    """Yield the JSON values from the offset `start`, keeping only a part of the text in memory."""
     number, text = next(lines)
     at = counted_to = count = 0
     closed = False
@@ -96,7 +96,7 @@ def _values(lines: Texts, start: int, closer: str | None, remarks: Remarks) -> T
             return
         number += text.count("\n", counted_to, at)
         counted_to = at
-        if closed and text[at] != "[":  # files joined with cat have a list each
+        if closed and text[at] != "[":  # Files joined with cat each have their own list.
             return
         if closed or text[at] == closer:
             at, closed = at + 1, not closed
@@ -121,7 +121,7 @@ def _values(lines: Texts, start: int, closer: str | None, remarks: Remarks) -> T
 
 
 def _table(texts: Texts, remarks: Remarks) -> Table:
-    """A cell is the text of a string, or the JSON of anything else as it was written."""
+    """Build the table. A cell is a string's text, or the original JSON of any other value."""
     head, texts = peek(texts, lambda row: len(row[1]))
     found: dict[str, list[str | None]] = {}
     for _, text in head:
@@ -148,13 +148,13 @@ def _table(texts: Texts, remarks: Remarks) -> Table:
 
 
 def _members(text: str) -> Members:
-    """An object's members, or a list's by their numbers."""
+    """An object's members by name, or a list's elements by position."""
     try:
         return _strict(text)
     except msgspec.DecodeError as error:
         if text.startswith("["):
             return {str(number): raw for number, raw in enumerate(_elements(text), 1)}
-        if "NaN" not in text and "Infinity" not in text:  # which Python writes
+        if "NaN" not in text and "Infinity" not in text:  # Python's json module writes these.
             raise
         if not isinstance(found := _lenient.decode(text), dict):
             raise error from None
@@ -173,7 +173,7 @@ def _flattened(members: Members, depth: int) -> Iterator[tuple[str, str | None]]
 
 @lru_cache(256)
 def _keys(keys: tuple[str, ...], wanted: tuple[str, ...]) -> list[tuple[str | None, str]]:
-    """For each wanted column, the key that leads to it and the rest of its path."""
+    """For each wanted column, the top-level key that contains it and the rest of its path."""
     by_name = {column_name(key): key for key in keys}
 
     def find(name: str) -> tuple[str | None, str]:

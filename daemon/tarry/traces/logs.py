@@ -18,7 +18,7 @@ from tarry.traces.remarks import Remarks
 from tarry.traces.stamp import fits_format, kind_of, names_a_month, pattern_of
 from tarry.traces.tables import Lines, Row, Split, Table, column_name, grid
 
-_WORDS = 12  # of a line, that can be named by their numbers
+_WORDS = 12  # words of a line that can be selected as numbered columns
 _ACCESS = re.compile(
     r'(?:\S+ )??(\S+) \S+ \S+ \[([^\]]{8,64})\] "(?:([^\s"]++) (?:\w+://[^/\s"]*+)?+([^\s"?]*+))?'
     r'[^"\\]*+(?:\\.[^"\\]*+)*+" (\S+)'
@@ -31,7 +31,7 @@ _SYSLOG = r"\s+(\S+)\s*([^:\[]{1,64}(?=\[|:\s|:$)|)(?:\[\d+\])?:? ?(.*)"
 _SYSLOG_5424 = r" (\S+) (\S+) \S+ \S+ (.*)"
 _PAIR = re.compile(r'(?<![^\s,])([\w@.-]{1,64})=(?:"([^"\\]*+(?:\\.[^"\\]*+)*+)"|([^\s,]*))')
 _LINE_PROTOCOL = re.compile(r"([^\s,=]+)(?:,\S+)? [^\s=]+=.* (\d{10,19})\s*$")
-# Not a host called "sun", nor a count of 12, though either could be a part of a date.
+# How a time must end. This excludes a host called "sun" or a count of 12, which could be a date's.
 _TIME_END = re.compile(r"(?:[A-Z\])]|[ap]m|\S\d\d|[^\s\d]\d|^\d\d?)$")
 _TRAILING_NUMBER = re.compile(r"\s([^\sa-zA-Z]*\d)$")
 _OFFSET = re.compile(r"[+−-](?:(?:0\d|1[0-4]):?(?:00|30|45)|0\d)|\+1[0-4]")
@@ -60,7 +60,7 @@ _SHAPES = {
     "sign": "[+-]",
 }
 
-IsTopic = Callable[[str], bool]  # whether some stream subscribes to it
+IsTopic = Callable[[str], bool]  # whether a stream subscribes to the text
 
 NO_TIMES = (
     "it holds topics but no times; capture them again with `tarry record`, "
@@ -74,7 +74,7 @@ _RECEIVED = re.compile(
 
 
 def leading_time(text: str) -> str | None:
-    """The longest start of `text` that is a time, brackets included."""
+    """The longest prefix of `text` that is a time, including any brackets."""
     ends = [end.start() for end in re.finditer(r"[\s,;|]|:\s|(?<=\])|$", text[:80])]
     for end in reversed(ends):
         time = text[:end]
@@ -101,7 +101,7 @@ def _ends_in_stray_number(time: str) -> bool:
 
 
 def shape_of(time: str) -> str:
-    """A regular expression, with one group, for the times that are written as this one is."""
+    """A regular expression, with one group, that matches times written like this one."""
     inner = time.strip("[] ")
     if re.fullmatch(r"[\d.]+", inner):
         shape = r"\d{9,19}+(?:\.\d+)?" if kind_of(inner) == "epoch" else r"\d++(?:\.\d+)?"
@@ -110,13 +110,13 @@ def shape_of(time: str) -> str:
             _SHAPES.get(it.lastgroup or "") or re.escape(it[0]) for it in _PIECE.finditer(inner)
         )
         shape = "".join(pieces)
-        if "(?:[.,]" not in shape:  # a whole second may be written with no fraction
+        if "(?:[.,]" not in shape:  # Other lines may have a fraction of a second.
             shape = shape.replace(r":\d+:\d+", r":\d+:\d+(?:\.\d+)?", 1)
     return rf"\[ *({shape})\]" if time.startswith("[") else f"({shape})"
 
 
 def read_known_log(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table | None:
-    """An access log or InfluxDB's line protocol. Otherwise `lines` is left as it was."""
+    """Read an access log or InfluxDB's line protocol, or return None and leave `lines` unread."""
     if _mostly(head, _ACCESS):
         return _access_log(lines, remarks)
     if _mostly(head, _LINE_PROTOCOL):
@@ -282,7 +282,7 @@ def _access_log(lines: Lines, remarks: Remarks) -> Table:
 
 
 def read_extended_log(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table | None:
-    """The W3C format of IIS and CloudFront, or Zeek's. Otherwise `lines` is left as it was."""
+    """Read an IIS, CloudFront or Zeek log, or return None and leave `lines` unread."""
     header = next((line for line in head[:20] if line.startswith(("#Fields: ", "#fields\t"))), None)
     if not header:
         return None
@@ -309,7 +309,7 @@ def _starts_with_clock(line: str) -> bool:
 def _with_pairs(
     head: Sequence[str], lines: Lines, form: re.Pattern[str], names: list[str], remarks: Remarks
 ) -> Table:
-    """The groups of `form` under `names`, and a column for each `key=value` in the first lines."""
+    """A table of the groups of `form`, plus a column for each `key=value` in `head`."""
     found = (column_name(pair[1]) for line in head for pair in _PAIR.finditer(line[:4_096]))
     keys = [key for key in dict.fromkeys(found) if key not in names]
     needed, blanks = bool(keys), ("",) * len(keys)
@@ -332,7 +332,7 @@ def _with_pairs(
 
     def rows(wanted: Sequence[str]) -> Iterator[Row]:
         nonlocal needed
-        needed = not {*wanted}.isdisjoint(keys)  # finding the pairs takes long
+        needed = not {*wanted}.isdisjoint(keys)  # Finding the pairs is slow.
         return table.rows(wanted)
 
     table = grid([*names, *keys], split(), " ", remarks)
@@ -340,22 +340,22 @@ def _with_pairs(
 
 
 class Capture(NamedTuple):
-    """The form of a capture's lines."""
+    """The format of a capture's lines."""
 
     line: re.Pattern[str]
-    columns: list[str]  # of its groups
+    columns: list[str]  # the names of the pattern's groups
     separator: str
 
 
 def find_capture(head: Sequence[str], is_topic: IsTopic, time_format: str | None) -> Capture | None:
-    """The form of the first line that has a time and a stream's topic, in any order."""
+    """Take the format from the first line that has a time and a stream's topic, in either order."""
     if any(_RECEIVED.match(line[:4_096]) for line in head):
         return Capture(_RECEIVED, ["time", "topic"], " ")
     for line in head:
         line = line[:4_096].rstrip("\r\n")
         if capture := _time_first(line, is_topic, time_format) or _topic_first(line, is_topic):
             return capture
-    # The stream's own topics may come later, in a capture of everything.
+    # In a capture of all topics, the stream's own may not appear in the first lines.
     alike = [it for line in head[:20] if (it := _with_any_topic(line[:4_096].rstrip()))]
     return alike[0] if 2 * len(alike) > len(head[:20]) else None
 
@@ -382,7 +382,8 @@ def _time_first(line: str, is_topic: IsTopic, time_format: str | None = None) ->
         topic = _SEPARATOR.split(field, 1)[0]
         if is_topic(topic.strip("[]")):
             after = _SEPARATOR.match(gap[0].join(fields[skipped:]), len(topic))
-            whole = gap[0] != " " and fields[skipped + 1 :] and "{" not in field  # it has spaces
+            # The topic has spaces.
+            whole = gap[0] != " " and fields[skipped + 1 :] and "{" not in field
             apart = after[0] if after and not whole else gap[0]
             before = f"(?>(.*?){re.escape(gap[0])})" * skipped
             name = r"\[(.+?)\]" if topic.startswith("[") else "(.+?)"
@@ -395,7 +396,7 @@ def _time_first(line: str, is_topic: IsTopic, time_format: str | None = None) ->
 
 
 def _end(separator: str) -> str:
-    """What follows a topic. An editor may have trimmed the space before an empty payload."""
+    """The pattern after a topic. An editor may have trimmed the space before an empty payload."""
     return rf"(?:{re.escape(separator)}|{re.escape(separator.rstrip())}$|$)"
 
 
@@ -439,7 +440,7 @@ def read_capture(capture: Capture, head: Sequence[str], lines: Lines, remarks: R
 
 
 def _with_flags(capture: Capture, head: Sequence[str]) -> Capture:
-    """The QoS and the retain flag may stand between the topic and the payload."""
+    """Add columns for a QoS and a retain flag, if they come between the topic and the payload."""
     line, columns, separator = capture
     for _ in range(2 if columns[-1] == "payload" else 0):
         payloads = [found[len(columns)] for it in head if (found := line.match(it))]
@@ -451,7 +452,7 @@ def _with_flags(capture: Capture, head: Sequence[str]) -> Capture:
 
 
 def _messages(capture: Capture, lines: Lines, remarks: Remarks) -> Iterator[Split]:
-    """A payload is printed as it is, so one that ends the line may go on over several."""
+    """Split a capture into messages. A payload at the end of a line may continue on the next."""
     match, continues = capture.line.match, capture.columns[-1] == "payload"
     first, cells = 0, list[str]()
     more: list[str] = []
@@ -480,7 +481,7 @@ def _messages(capture: Capture, lines: Lines, remarks: Remarks) -> Iterator[Spli
 
 
 def _are_hex(payloads: list[str]) -> bool:
-    """As -F %x prints them. Only JSON is recognised, as no stream reads anything else."""
+    """Whether the payloads are hex-encoded JSON, as -F %x prints it. Streams read only JSON."""
     filled = [payload for payload in payloads if payload]
     return any(re.fullmatch("7[bB].*7[dD]", it) for it in filled) and all(
         re.fullmatch("(?:[0-9a-fA-F]{2})+", it) for it in filled

@@ -1,4 +1,4 @@
-"""Writing messages as a trace, such that replay reads back the very same bytes."""
+"""Write messages to a trace file, so that replay reads back exactly the same bytes."""
 
 import csv
 import gzip
@@ -17,16 +17,16 @@ from tarry.traces import source
 from tarry.traces.wall_clock import EPOCH
 
 COLUMNS = ("time", "topic", "payload", "payload_base64")
-KEPT_BYTES = PARSED_BYTES + 1  # no stream tells a longer payload from one cut to this
+KEPT_BYTES = PARSED_BYTES + 1  # Streams treat all payloads of this size or more alike.
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".jsonl": None, ".ndjson": None}
 _CONTROL = re.compile("[\0-\x08\x0b-\x1f\x7f\ufeff]")
-# Apostrophes may lead, so that text which looks guarded is guarded again and comes back whole.
+# Match leading apostrophes too, so that text which already looks guarded survives a round trip.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])")
 
 
 def guarded(text: str) -> str:
-    """A cell that no spreadsheet runs as a formula."""
+    """Prefix an apostrophe if a spreadsheet would run the text as a formula."""
     return f"'{text}" if _FORMULA.match(text) else text
 
 
@@ -35,7 +35,7 @@ def unguarded(cell: str) -> str:
 
 
 def delimiter_of(path: Path) -> str | None:
-    """What parts the cells in a file of this name. JSON Lines has nothing."""
+    """The delimiter that the file's extension implies, or None for JSON Lines."""
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix not in _DELIMITERS:
         raise InputError(f"{path}: the name must end in .csv, .tsv or .jsonl, with or without .gz")
@@ -43,7 +43,7 @@ def delimiter_of(path: Path) -> str | None:
 
 
 class Recording:
-    """A new trace, in the format that its name gives. Raises OSError as files do."""
+    """A new trace file, in the format that its name implies. Its methods may raise OSError."""
 
     def __init__(self, path: Path, *, overwrite: bool = False) -> None:
         self.count = 0
@@ -55,7 +55,7 @@ class Recording:
             self._put(f"{self._delimiter.join(COLUMNS)}\r\n".encode())
 
     def write(self, time: int, topic: str, payload: bytes) -> bool:
-        """False, with nothing written, if the trace would grow past what replay reads."""
+        """Write one message. Return False instead if the file would exceed replay's limits."""
         stamp = f"{EPOCH + timedelta(microseconds=time):%Y-%m-%dT%H:%M:%S.%fZ}"
         row = {"time": stamp, "topic": topic, **_payload_cell(payload[:KEPT_BYTES])}
         if self._delimiter:
@@ -65,7 +65,8 @@ class Recording:
             written = self._put(line.getvalue().encode())
         else:
             written = self._put(msgspec.json.encode(row) + b"\n")
-        self.count += written
+        if written:
+            self.count += 1
         return written
 
     def flush(self) -> None:

@@ -1,4 +1,4 @@
-"""What the user must be told about a trace: guesses made, and rows that were not used."""
+"""What the user must be told about a trace: the reader's guesses, and the rows it did not use."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ SHOWN_ROWS = 10  # bad or rejected rows that are listed; the rest are only count
 
 
 class Faults:
-    """Faulty rows. All are counted, and the earliest few are kept."""
+    """Bad rows. All are counted, and the first few are kept to show."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -28,7 +28,7 @@ class Faults:
 
 
 class Remarks:
-    """The notes and faults of one reading."""
+    """The notes and bad rows of one file."""
 
     def __init__(self, name: str, say: Callable[[str], None], *, skip: bool) -> None:
         self._skip = skip
@@ -46,15 +46,15 @@ class Remarks:
         return InputError(f"{self._name}: {text}")
 
     def past_limit(self, line: int, reason: str) -> None:
-        """A bad row that stops the reading at once, since more like it would take long to read."""
+        """Report a row that is over a limit. Stop at once, because more such rows would be slow."""
         if not self._skip:
-            raise self.error(f"line {line}: {reason}; mend it, or pass --skip-bad-rows")
+            raise self.error(f"line {line}: {reason}; fix it, or pass --skip-bad-rows")
         self.bad.add(line, reason)
 
     def settle(self) -> None:
         """Refuse a trace with bad rows, unless the user chose to go on without them."""
         rows = counted(self.bad.count, "bad row")
         if self.bad.count and not self._skip:
-            raise self.error(f"{rows}; mend them, or pass --skip-bad-rows{self.bad}")
+            raise self.error(f"{rows}; fix them, or pass --skip-bad-rows{self.bad}")
         if self.bad.count:
             self.note(f"skipped {rows}{self.bad}")

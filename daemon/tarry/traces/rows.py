@@ -1,4 +1,4 @@
-"""From rows to requests. A row holds either a location, or a message as it was published."""
+"""Turn rows into requests. A row contains either a location or an MQTT message."""
 
 from base64 import b64decode
 from collections import Counter
@@ -34,9 +34,9 @@ _list = msgspec.json.Decoder(list[str | int]).decode
 
 
 class LocationRows:
-    """Rows that name a location, and perhaps a key.
+    """Rows that have a location, and perhaps a key.
 
-    They are priced once all are read, since the whole column says how its numbers are written.
+    They are priced after all have been read, because the whole column decides the decimal mark.
     """
 
     def __init__(
@@ -83,7 +83,7 @@ class LocationRows:
         if stream.key_names and not keyed:
             self._remarks.note("there is no key column, so all rows share one key")
         if keyed and not stream.key_names:
-            self._remarks.note(f"each key is batched apart, though {stream.name} has no keys")
+            self._remarks.note(f"each key is batched separately, though {stream.name} has no keys")
         if depth and self._seen and not any(any(row[:depth]) for row in self._seen):
             self._remarks.note(f"{self._places[0]} is empty in every row; see --location-column")
         location, remembered = self._location_reader(), lru_cache(65_536)
@@ -95,7 +95,7 @@ class LocationRows:
             try:
                 priced[row] = Request(stream, key(row[depth:]), footprint(row[:depth]))
             except ValueError as error:
-                priced[row] = ValueError(*error.args)  # without the frames that it holds
+                priced[row] = ValueError(*error.args)  # Drop the traceback, to save memory.
         return map(priced.__getitem__, self._rows)
 
     def _location_reader(self) -> Callable[[tuple[str | None, ...]], Any]:
@@ -135,7 +135,7 @@ class LocationRows:
                 ) from None
         parts = [part.strip() for part in (cell.split(";") if several else [cell])]
         if any("\n" in part or "\r" in part for part in parts):
-            raise ValueError(f"the location {short_repr(cell)} spans lines; is a quote astray?")
+            raise ValueError(f"the location {short_repr(cell)} spans lines; check its quotes")
         return [part for part in parts if part]
 
 
@@ -154,9 +154,11 @@ class MessageRows:
         self._streams = streams
         self._router = router
         self._remarks = remarks
-        # Only a recording is exact to the last space, and only its cells are guarded.
+        # Only `tarry record` preserves whitespace exactly, and guards cells against formulas.
         recorded = "payload_base64" in table.columns
-        self._text = str if table.delimiter is None else unguarded if recorded else str.strip
+        self._text: Callable[[str], str] = unguarded if recorded else str.strip
+        if table.delimiter is None:
+            self._text = str
         self._counts: Counter[Stream | None] = Counter()
         self._retained = self._filtered = 0
         self._doubt: str | None = None
@@ -164,7 +166,7 @@ class MessageRows:
         self._requests: list[Request] = []
 
     def add(self, line: int, cells: Cells) -> bool:
-        """Whether the row is a request. Raises ValueError for a row that is not even a message."""
+        """Add a row, and return whether it is a request. Raise ValueError if it is no message."""
         clean = self._text
         topic, text, encoded = clean(cells[0] or ""), clean(cells[1] or ""), clean(cells[2] or "")
         if not topic:

@@ -1,4 +1,4 @@
-"""From bytes to lines of text: gzip, encodings and the limits on size."""
+"""Turn bytes into lines of text. This handles gzip, encodings and the limits on size."""
 
 import codecs
 import gzip
@@ -34,18 +34,19 @@ _NOT_TEXT = {
     b"BZh9": "compressed with bzip2; pipe it through bzcat",
 }
 _JSON_LIST = re.compile(r"\s*(?:\[\s*[{\[]|\{.{0,65536}?:\s*\[\s*\{)")
-_UNSURVEYED_LINES, _UNSURVEYED_TEXT = 100_000, 2**26  # read before the whole is measured
-_TELLING = 2**29  # bytes that show how well a file is packed
+# read before `_survey` measures the whole file
+_UNSURVEYED_LINES, _UNSURVEYED_TEXT = 100_000, 2**26
+_TELLING = 2**29  # bytes that are enough to estimate the compression ratio
 _BLOCK = 2**20
 _UNDECODED = re.compile("[\udc80-\udcff]")
-# Windows-1252 leaves five bytes undefined. Keeping them apart keeps all names apart.
+# Windows-1252 leaves five bytes undefined. Each maps to its own character, so names stay distinct.
 _WESTERN = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
 
 
 class _Peeked(io.RawIOBase):
-    """A stream whose first bytes are known. A pipe can neither seek nor promise to peek."""
+    """A stream whose first bytes are available as `head`. A pipe cannot seek or reliably peek."""
 
     def __init__(self, stream: IO[bytes] | gzip.GzipFile) -> None:
         self.head = self._unread = stream.read(4)
@@ -62,7 +63,7 @@ class _Peeked(io.RawIOBase):
 
 
 class _Spooled(io.RawIOBase):
-    """A pipe that can be read again, since a copy is kept of what has passed."""
+    """Makes a pipe seekable, by keeping a copy of everything that has been read."""
 
     def __init__(self, pipe: IO[bytes], copy: IO[bytes]) -> None:
         self._read = getattr(pipe, "read1", pipe.read)
@@ -88,7 +89,7 @@ class _Spooled(io.RawIOBase):
 def read_lines(
     stream: IO[bytes], encoding: str | None, remarks: Remarks
 ) -> Generator[str, None, None]:
-    """Every line, with its ending. A JSON list on one long line comes in pieces."""
+    """Yield every line with its line ending. A JSON list on one long line is yielded in pieces."""
     number = length = 0
     surveyed = in_pieces = False
     stack = ExitStack()
@@ -111,8 +112,8 @@ def read_lines(
             if number > LINES or length > TEXT_LENGTH:
                 raise _too_long(remarks)
             if not line.isascii():
-                line = _mended(line, encoding, number, remarks)
-            if line != "\x1a":  # how DOS ends a file
+                line = _repaired(line, encoding, number, remarks)
+            if line != "\x1a":  # DOS's end-of-file marker
                 yield line
     except EOFError:
         remarks.bad.add(number + 1, "the gzip data is cut short here")
@@ -127,21 +128,21 @@ def read_lines(
 
 
 def _survey(stream: IO[bytes], start: int, encoding: str, listed: bool, remarks: Remarks) -> None:
-    """Measure the whole in bytes, which takes seconds where reading its rows would take minutes."""
+    """Refuse a file that is over the limits. This takes seconds; parsing would take minutes."""
     resume = stream.tell()
-    size = stream.seek(0, io.SEEK_END) - start  # of a pipe, only what has come so far
+    size = stream.seek(0, io.SEEK_END) - start  # for a pipe, only what has arrived so far
     stream.seek(start)
     raw = _unpacked(stream)
-    wide = encoding.startswith(("utf-16", "utf-32"))  # any character may hold a newline's byte
+    wide = encoding.startswith(("utf-16", "utf-32"))  # Any character may contain a newline byte.
     lines = length = 0
-    with suppress(EOFError, gzip.BadGzipFile, zlib.error):  # the reading says where
+    with suppress(EOFError, gzip.BadGzipFile, zlib.error):  # `read_lines` will report it.
         while block := raw.read(_BLOCK):
             length += len(block)
-            if listed:  # a row may hold a list too, so only a flat one can be counted
+            if listed:  # A row may contain a list too, so count only in blocks that have none.
                 lines += 0 if b"[" in block[1:] else block.count(b"},{") + block.count(b"}, {")
             elif not wide:
                 lines += block.count(b"\n") if b"\n" in block else block.count(b"\r")
-            # To unpack 8 GiB takes half a minute, so the first part stands for the rest.
+            # Unpacking 8 GiB takes half a minute, so extrapolate from the first part.
             share = min((stream.tell() - start) / size, 1) if length > _TELLING else 1
             if lines > LINES or length > TEXT_LENGTH * share:
                 raise _too_long(remarks)
@@ -176,8 +177,8 @@ def _as_text(stream: IO[bytes], encoding: str | None, remarks: Remarks) -> io.Te
         raise remarks.error(f"--encoding {chosen!r} is unknown; try one like cp1251") from None
 
 
-def _mended(line: str, encoding: str | None, number: int, remarks: Remarks) -> str:
-    """Only what is not UTF-8 is taken for Windows-1252, so a stray byte spoils nothing else."""
+def _repaired(line: str, encoding: str | None, number: int, remarks: Remarks) -> str:
+    """Decode the bytes that are not valid UTF-8 as Windows-1252, and leave the rest unchanged."""
     if _UNDECODED.search(line):
         if encoding:
             raise remarks.error(f"line {number} is not valid {encoding}; check --encoding")
@@ -188,4 +189,4 @@ def _mended(line: str, encoding: str | None, number: int, remarks: Remarks) -> s
             "some accents are separate characters (NFD); as in the daemon, such a name matches "
             "one in the config only if both are written alike"
         )
-    return line.lstrip("\ufeff")  # files joined with cat have a mark each
+    return line.lstrip("\ufeff")  # Files joined with cat each start with a byte order mark.

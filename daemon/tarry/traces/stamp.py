@@ -24,7 +24,7 @@ TIME_LENGTH = 128  # characters in a time
 Kind = Literal["instant", "date", "clock", "epoch", "number"]
 
 ORDERS = ("dmy", "mdy", "ymd")
-ANY_YEAR = 2000  # for dates that have none; it has a 29 February
+ANY_YEAR = 2000  # stands in for a missing year; it is a leap year
 
 _HOUR, _MINUTE, _SECOND = "([01]?[0-9]|2[0-4])", "([0-5][0-9])", "([0-5][0-9]|60)"
 _HALF = r"(?:\s?([ap])\.?\s?m(?=\b|z|utc|gmt)\.?)?"
@@ -33,7 +33,7 @@ _CLOCK = re.compile(
     rf"(?!:?[0-9]|\s[0-9][0-9]:){_HALF}",
     re.IGNORECASE,
 )
-# Without colons, a time of day can be told only by the whole date before it.
+# A time of day without colons is recognised only after a complete date.
 _CLOCK_AFTER_DATE = re.compile(
     r"\[?(?:[a-z]{3,9},?\s+)?(?:[0-9]{8}|\w{1,9}[-/.\s]{1,2}\w{1,9}[-/.,\s]{1,2}[0-9]{1,4})"
     rf"(?:[t:_-]|,?\s{{1,4}}){_HOUR}[-.h]?{_MINUTE}"
@@ -69,7 +69,7 @@ _TO_PLAIN = {
 
 
 class _Names(parser.parserinfo):
-    """dateutil's names for months, with the German, French and Spanish ones."""
+    """dateutil's month names, plus the German, French and Spanish ones."""
 
     JUMP = [*parser.parserinfo.JUMP, "de"]  # noqa: RUF012
     MONTHS = [  # noqa: RUF012
@@ -95,31 +95,31 @@ _NAMES = _Names(dayfirst=True)
 
 
 class Label(NamedTuple):
-    """What stands around a time of day."""
+    """The text around a time of day: the date and the zone."""
 
     date: str  # empty if there is none
     zone: int | str | None  # an offset in microseconds, or a name
 
 
 class Day(NamedTuple):
-    """A date that has been read."""
+    """A parsed date."""
 
-    number: int  # since the epoch
-    has_year: bool  # or it is counted in ANY_YEAR
+    number: int  # days since 1970
+    has_year: bool  # If False, `number` is a day of ANY_YEAR.
 
 
 def find_clock(text: str) -> re.Match[str] | None:
-    """The time of day. Its groups are the hour, minute, second, fraction, and "a" or "p"."""
+    """Find the time of day. The groups are hour, minute, second, fraction, and "a" or "p"."""
     found = _CLOCK.search(text)
-    if found and (found[3] or text[found.start() - 1] not in "+−-"):  # or it may be an offset
+    if found and (found[3] or text[found.start() - 1] not in "+−-"):  # else maybe an offset
         return found
     return _CLOCK_AFTER_DATE.match(text) or found
 
 
 def split(text: str) -> tuple[str, int]:
-    """The text with a NUL for its time of day, and that time in microseconds.
+    """Return the text with its time of day replaced by a NUL, and that time in microseconds.
 
-    A long column has few such remainders, so all slow work is done once for each of them.
+    A long column has few distinct remainders, so the slow parsing is done only once for each.
     """
     found = find_clock(text)
     if not found:
@@ -133,7 +133,7 @@ def split(text: str) -> tuple[str, int]:
     time = (hours * 3_600 + int(minute) * 60 + int(second or 0)) * SECOND
     if fraction:
         time += (int(fraction[:7].ljust(7, "0")) + 5) // 10
-    after = text[found.end() :].partition(" m=")[0]  # Go adds its monotonic clock
+    after = text[found.end() :].partition(" m=")[0]  # Go appends its monotonic clock.
     return f"{text[: found.start(1)]}\0{after}", time
 
 
@@ -152,7 +152,7 @@ def label(remainder: str) -> Label:
 
 
 def day(text: str, order: str) -> Day | None:
-    """The date, if it can be one. `order` counts only where the date itself does not show it."""
+    """Parse a date, or return None. `order` is used only if the date is ambiguous."""
     with suppress(ValueError, OverflowError):
         if found := _NUMERIC.fullmatch(text):
             return _numeric_day([part for part in found.groups() if part], order)
@@ -168,13 +168,15 @@ def _numeric_day(parts: list[str], order: str) -> Day | None:
     year, month, number = (parts[order.index(part)] for part in "ymd")
     if len(year) in (1, 3) or len(number) > 2:
         return None
-    full = int(year) if len(year) == 4 else _with_century(int(year)) if year else ANY_YEAR
+    full = int(year) if year else ANY_YEAR
+    if len(year) == 2:
+        full = _with_century(full)
     return Day((date(full, int(month), int(number)) - EPOCH.date()).days, bool(year))
 
 
-@lru_cache(4)  # each order asks in turn
+@lru_cache(4)  # It is called once for each order.
 def _named_day(text: str) -> Day | None:
-    """dateutil fills in whatever is missing, so it gets only a month with a day."""
+    """Parse a date that names its month. dateutil invents missing parts, so check them first."""
     sizes = sorted(map(len, _DIGITS.findall(text)))
     months = [word for word in _WORD.findall(text) if _NAMES.month(word)]
     if len(months) != 1 or sizes not in ([1], [2], [1, 2], [2, 2], [1, 4], [2, 4]):
@@ -192,11 +194,11 @@ def _named_day(text: str) -> Day | None:
 
 
 def _with_century(year: int) -> int:
-    return year + (1900 if year >= 69 else 2000)  # as %y has it
+    return year + (1900 if year >= 69 else 2000)  # the same rule as %y
 
 
 def kind_of(text: str) -> Kind | None:
-    """What sort of time a cell may be, judged by itself."""
+    """What kind of time a cell may be, judged without the rest of its column."""
     if not 0 < len(text) <= TIME_LENGTH:
         return None
     if is_number(text):
@@ -209,7 +211,9 @@ def kind_of(text: str) -> Kind | None:
     if not date:
         return "clock" if timed else None
     found = next(filter(None, (day(date, order) for order in ORDERS)), None)
-    return None if not found else "instant" if timed else "date" if found.has_year else None
+    if found and timed:
+        return "instant"
+    return "date" if found and found.has_year else None
 
 
 def names_a_month(text: str) -> bool:
@@ -222,13 +226,13 @@ def expand_format(pattern: str) -> str:
 
 
 def strptime(text: str, pattern: str, *, dated: bool = True) -> datetime:
-    if "%f" in pattern:  # it stops at six digits
+    if "%f" in pattern:  # %f accepts at most six digits.
         text = re.sub(r"(?<=:\d\d[.,]\d{6})\d+", "", text)
     if not dated:
         text, pattern = f"{ANY_YEAR}|{text}", f"%Y|{pattern}"
     try:
         return datetime.strptime(text, pattern)
-    except re.error as error:  # a directive that is there twice
+    except re.error as error:  # The pattern repeats a directive.
         raise ValueError(error) from None
 
 
@@ -255,8 +259,11 @@ def date_pattern(date: str, order: str) -> str:
         text = token[0]
         if text.isdigit():
             return {8: "%Y%m%d", 4: "%Y"}.get(len(text), "%{}").format(next(parts, "d"))
-        letter = "b" if _NAMES.month(text) else "" if _NAMES.weekday(text) is None else "a"
-        return f"%{letter if len(text) == 3 else letter.upper()}" if letter else text
+        if _NAMES.month(text):
+            return "%b" if len(text) == 3 else "%B"
+        if _NAMES.weekday(text) is not None:
+            return "%a" if len(text) == 3 else "%A"
+        return text
 
     return re.sub(f"{_DIGITS.pattern}|{_WORD.pattern}", code, date)
 
@@ -274,7 +281,7 @@ def pattern_of(text: str, order: str) -> str:
     if found[5]:
         clock += text[end : found.start(5)] + "%p"
     after = split(text)[0].partition("\0")[2]
-    after = _OFFSET.sub(lambda offset: " " * offset[0].startswith(" ") + "%z", after, 1)
+    after = _OFFSET.sub(lambda offset: " %z" if offset[0].startswith(" ") else "%z", after, 1)
     after = _ZONE_NAME.sub(lambda name: "%z" if name[0] == "Z" else " %Z", after, 1)
     return date_pattern(f"{text[: found.start(1)]}\0{after}", order).replace("\0", clock)
 
@@ -296,7 +303,11 @@ def is_number(text: str) -> bool:
 def number_reader(
     column: Iterable[str], what: str, delimiter: str | None, remarks: Remarks
 ) -> Callable[[str], str]:
-    """Returns what spells a cell of `column` as Python does, or raises ValueError."""
+    """Return a function that rewrites a cell of `column` in Python's number syntax.
+
+    The whole column decides whether the decimal mark is a point or a comma. The function raises
+    ValueError for a cell that does not fit.
+    """
     mark = _decimal_mark(column, what, delimiter, remarks)
     grammar, to_plain = _WITH[mark], _TO_PLAIN[mark]
 
@@ -316,7 +327,7 @@ def number_reader(
 
 def _decimal_mark(column: Iterable[str], what: str, delimiter: str | None, remarks: Remarks) -> str:
     votes: Counter[str] = Counter()
-    unsure: dict[str, str] = {}  # a cell such as 1.234 or 1,234, under the mark that it holds
+    unsure: dict[str, str] = {}  # for each mark, an ambiguous cell such as 1.234 or 1,234
     for text in column:
         if "." not in text and "," not in text:
             continue
@@ -334,7 +345,7 @@ def _decimal_mark(column: Iterable[str], what: str, delimiter: str | None, remar
         return mark
     if not unsure:
         return "."
-    # Semicolons part the cells where the comma is the decimal mark.
+    # Spreadsheets separate cells with semicolons where the comma is the decimal mark.
     mark, example = max(unsure.items())
     if len(unsure) == 2 or (mark == "," and delimiter != ";"):
         example = unsure[","]

@@ -25,11 +25,11 @@ CELLS = 65_536  # in a row
 HEADER_LINES = 100  # lines searched for the header, and rows sampled to judge a column
 
 Lines = Iterator[tuple[int, str]]  # each with its line number
-Row = tuple[int, Sequence[str | None]]  # its first line, and the wanted cells; None is missing
-Split = tuple[int, Sequence[str]]  # its first line, and all of its cells
+Row = tuple[int, Sequence[str | None]]  # its line number and the wanted cells, None if missing
+Split = tuple[int, Sequence[str]]  # a row's line number and all of its cells
 T = TypeVar("T")
 
-# What database clients print around their rows.
+# The lines that database clients print around their rows.
 RULE = re.compile(r"(?=.*[-=─━═]{2})[-=+|:,;\s\u2500-\u257f]++")
 _DECORATION = re.compile(
     rf"{RULE.pattern}|\(?\d+ (?:rows?|tuples?|records?)\b.*|\\\.|(?:Time|Elapsed): [\d.:]+.*"
@@ -38,14 +38,14 @@ _DECORATION = re.compile(
 )
 _DIGIT = re.compile("[0-9]")
 
-DELIMITERS = "\t,;|"  # the first also serves a lone column, whose commas are decimal
+DELIMITERS = "\t,;|"  # A file with one column gets the first, so its commas are decimal marks.
 
 _COLUMNS_LOOKED_AT = 100
 _WHOLE = {"instant", "epoch"}
 _IsRow = Callable[[str, Sequence[str]], bool]
 
 _BAR = re.compile("[|│┃║]")
-_TITLED_RULE = re.compile(r"\s*┌─.*\w.*┐\s*")  # ClickHouse has its header in the top rule
+_TITLED_RULE = re.compile(r"\s*┌─.*\w.*┐\s*")  # ClickHouse puts its header in the top rule.
 _RECORD = re.compile(r"-\[ RECORD \d+ \][-+]*|\*+ \d+\. row \*+")
 _FIELD = re.compile(r"\s*([\w@.-]+)(?:\s*\||:| =)(?: (.*))?")
 _FLUX_TYPE = re.compile(r":(?:time|string|float|int|uint|bool)$")
@@ -56,23 +56,23 @@ class Table:
     """A file's column names and rows."""
 
     columns: Sequence[str]
-    sample: dict[str, list[str]]  # each column's first few cells that are not empty
-    rows: Callable[[Sequence[str]], Iterator[Row]]  # of these columns, the time being first
+    sample: dict[str, list[str]]  # each column's first few non-empty cells
+    rows: Callable[[Sequence[str]], Iterator[Row]]  # reads these columns; the time comes first
     delimiter: str | None = " "  # None for JSON
-    locations: Sequence[str] = ()  # where this kind of file has its location
+    locations: Sequence[str] = ()  # the columns in which this format has its location
     is_free_text: bool = False  # The numbered columns are the words of a message.
     time_doubt: str | None = None  # why the column "time" is refused unless a flag confirms it
-    is_capture: bool = False  # straight from a subscription, so it began with retained messages
+    is_capture: bool = False  # captured from a subscription, so it may start with retained messages
 
 
 @lru_cache(1024)
 def column_name(text: str) -> str:
-    """A header as it is compared: in any case, with any spacing."""
+    """Normalise a column name, so that case and spacing do not matter."""
     return " ".join(unicodedata.normalize("NFKC", text[:1_024]).casefold().lstrip("#").split())
 
 
 def peek(rows: Iterator[T], size: Callable[[T], int]) -> tuple[list[T], Iterator[T]]:
-    """The first few rows, and all of them."""
+    """Return the first few rows, and an iterator over all rows including those."""
     head, length = [], 0
     for row in rows:
         head.append(row)
@@ -87,7 +87,7 @@ def sample_of(cells: Iterable[str | None]) -> list[str]:
 
 
 def grid(columns: Sequence[str], split: Iterator[Split], delimiter: str, remarks: Remarks) -> Table:
-    """The table of rows whose cells stand in the order of `columns`."""
+    """Build a table from rows whose cells are in the order of `columns`."""
     head, split = peek(split, lambda row: len(row[1]) + sum(map(len, row[1])))
     data = [cells for _, cells in head if not _is_filler(cells, len(columns), delimiter)]
     sample = {
@@ -125,7 +125,7 @@ def grid(columns: Sequence[str], split: Iterator[Split], delimiter: str, remarks
 def _places(
     columns: Sequence[str], wanted: Sequence[str], remarks: Remarks
 ) -> tuple[list[int], int]:
-    """Where each wanted column is, or -1, and how many cells a row has."""
+    """Return the index of each wanted column (-1 if absent), and the number of cells in a row."""
     for name in wanted:
         if columns.count(name) > 1:
             raise remarks.error(f"two columns are named {short_repr(name)}; rename one")
@@ -146,18 +146,18 @@ def is_decoration(line: str) -> bool:
 
 
 def _misfit(cells: Sequence[str], width: int, places: list[int], delimiter: str) -> str | None:
-    """Exports differ in how many empty cells end a row, and that alone is harmless."""
+    """Why a row of the wrong length is bad, or None if only empty cells at its end differ."""
     if len(cells) > max(places) and not "".join(cells[width:]).strip():
         return None
     quotable = len(cells) > width and delimiter != " "
-    cure = f"; put a cell that holds {delimiter!r} in quotes" * quotable
+    cure = f"; put a cell that holds {delimiter!r} in quotes" if quotable else ""
     return f"{counted(len(cells), 'cell')} where the header has {width}{cure}"
 
 
 class Layout(NamedTuple):
-    """Where a delimited table begins among a file's first lines."""
+    """Where a delimited table starts within a file's first lines, and its columns."""
 
-    start: int  # its first row
+    start: int  # the index of its first row
     delimiter: str
     columns: list[str]
     headed: bool = True
@@ -166,14 +166,15 @@ class Layout(NamedTuple):
 def named_header(
     head: Sequence[str], times: Collection[str], others: Collection[str]
 ) -> Layout | None:
-    """The early line that has one of `times` and the most of `others`."""
+    """Find the header by name: the line that has one of `times` and the most of `others`."""
     best, most = None, (-1, 0, 0)
     for at, line in enumerate(head):
         for delimiter in DELIMITERS:
             names = [column_name(cell) for cell in cells_of(line, delimiter)]
             score = len({*names} & {*others}), -at, len(names)
             if score > most and any(name in times for name in names):
-                # A row of data may hold the word "time", but a header holds no time.
+                # A data row may contain the word "time", but a header never contains an actual
+                # time.
                 rowlike = not score[0] and (
                     any(map(find_clock, names)) or (at and _has_time(names))
                 )
@@ -183,7 +184,10 @@ def named_header(
 
 
 def layout_by_content(head: Sequence[str]) -> Layout | None:
-    """The rows begin at the first line with a time. A line like them above it is the header."""
+    """Find the table by content. It starts at the first line that contains a time.
+
+    If the line above that has as many cells, it is the header.
+    """
     filled = [at for at, line in enumerate(head) if line.strip()]
     best, most = None, (False, 0)
     for delimiter in DELIMITERS:
@@ -215,13 +219,13 @@ def cells_of(line: str, delimiter: str) -> list[str]:
 
 
 def read_delimited(layout: Layout, lines: Iterator[str], first: int, remarks: Remarks) -> Table:
-    """`lines` begin with the first row, which is on the line numbered `first`."""
+    """Read CSV or TSV. `lines` starts at the first row, whose line number is `first`."""
     csv.field_size_limit(source.LINE_LENGTH)
     _, delimiter, columns, _ = layout
-    recorded = "payload_base64" in columns  # by `tarry record`, which quotes properly
+    recorded = "payload_base64" in columns  # written by `tarry record`, which quotes properly
 
     def is_row(line: str, start: Sequence[str]) -> bool:
-        """Whether a line has a row's width and a time, and begins with cells like these."""
+        """Whether a line looks like a row whose first cells are of the same kinds as `start`."""
         cells = line.split(delimiter)
         if recorded or not len(cells) == len(columns) > 1:
             return False
@@ -263,7 +267,7 @@ def _split(
 
 
 def _swallows_rows(cells: list[str], is_row: _IsRow) -> bool:
-    """Whether two stray quotes have made one cell of several rows."""
+    """Whether two stray quotes have merged several rows into one cell."""
     at = next((at for at, cell in enumerate(cells) if "\n" in cell), 0)
     return any(is_row(line, cells[:at]) for line in cells[at].split("\n", 2)[1:2])
 
@@ -271,7 +275,7 @@ def _swallows_rows(cells: list[str], is_row: _IsRow) -> bool:
 def _with_raw_quotes(
     lines: Iterator[str], width: int, is_row: _IsRow, remarks: Remarks
 ) -> Iterator[str]:
-    """Much TSV is never quoted. A whole row whose quotes do not pair up is taken as it stands."""
+    """TSV is often unquoted, so if a row's quotes do not pair up, keep them as text."""
     for line, following in pairwise(chain(lines, [""])):
         if '\t"' in line and line.count("\t") == width - 1:
             try:
@@ -286,7 +290,7 @@ def _with_raw_quotes(
 
 
 def read_printed(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table | None:
-    """The table, if `head` begins one. Otherwise `lines` is left as it was."""
+    """Read a database client's table. For any other file, return None and leave `lines` unread."""
     for at, line in enumerate(head[:20]):
         if _RECORD.fullmatch(line.strip()):
             return _vertical(islice(lines, at, None), remarks)
@@ -320,11 +324,11 @@ def _starts(rule: str) -> list[int]:
 
 
 def read_spaced(head: Sequence[str], lines: Lines, remarks: Remarks) -> Table:
-    """A header and rows whose cells are parted by spaces alone."""
+    """Read a header and rows whose cells are separated only by spaces."""
     header = head[0].lstrip("# ").strip()
     gap = re.compile(r"\s{2,}" if "  " in header else r"\s+")
     names = [column_name(name) for name in gap.split(header)]
-    if "  " not in header and not {"date", "day"} & {*names}:  # a time may hold spaces
+    if "  " not in header and not {"date", "day"} & {*names}:  # A time may contain spaces.
         gap = re.compile(r"(?<!\d[-/.]\d\d)(?<![-/.]\d{4})\s+|\s+(?!\d\d?:\d\d)")
     rows = ((number, line.strip()) for number, line in islice(lines, 1, None))
     split = ((n, gap.split(row, len(names) - 1)) for n, row in rows if not is_decoration(row))
@@ -350,7 +354,7 @@ def _boxed(header: str, lines: Lines, remarks: Remarks) -> Table:
 
 
 def _aligned(header: str, rule: str, lines: Lines, remarks: Remarks) -> Table:
-    """Each column begins where its dashes do. A later table may have other columns."""
+    """Read columns that start where their dashes do. A later table may have different columns."""
 
     def spans(rule: str) -> list[slice]:
         return [slice(start, end) for start, end in pairwise([0, *_starts(rule)[1:], None])]

@@ -23,10 +23,10 @@ from tarry.traces.remarks import Remarks
 from tarry.traces.stamp import ORDERS, Day, is_number, number_reader
 from tarry.traces.wall_clock import DAY, EPOCH, add_days, add_years, since_epoch, to_utc, wall
 
-Fault = Callable[[int, str], None]  # told of a row that has no usable time, and why
+Fault = Callable[[int, str], None]  # called with a row that has no usable time, and the reason
 
 _DECADE = 3_650 * DAY
-# Where time begins or ends for Go, Windows, SQL Server, spreadsheets and Unix, in any zone.
+# The first or last day of Go, Windows, SQL Server, spreadsheets and Unix, in any zone.
 _NEVER = {
     since_epoch(datetime.fromisoformat(day)) // DAY + shift
     for day in ("0001-01-01", "1601-01-01", "1753-01-01", "1899-12-31", "1970-01-01", "9999-12-31")
@@ -61,7 +61,7 @@ _GUESSES = {
 _FIRST_EPOCH_TIME = 10**8 * SECOND
 _LATEST = 10**18  # microseconds: any two times differ by less than 2**63
 _DIGITS_OF_A_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6}|\d{9})?")
-# Counts of days, by their number for 1 January 1970.
+# Calendars that count days, with their number for 1 January 1970.
 _CALENDARS = {"a spreadsheet's day numbers": Decimal(25_569), "Julian days": Decimal("2440587.5")}
 _RECENT_DAYS = (10_957, 29_220)  # the years 2000 to 2049
 
@@ -77,7 +77,7 @@ class Times:
     guessed_unit: bool = False
 
     def drop_unset(self, column: Sequence[str], fault: Fault, remarks: Remarks) -> None:
-        """Leave out times on a day that programs write for "never", far from all real times."""
+        """Reject placeholder times, such as 1970-01-01, that are far from all real times."""
         values = self.values
         if self.scale != "dates" or not values or max(values) - min(values) < _DECADE:
             return
@@ -99,9 +99,8 @@ class Times:
 
     def shown(self, time: int, zone: tzinfo | None) -> str:
         if self.scale == "clock":
-            return wall(time % DAY).time().isoformat() + f" on day {time // DAY + 1}" * (
-                time >= DAY
-            )
+            clock = wall(time % DAY).time().isoformat()
+            return f"{clock} on day {time // DAY + 1}" if time >= DAY else clock
         if self.scale == "dates":
             try:
                 local = (EPOCH + timedelta(microseconds=time)).astimezone(zone or UTC)
@@ -121,7 +120,7 @@ class _Form(NamedTuple):
 def read_dates(
     column: Sequence[str], pattern: str | None, zone: tzinfo | None, fault: Fault, remarks: Remarks
 ) -> Times:
-    """`pattern` is for `strptime`, and describes either the whole time or its date alone."""
+    """Read printed times. `pattern` is a `strptime` format for the whole time or only its date."""
     if pattern:
         pattern = stamp.expand_format(pattern)
     if pattern and (re.search("%[HIMSfcXz]", pattern) or not any(map(stamp.find_clock, column))):
@@ -145,14 +144,14 @@ def read_dates(
     return times
 
 
-_Reading = tuple[Times, list[str | None], _Form]  # wall times, and their zones as `to_utc` has them
+_Reading = tuple[Times, list[str | None], _Form]  # wall-clock times, and their zones for `to_utc`
 
 
 def _iso(column: Sequence[str]) -> _Reading | None:
-    """The usual form, which the standard library reads several times faster."""
+    """A fast path for ISO 8601, which the standard library reads several times faster."""
     for form, name in ((_ISO_ZONED, None), (_ISO_WALL, "")):
         if column and all(map(form.fullmatch, column)):
-            with suppress(ValueError):  # a leap second, 24:00, or no date at all
+            with suppress(ValueError):  # a leap second, 24:00, or an invalid date
                 values = array("q", map(since_epoch, map(datetime.fromisoformat, column)))
                 times = Times("ISO 8601", "dates", array("I", range(len(column))), values)
                 return times, [name] * len(column), _Form(date=True, year=True)
@@ -215,7 +214,8 @@ def _by_parts(
             votes[found] += count
     form = max(votes, key=lambda it: (votes[it], it), default=_Form(date=True, year=True))
 
-    starts: list[tuple[int, str | None] | str] = []  # midnight and the zone's name, or a fault
+    # For each remainder: its midnight and its zone's name, or the reason why it is invalid.
+    starts: list[tuple[int, str | None] | str] = []
     for (date, zone), found in zip(labels, forms, strict=True):
         midnight = days[date].number * DAY if date in days else 0
         if found != form:
@@ -265,7 +265,10 @@ def _days_by(dates: Mapping[str, str], pattern: str) -> dict[str, Day]:
 def _settle(
     dates: Mapping[str, str], column: Sequence[str], remarks: Remarks
 ) -> tuple[str, dict[str, Day]]:
-    """The order of parts that fits the most dates, and those dates. Each has an example."""
+    """Find the order of day, month and year that fits the most dates, and parse those.
+
+    `dates` maps each date to a complete time that contains it, for use in messages.
+    """
     readings: dict[str, dict[str, Day]] = {order: {} for order in ORDERS}
     for date in dates:
         for order, days in readings.items():
@@ -282,7 +285,7 @@ def _settle(
     if all(_same_gaps(days, best) for days in fitting.values()):
         remarks.note(f"{doubt}, but every reading gives the same gaps")
         return order, best
-    cures = dict.fromkeys(f'"{_cure(dates[date], date, it, column)}"' for it in fitting)
+    cures = dict.fromkeys(f'"{_suggested_format(dates[date], date, it, column)}"' for it in fitting)
     raise remarks.error(f"{doubt}; pass --time-format {printable(' or '.join(cures))}")
 
 
@@ -290,8 +293,8 @@ def _same_gaps(one: Mapping[str, Day], other: Mapping[str, Day]) -> bool:
     return one.keys() == other.keys() and len({one[d].number - other[d].number for d in one}) == 1
 
 
-def _cure(example: str, date: str, order: str, column: Sequence[str]) -> str:
-    """The whole pattern if `strptime` can serve every row with it, or else that of the date."""
+def _suggested_format(example: str, date: str, order: str, column: Sequence[str]) -> str:
+    """The --time-format to suggest: for the whole time if it fits every row, else the date."""
     whole = stamp.pattern_of(example, order)
     shapes = {text.translate(_ZEROED) for text in column}
     with suppress(ValueError):

@@ -1,4 +1,4 @@
-"""A trace: one stream's requests in order of time, read from a file as people have them."""
+"""The `Trace` type, and `read_trace`, which reads one from a file."""
 
 from array import array
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -35,7 +35,7 @@ from tarry.traces.wall_clock import time_zone
 
 @dataclass(frozen=True, kw_only=True)
 class Hints:
-    """What the user said of the file. The rest is worked out."""
+    """What the user's flags say about the file. Everything else is detected."""
 
     stream: str | None = None
     time_columns: Sequence[str] = ()
@@ -68,7 +68,7 @@ class Trace:
         return rows
 
     def named(self, key: Hashable) -> dict[str, str]:
-        """A key as commands have it. A trace's own key column stands for all of its parts."""
+        """The key's parts by name, as in a command. A file's single key column is named "key"."""
         parts, names = cast(Key, key), self.stream.key_names
         return dict(zip(names if len(names) == len(parts) else ["key"], parts, strict=False))
 
@@ -83,7 +83,7 @@ def read_trace(
     hints: Hints,
     say: Callable[[str], None],
 ) -> Trace:
-    """Raises InputError, and nothing else, for whatever the file holds. `say` gets each guess."""
+    """Read a trace. Any problem with the file raises InputError. `say` receives each note."""
     remarks = Remarks(name, say, skip=hints.skip_bad_rows)
     zone = None if hints.time_zone is None else time_zone(hints.time_zone)
     with closing(read_lines(file, hints.encoding, remarks)) as text:
@@ -104,14 +104,15 @@ def read_trace(
             times.append(time)
             requests.append(request)
     if not requests:
-        bad = f", and {counted(remarks.bad.count, 'bad row')}{remarks.bad}" * bool(
-            remarks.bad.count
-        )
+        bad = ""
+        if remarks.bad.count:
+            bad = f", and {counted(remarks.bad.count, 'bad row')}{remarks.bad}"
         raise remarks.error(f"holds no requests for the stream {rows.stream.name}{bad}")
     first, last = (found.shown(end(times), zone) for end in (min, max))
+    hint = "; --time-unit names another unit" if found.guessed_unit else ""
     remarks.note(
         f"times are read as {found.format} from {' and '.join(map(short_repr, clocks))}: "
-        f"{first} to {last}" + "; --time-unit names another unit" * found.guessed_unit
+        f"{first} to {last}{hint}"
     )
     remarks.settle()
     trace = _in_order(Trace(rows.stream, times, requests))
@@ -121,7 +122,7 @@ def read_trace(
 def _open(
     text: Iterator[str], streams: Mapping[str, Stream], hints: Hints, remarks: Remarks
 ) -> tuple[Table, list[str], LocationRows | MessageRows]:
-    """The table, its time columns, and what reads the others."""
+    """Return the table, its time columns, and the reader for its other columns."""
     if hints.stream is not None and hints.stream not in streams:
         raise InputError(
             f"the config has no stream {short_repr(hints.stream)}: {', '.join(streams)}"
@@ -130,7 +131,10 @@ def _open(
     router = Router(streams.values())
 
     def is_topic(text: str) -> bool:
-        """A filter such as `#` takes any word, so one of a single level must be spelled out."""
+        """Whether a stream subscribes to this text.
+
+        A filter such as `#` matches any word, so a topic with one level must equal a filter.
+        """
         spelled = "/" in text or any(text in stream.filters() for stream in streams.values())
         return spelled and not kind_of(text) and router.route(text, b"")[0].stream is not None
 
@@ -160,8 +164,10 @@ def _open(
 def _gather(
     table: Table, clocks: list[str], rows: LocationRows | MessageRows, remarks: Remarks
 ) -> tuple[Sequence[int], list[str]]:
-    """Hand each row to `rows`. Returns the line and the time, as written, of those that it took."""
-    lines, stamps, last = array("I"), [], ""
+    """Pass each row to `rows`. Return the line numbers and raw times of the accepted rows."""
+    lines = array("I")
+    stamps = []
+    last = ""
     width = len(clocks)
     for line, cells in table.rows([*clocks, *rows.columns]):
         stamp = cells[0] if width == 1 else joined(cells[:width])
@@ -171,7 +177,7 @@ def _gather(
         else:
             try:
                 if rows.add(line, cells[width:]):
-                    last = last if stamp == last else stamp  # equal times share their memory
+                    last = last if stamp == last else stamp  # Equal times share one string.
                     lines.append(line)
                     stamps.append(last)
             except ValueError as error:

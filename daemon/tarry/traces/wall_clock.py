@@ -42,7 +42,7 @@ _YEAR = 366 * DAY
 
 
 def time_zone(name: str) -> tzinfo:
-    """The zone of `--time-zone`: an IANA name in any case, or an offset such as +01:00."""
+    """Parse --time-zone: an IANA name in upper or lower case, or an offset such as +01:00."""
     try:
         if name.startswith(("+", "-")):
             return datetime.strptime(name.ljust(5, "0"), "%z").tzinfo or UTC
@@ -56,17 +56,17 @@ def time_zone(name: str) -> tzinfo:
 
 
 def since_epoch(time: datetime) -> int:
-    """In microseconds. A time with no zone is counted as its clock shows it."""
+    """Microseconds since 1970. A time without a zone is treated as UTC."""
     return (time - (EPOCH if time.tzinfo else _WALL_EPOCH)) // _MICROSECOND
 
 
 def wall(time: int) -> datetime:
-    """What a clock shows, as far as `datetime` reaches."""
+    """The inverse of `since_epoch`, without a zone, clamped to the range of `datetime`."""
     return _WALL_EPOCH + timedelta(microseconds=max(_FIRST, min(time, _LAST)))
 
 
 def newest_first(times: Sequence[int]) -> bool:
-    """Whether the rows run backwards. One step back alone is more likely the clock's."""
+    """Whether the rows run backwards. A single step back is more likely a clock change."""
     back = sum(later < earlier for earlier, later in pairwise(times))
     return back > 1 and back > sum(later > earlier for earlier, later in pairwise(times))
 
@@ -74,7 +74,11 @@ def newest_first(times: Sequence[int]) -> bool:
 def to_utc(
     times: MutableSequence[int], names: Sequence[str | None], zone: tzinfo | None, remarks: Remarks
 ) -> None:
-    """Shift wall times in place. Each has a zone's name, or "" for none, or None if it is UTC."""
+    """Convert wall-clock times to UTC in place.
+
+    `names` has an entry for each time: its zone's name, "" if it has none, or None if it is already
+    UTC.
+    """
     present = set(names)
     if "" in present and len(present) > 1:
         remarks.note(f"only some times have an offset; the others are read as {zone or 'UTC'}")
@@ -85,7 +89,7 @@ def to_utc(
 
     @cache
     def offsets(minute: int, name: str) -> tuple[int, int]:
-        """Before and after a change of clocks, or twice the same."""
+        """The two offsets of a time in a repeated hour. For any other time, they are equal."""
         here = time_zone(name) if "/" in name else zone
         local = wall(minute * MINUTE).replace(tzinfo=here)
         both = [local, local.replace(fold=1)] if here else []
@@ -110,7 +114,7 @@ def to_utc(
             remarks.note(f"the offset of {name} is not known, which changes no gap; read as UTC")
         return NAMED_OFFSETS.get(name, 0)
 
-    twice: list[tuple[int, int]] = []  # rows in an hour that came twice, and its length
+    twice: list[tuple[int, int]] = []  # each row in a repeated hour, and the length of that hour
     rows = range(len(times))
     backwards = zone and times[-1] < times[0] + HOUR and newest_first(times)
     for row in reversed(rows) if backwards else rows:
@@ -124,12 +128,12 @@ def to_utc(
 
 
 def _unfold(times: MutableSequence[int], night: list[tuple[int, int]], remarks: Remarks) -> None:
-    """In the hour that came twice, the second pass begins where the rows step back furthest."""
+    """Shift the rows in the second pass of a repeated hour. It starts at the largest step back."""
     steps = [times[earlier] - times[later] for (earlier, _), (later, _) in pairwise(night)]
-    if max(steps, default=0) <= 5 * SECOND:  # writers that race are this far out of order
+    if max(steps, default=0) <= 5 * SECOND:  # Concurrent writers can be this far out of order.
         remarks.note(
             f"the hour that daylight saving repeats has {counted(len(night), 'row')}, "
-            "read as of its first pass"
+            "read as in its first pass"
         )
         return
     for row, length in night[steps.index(max(steps)) + 1 :]:
@@ -150,6 +154,7 @@ def _point_out_step_back(times: Sequence[int], remarks: Remarks) -> None:
 
 
 def add_days(times: MutableSequence[int], remarks: Remarks) -> None:
+    """Turn times of day into times since the first midnight, in place."""
     turns = _turns(times, DAY, "date", remarks)
     for row, turn in enumerate(turns):
         times[row] += turn * DAY
@@ -158,7 +163,7 @@ def add_days(times: MutableSequence[int], remarks: Remarks) -> None:
 
 
 def add_years(times: MutableSequence[int], remarks: Remarks) -> None:
-    """The last year is the latest in which the log is past, and each 29 February exists."""
+    """Add years in place: the latest ones that put the log in the past and fit any 29 February."""
     turns = _turns(times, _YEAR, "year", remarks)
     days = {(turn, time // DAY) for turn, time in zip(turns, times, strict=True)}
     tomorrow = datetime.now() + timedelta(days=1)
@@ -182,18 +187,21 @@ def add_years(times: MutableSequence[int], remarks: Remarks) -> None:
 
 
 def _turns(times: Sequence[int], period: int, missing: str, remarks: Remarks) -> list[int]:
-    """For each row, how many days or years began since the earliest."""
+    """For each row, the number of days or years that have begun since the earliest row."""
     backwards = newest_first(times) and (
         2 * sum((later - one) % period > period // 2 for one, later in pairwise(times))
         > sum(later != one for one, later in pairwise(times))
     )
     ordered = times[::-1] if backwards else times
-    turns, turn, last, disorder = [], 0, ordered[0], False
+    turns = []
+    turn = 0
+    last = ordered[0]
+    disorder = False
     for time in ordered:
         if last - time > period // 2:
             turn += 1
         elif time - last > period * 11 // 12 and (turn or period == _YEAR):
-            turn -= 1  # a late row from just before the turn
+            turn -= 1  # This is a late row from just before midnight or New Year.
         elif last - time > period // 12:
             disorder = True
         turns.append(turn)

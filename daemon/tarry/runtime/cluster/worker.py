@@ -216,9 +216,8 @@ class Worker:
         with self._heartbeat.watching() as beat:
             while True:
                 beat()
-                if (
-                    self._collect_garbage
-                ):  # A dropped session is a reference cycle, and may be very large.
+                # A dropped session is a reference cycle, and may be very large.
+                if self._collect_garbage:
                     self._collect_garbage = False
                     gc.collect()
                 await anyio.sleep(TICK)
