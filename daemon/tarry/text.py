@@ -1,6 +1,28 @@
-"""Users' text, made safe and short for a terminal or a page."""
+"""Helpers for text: detect its encoding, and make it safe and short for a terminal or a page."""
 
+import codecs
 import json
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def detect_encoding(start: bytes, declared: str | None = None) -> str:
+    """The encoding of a file that starts with these bytes. A byte order mark beats `declared`."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    if declared:
+        return declared
+    if b"\0" in start[:2]:
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return "utf-8"
 
 
 def printable(text: str) -> str:

@@ -4,7 +4,7 @@ import socket
 from contextlib import closing
 from unittest.mock import patch
 
-from tarry.runtime.loop import punctual_loop
+from tarry.runtime.clock import punctual_loop
 
 
 def test_the_end_of_a_wait_is_not_rounded_and_a_socket_cuts_it_short():

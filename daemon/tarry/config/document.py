@@ -1,6 +1,5 @@
 """From the bytes of a config file, as any editor saves them, to TOML."""
 
-import codecs
 import re
 import tomllib
 from collections.abc import Callable
@@ -8,15 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from tarry.errors import ConfigError
+from tarry.text import detect_encoding
 
 CONFIG_BYTES = 16 * 2**20
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_document(file: Path, trim: Callable[[str], str] = str) -> dict[str, Any]:
@@ -65,10 +58,7 @@ def read_text(file: Path, most: int) -> str:
 
 def decode(data: bytes) -> str:
     """Text in UTF-8, or in UTF-16 or UTF-32 as Windows writes them."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    return data.decode(encoding).lstrip("\ufeff")
+    return data.decode(detect_encoding(data)).lstrip("\ufeff")
 
 
 def _parse(text: str, file: Path, trim: Callable[[str], str]) -> dict[str, Any]:

@@ -79,7 +79,7 @@ class Runner:
         with program.input, program.output:
             async with anyio.create_task_group() as pipes:
                 pipes.start_soon(_feed, program.input, _input_of(attempt))
-                pipes.start_soon(output.follow, reading)
+                pipes.start_soon(output.read_to_end, reading)
                 try:
                     begun()
                     with anyio.move_on_after(attempt.stream.timeout / SECOND):
@@ -239,7 +239,7 @@ class _Output:
     def text(self) -> str:
         return self._last.decode(errors="replace").strip()
 
-    async def follow(self, scope: anyio.CancelScope) -> None:
+    async def read_to_end(self, scope: anyio.CancelScope) -> None:
         """Read until the pipe closes or `scope` is cancelled. A detached child may keep it open."""
         with scope:
             while self._read(65_536):

@@ -74,8 +74,13 @@ def from_socket(error: OSError) -> LinkError:
             return LinkError(in_words(error))
 
 
-def in_words(error: OSError) -> str:
-    """Describe the error without the numbers and source lines that Python adds."""
+def in_words(error: OSError, fallback: str | None = None) -> str:
+    """Describe the error without the numbers and source lines that Python adds.
+
+    If the error has no code, this returns `fallback`, or else the error's own text.
+    """
     if isinstance(error, ssl.SSLError):
         return (getattr(error, "reason", None) or "not valid PEM").replace("_", " ").lower()
-    return os.strerror(error.errno).lower() if error.errno else str(error)
+    if error.errno:
+        return os.strerror(error.errno).lower()
+    return fallback or str(error)

@@ -16,6 +16,6 @@ broker stops sending when too many are unacknowledged, so `window` estimates tha
 an earlier commit.
 
 `daemon` is the process: it starts everything and handles signals. It runs either one session on
-SQLite (`standalone`), or a worker with one session for each shard that it owns (`cluster`).
+SQLite, or a worker with one session for each shard that it owns (`cluster`).
 `webhook` turns HTTP requests into MQTT messages, so they take the same path as all others.
 """

@@ -1,5 +1,11 @@
-"""The daemon's clock. Stamps and deadlines are monotonic; the times that users see are not."""
+"""The daemon's clock, and an event loop whose timers are not rounded up to a millisecond.
 
+Timestamps and deadlines are monotonic. Only the times that users see follow the wall clock.
+"""
+
+import asyncio
+import select
+import selectors
 from collections.abc import Awaitable, Callable
 from time import monotonic_ns, time_ns
 
@@ -7,6 +13,9 @@ from tarry.core.durations import SECOND
 
 TOLERANCE = SECOND // 2  # A smaller difference from the wall clock is ignored.
 RECHECK = 30 * SECOND  # how often to check for a step of the database's clock
+
+_SELECTABLE = 1024  # select() cannot take a higher file descriptor.
+_ROUNDING = 0.002  # seconds: the most that Python and epoll add to a timeout
 
 
 class Clock:
@@ -52,3 +61,23 @@ class Clock:
             return 0
         self.skew += step
         return step
+
+
+class _Selector(selectors.DefaultSelector):
+    """A selector with a more precise timeout.
+
+    epoll's timeout is in milliseconds. select()'s is in microseconds, and select() can wait on the
+    epoll descriptor. That takes two system calls, so we use it only for the end of a wait.
+    """
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        if timeout and timeout > 2 * _ROUNDING:
+            timeout -= _ROUNDING  # The loop will call again for the rest.
+        elif timeout and (own := self.fileno()) < _SELECTABLE:
+            select.select([own], [], [], timeout)
+            timeout = 0
+        return super().select(timeout)
+
+
+def punctual_loop() -> asyncio.AbstractEventLoop:
+    return asyncio.SelectorEventLoop(_Selector())

@@ -3,12 +3,12 @@
 import gc
 import os
 import signal
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
-from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import anyio
 import structlog
@@ -23,10 +23,12 @@ from tarry.monitor.http import serve_http
 from tarry.monitor.routes import routes
 from tarry.monitor.totals import Totals, Trouble
 from tarry.monitor.view import Work, now_of
+from tarry.mqtt.embedded import embedded_broker
 from tarry.runtime import systemd
+from tarry.runtime.clock import punctual_loop
 from tarry.runtime.heartbeat import Heartbeat
-from tarry.runtime.loop import punctual_loop
-from tarry.runtime.standalone import open_standalone
+from tarry.runtime.session import Session
+from tarry.store.sqlite import open_sqlite
 from tarry.tasks import race
 
 if TYPE_CHECKING:
@@ -170,3 +172,46 @@ def serve(file: Path | None, log_level: int) -> None:
         await Daemon(settings).run()
 
     anyio.run(main, backend_options={"loop_factory": punctual_loop})
+
+
+class Standalone:
+    """A daemon that runs alone, with one session."""
+
+    def __init__(self, session: Session, heartbeat: Heartbeat) -> None:
+        self._session = session
+        self._heartbeat = heartbeat
+        self.sessions: Sequence[Session] = [session]
+
+    @property
+    def connected(self) -> bool:
+        return self._session.connected
+
+    @property
+    def problem(self) -> str | None:
+        return self._session.problem
+
+    def shards(self) -> list[dict[str, Any]] | None:
+        return None
+
+    def reload(self, streams: Mapping[str, Stream]) -> None:
+        self._session.reload(streams)
+
+    def stop(self) -> None:
+        self._session.stop()
+
+    async def run(self) -> None:
+        await self._session.run(self._heartbeat)
+
+
+@asynccontextmanager
+async def open_standalone(
+    settings: Settings, totals: Totals, heartbeat: Heartbeat
+) -> AsyncIterator[Standalone]:
+    async with AsyncExitStack() as stack:
+        journal = stack.enter_context(open_sqlite(settings.state.dir))
+        session = await Session.recover(settings, journal, totals)
+        if settings.broker:
+            own = settings.mqtt.client_id, f"{settings.mqtt.client_id}-done"
+            broker = embedded_broker(settings.broker, settings.state.dir / "broker", own)
+            await stack.enter_async_context(broker)
+        yield Standalone(session, heartbeat)

@@ -1,6 +1,5 @@
 """Turn bytes into lines of text. This handles gzip, encodings and the limits on size."""
 
-import codecs
 import gzip
 import io
 import re
@@ -12,19 +11,13 @@ from tempfile import SpooledTemporaryFile
 from typing import IO, Any, cast
 
 from tarry.errors import InputError
+from tarry.text import detect_encoding
 from tarry.traces.remarks import Remarks
 
 LINES = 10_000_000  # including empty ones; also the most rows in a JSON array
 LINE_LENGTH = 8 * 2**20  # characters in a line, or in a cell or JSON object that spans lines
 TEXT_LENGTH = 8 * 2**30  # bytes in the whole file, after gzip
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
@@ -166,10 +159,7 @@ def _as_text(stream: IO[bytes], encoding: str | None, remarks: Remarks) -> io.Te
     raw = _unpacked(stream)
     if raw.head in _NOT_TEXT:
         raise remarks.error(f"this is {_NOT_TEXT[raw.head]}")
-    marked = next((name for mark, name in _MARKS.items() if raw.head.startswith(mark)), None)
-    if not marked and not encoding and b"\0" in raw.head[:2]:
-        marked = "utf-16-le" if raw.head[0] else "utf-16-be"
-    chosen = marked or encoding or "utf-8"
+    chosen = detect_encoding(raw.head, encoding)
     errors = "strict" if chosen.startswith(("utf-16", "utf-32")) else "surrogateescape"
     try:
         return io.TextIOWrapper(io.BufferedReader(raw), chosen, errors, newline="")

@@ -26,6 +26,7 @@ from tarry.core.durations import SECOND
 from tarry.delivery.http.connection import Connector, Exchange, current_exchange
 from tarry.delivery.http.response import judge
 from tarry.engine.commands.attempt import Attempt, Result
+from tarry.mqtt.failures import in_words
 from tarry.mqtt.tls import verifying_context
 from tarry.tasks import in_thread
 
@@ -174,6 +175,4 @@ def _cause(error: Exception) -> str:
 
 
 def _in_words(error: OSError) -> str:
-    if isinstance(error, ssl.SSLError):
-        return (getattr(error, "reason", None) or "TLS error").lower().replace("_", " ")
-    return os.strerror(error.errno).lower() if error.errno else "no address answers"
+    return in_words(error, fallback="no address answers")  # The error's own text may quote the URL.
