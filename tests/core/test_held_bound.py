@@ -10,6 +10,7 @@ from tarry import Adaptive, Envelope, Fixed
 from tarry.core import tuning
 from tarry.core.batch import Caps
 from tarry.core.gate import Gate, StartLimits
+from tarry.core.policies.adaptive.policy import EAGER_ALLOWANCE, EagerAdaptive
 from tarry.core.scheduler import Scheduler
 from tarry.monitor.cost_bound import CostBound, factor
 from tests.core.policies.test_guard import FOREVER, hostile
@@ -21,6 +22,7 @@ COUNT = 120
 POLICIES = {
     "envelope": lambda draw: Envelope(draw.choice([1, 1, "1/3", "0.7"])),
     "guard": lambda draw: hostile(draw) if draw.random() < 0.8 else Adaptive(),
+    "eager": lambda draw: EagerAdaptive(),
 }
 
 
@@ -40,6 +42,7 @@ class Run:
     def __init__(self, case, policy, draw):
         self.draw, self.tally, self.policy = draw, case.tally, policy
         self.scheduler = Scheduler(case.model, policy, any_caps(draw), gate=Gate(any_limits(draw)))
+        self.scheduler.rule.done(1, 1)  # An eager stream never waits before this.
         self.handler = HostileHandler(self.scheduler, draw)
         self.requests = defaultdict(lambda: defaultdict(list))  # by tuning, then by key
         self.paid = defaultdict(int)  # cost − F − H, by tuning
@@ -84,9 +87,13 @@ class Run:
             most = (factor(self.policy) or 2) * best
             if guard := getattr(tuned.rule, "guard", None):
                 accounts = (reference.envelope(self.tally, each, 1) for each in by_key.values())
-                most += max(account.service for each in accounts for account in each)
+                beta = max(account.service for each in accounts for account in each)
+                assert guard.drawn <= beta * (
+                    EAGER_ALLOWANCE if self.policy == EagerAdaptive() else 1
+                )
+                most += guard.drawn
                 if exact and not tuned._resting:  # the books balance to the microsecond
-                    assert self.paid[tuned] + guard.credit == 2 * best + guard.beta
+                    assert self.paid[tuned] + guard.credit == 2 * best + guard.drawn
             assert self.paid[tuned] <= most
             closest = max(closest, self.paid[tuned] / most)
         return closest
@@ -120,7 +127,8 @@ def test_the_bound_holds_behind_hostile_handlers_rates_and_cooldowns(kind, polic
         closest = max(closest, run.finish())
         held += run.held > 0
     assert held > 50
-    assert closest > 0.75  # the bound is not met merely because F and H are large
+    # The bound is not met merely because F and H are large. An eager stream waits less of its own.
+    assert closest > (0.5 if policy == "eager" else 0.75)
 
 
 @pytest.mark.parametrize("policy", POLICIES)

@@ -19,7 +19,7 @@ def factor(policy: Policy) -> Fraction | None:
 
 
 class CostBound:
-    """One stream's bound so far: a multiple of OPT, plus F, H and the guard's β.
+    """One stream's bound so far: a multiple of OPT, plus F, H and what the guard has drawn.
 
     Each batch counts under the rule that served it, so the sums outlast reloads, newly learned
     costs and shards.
@@ -43,7 +43,7 @@ class CostBound:
         over, under = times.as_integer_ratio()
         self.bound += (batch.optimum * over + under - 1) // under + forced + batch.held
         if isinstance(rule, GuardedRule):
-            beta, overruled = self._counted.get(rule, (0, 0))
-            self._counted[rule] = rule.guard.beta, rule.overruled
-            self.bound += rule.guard.beta - beta
+            drawn, overruled = self._counted.get(rule, (0, 0))
+            self._counted[rule] = rule.guard.drawn, rule.overruled
+            self.bound += rule.guard.drawn - drawn
             self.overrules += rule.overruled - overruled

@@ -1,4 +1,4 @@
-"""cost ≤ 2·OPT + β + F, whatever the advice. OPT and β come from the reference's slow scan."""
+"""cost ≤ 2·OPT + k·β + F, whatever the advice. OPT and β come from the reference's slow scan."""
 
 import random
 from collections import defaultdict
@@ -9,9 +9,8 @@ from tarry import Adaptive, Fixed
 from tarry.core import tuning
 from tarry.core.batch import Caps
 from tarry.core.policies.adaptive.guard import Guard
-from tarry.core.policies.adaptive.holds import Holds
-from tarry.core.policies.adaptive.policy import GuardedRule
-from tarry.core.policies.base import Policy
+from tarry.core.policies.adaptive.policy import EagerAdaptive, GuardedRule
+from tarry.core.policies.base import Policy, Rule
 from tarry.core.scheduler import Scheduler
 from tests.support import reference
 from tests.support.cases import MODELS, cases
@@ -19,25 +18,24 @@ from tests.support.cases import MODELS, cases
 FOREVER = 10**15
 
 
-class Advised(Policy):
+class Advised(Policy, Rule):
     """The real guard over any advice: a function from a key's state and time to a deadline."""
 
-    def __init__(self, advise):
-        self.deadline = lambda state, now, footprint: advise(state, now)
+    def __init__(self, advise, allowance=1):
+        self.advise, self.allowance = advise, allowance
 
     def start(self, model, caps, memory):
-        self.holds = Holds(1)
-        return GuardedRule(self)
+        return GuardedRule(self, self.allowance)
 
-    def memory(self):
-        return {}
+    def deadline(self, state, now, footprint):
+        return self.advise(state, now)
 
 
 def at_once(state, now):
     return now
 
 
-def hostile(draw):
+def hostile(draw, allowance=1):
     ways = [
         at_once,
         lambda state, now: now - 5,
@@ -47,7 +45,7 @@ def hostile(draw):
         lambda state, now: draw.randint(now, state.account_ends),
     ]
     chosen = draw.sample(ways, draw.randint(1, 3))
-    return Advised(lambda state, now: draw.choice(chosen)(state, now))
+    return Advised(lambda state, now: draw.choice(chosen)(state, now), allowance)
 
 
 def any_caps(draw):
@@ -82,17 +80,17 @@ class Run:
             self.earned += 2 * batch.optimum
         guard = self.scheduler.rule.guard
         assert guard.credit >= 0
-        assert self.paid <= self.earned + guard.beta  # the promise as the metrics show it
+        assert self.paid <= self.earned + guard.drawn  # the promise as the metrics show it
 
     def finish(self):
         self.take(*self.scheduler.due(10 * FOREVER))
         return self.paid
 
 
-def bound(tally, requests, starts=1):
+def bound(tally, requests, betas=1):
     best = sum(reference.scan(tally, each).optimum for each in requests.values())
     accounts = [one for each in requests.values() for one in reference.envelope(tally, each, 1)]
-    return 2 * best + starts * max(account.service for account in accounts)
+    return 2 * best + betas * max(account.service for account in accounts)
 
 
 def play(run, requests, draw, keys):
@@ -141,6 +139,30 @@ def test_the_bound_holds_when_each_request_comes_just_after_a_service(kind):
     assert closest > 0.97  # the adversary is a real one
 
 
+@pytest.mark.parametrize("allowance", [2, 16])
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_larger_allowance_adds_that_many_betas_and_no_more(kind, allowance):
+    closest = 0
+    for seed, model, tally, requests in cases(kind, 40, 40):
+        draw = random.Random(seed)
+        policy = EagerAdaptive() if allowance == 16 and seed % 2 else hostile(draw, allowance)
+        run = Run(model, policy, Caps() if seed % 3 else any_caps(draw))
+        run.scheduler.rule.done(1, 1)
+        harry(run, [location for _, location in requests], draw, keys=draw.choice([1, 1, 3]))
+        paid, most = run.finish(), bound(tally, run.requests, betas=allowance)
+        assert paid <= most, seed
+        assert run.scheduler.rule.guard.drawn <= allowance * run.scheduler.rule.guard.beta
+        closest = max(closest, paid / most)
+    assert closest > 0.8
+
+
+def test_the_allowance_is_drawn_only_as_far_as_bets_need_it():
+    run = Run(Fixed(setup=100), Advised(at_once, allowance=16), Caps())
+    for number in range(50):
+        run.add(1_000 * number, None)
+    assert run.scheduler.rule.guard.drawn == 100
+
+
 @pytest.mark.parametrize("limit", ["STREAM_KEYS", "STREAM_PIECES", "max_pieces"])
 @pytest.mark.parametrize("kind", MODELS)
 def test_the_bound_holds_when_accounts_are_cut_short(kind, limit, monkeypatch):
@@ -168,7 +190,7 @@ def test_each_start_adds_one_beta_though_pending_requests_are_fed_in_again(kind)
             second.add(*request)
         second.requests = first.requests
         play(second, requests[half:], draw, keys=3)
-        assert first.paid + second.finish() <= bound(tally, second.requests, starts=2), seed
+        assert first.paid + second.finish() <= bound(tally, second.requests, betas=2), seed
 
 
 @pytest.mark.parametrize("advise", [at_once, lambda state, now: now + 5_000], ids=["early", "late"])

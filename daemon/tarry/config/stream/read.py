@@ -18,7 +18,7 @@ from tarry.config.table import Table, text
 from tarry.config.topics import NAME
 from tarry.core.batch import Caps
 from tarry.core.gate import StartLimits
-from tarry.core.policies.adaptive.policy import Adaptive, EagerAdaptive
+from tarry.core.policies.adaptive.policy import EagerAdaptive, for_learned_costs
 from tarry.core.policies.base import Policy
 from tarry.core.policies.envelope import GlobalShift
 
@@ -145,8 +145,8 @@ def _destination(table: Table, values: Values, stored: bool) -> Destination:
 
 def _policy(table: Table, values: Values) -> Policy:
     policy: Policy = values["policy"]
-    if isinstance(policy, Adaptive) and values["cost"].learn:
-        policy = EagerAdaptive()
+    if values["cost"].learn:
+        policy = for_learned_costs(policy)
     if values["seed"] is None:
         return policy
     if not isinstance(policy, GlobalShift):

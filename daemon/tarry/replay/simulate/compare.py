@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 from tarry.core.batch import Batch
 from tarry.core.costs.line import Line
-from tarry.core.policies.adaptive.policy import Adaptive
+from tarry.core.policies.adaptive.policy import Adaptive, for_learned_costs
 from tarry.core.policies.envelope import Envelope, GlobalShift
 from tarry.core.policies.timers import Debounce, Immediate, Window
 from tarry.errors import InputError
@@ -70,7 +70,7 @@ class Replay:
         self._begin("the optimum", len(self.trace))
         optimum = self._sum(self._metered(best(self.trace)), oldest_first(self.trace))
         usual = (stream.policy, Envelope(), GlobalShift(), Adaptive(), Immediate())
-        distinct = {str(it): it for it in chosen or usual}
+        distinct = {str(it): self._as_in_the_daemon(it) for it in chosen or usual}
         results = [self._result(it, named=bool(chosen)) for it in distinct.values()]
         if not chosen:
             results += [self._tuned(Window), self._tuned(Debounce)]
@@ -80,6 +80,11 @@ class Replay:
         """DP-Envelope at each θ that global-shift is integrated over."""
         curve = self._rough_curve if self._is_long else self._exact_curve
         return {shift.theta_at(u): it for u, it in curve.items()}
+
+    def _as_in_the_daemon(self, contender: Contender) -> Contender:
+        if self.trace.stream.learn and not isinstance(contender, Baseline):
+            return for_learned_costs(contender)
+        return contender
 
     def _result(self, contender: Contender, *, named: bool) -> Result:
         if not isinstance(contender, GlobalShift):

@@ -5,16 +5,17 @@ from fractions import Fraction
 
 from tarry.core.batch import Caps
 from tarry.core.costs.model import CostModel, Footprint
+from tarry.core.gate import Gate
 from tarry.core.key_state import KeyState
 from tarry.core.policies.adaptive.holds import Holds
 from tarry.core.policies.adaptive.trials import HORIZON, Trials
 from tarry.core.policies.adaptive.waits import LearnedWait, Paces
 from tarry.core.policies.adaptive.ways import WAYS, WHOLE, patience
-from tarry.core.policies.base import Memory
+from tarry.core.policies.base import Memory, Rule
 
 # The stored format. A new meaning takes a new number, and what cannot be read is learned again.
 _SHARE = "advice.1.share"  # the leading way: "1/4"
-WAITS = "advice.1.timers"  # each pace and its wait in microseconds: "0:0 17:92000"
+_WAITS = "advice.1.timers"  # each pace and its wait in microseconds: "0:0 17:92000"
 _SLOWNESS = "advice.1.slowness"  # the handler's time for each unit of cost: "2.5e-01"
 _NUMBER = re.compile(r"[1-9]\.[0-9]e[+-][01][0-9]")
 _WAIT = re.compile(r"([0-9]{1,2}):([0-9]{1,16})")
@@ -22,7 +23,7 @@ _WAIT = re.compile(r"([0-9]{1,2}):([0-9]{1,16})")
 _SMOOTHING = 1 / 64  # the newest request's share in the running means
 
 
-class Advice:
+class Advice(Rule):
     """One stream's advisor: its learned waits, and the trials that choose among the ways."""
 
     def __init__(self, model: CostModel, caps: Caps, memory: Memory) -> None:
@@ -34,13 +35,13 @@ class Advice:
         self._pooled = LearnedWait()
         self._learned = {
             int(found[1]): LearnedWait(self._pooled, remembered=int(found[2]))
-            for found in map(_WAIT.fullmatch, memory.get(WAITS, "").split())
+            for found in map(_WAIT.fullmatch, memory.get(_WAITS, "").split())
             if found
         }
         self._mean_wait = self._mean_service = 0.0
 
     @property
-    def theta(self) -> Fraction:
+    def theta(self) -> Fraction:  # type: ignore[override]
         """The wait that was advised of late, as a share of the batch's service cost."""
         if not self._mean_service:
             return Fraction(patience(self._trials.leader, 0, 1000, 0), 1000)
@@ -62,11 +63,25 @@ class Advice:
             state.cause = "no_gain" if not wait else "burst" if wait == timed else "cheaper"
         return now + wait
 
+    def held(self, state: KeyState, now: int, footprint: Footprint) -> None:
+        self.deadline(state, now, footprint)  # It is too late for this batch, but not to learn.
+
+    def behind(self, gate: Gate) -> None:
+        if gate.limits:  # Otherwise the gate only carries commands that are retried by hand.
+            self.holds.gate = gate
+
+    def done(self, service: int, took: int) -> None:
+        self.holds.done(service, took)
+
+    def memory_for_new_costs(self) -> Memory:
+        # A wait that paid under a guess ten times too high would lose for dozens of batches.
+        return {**self.memory(), _WAITS: ""}
+
     def memory(self) -> Memory:
         waits = ((pace, learned.wait) for pace, learned in sorted(self._learned.items()))
         memory = {
             _SHARE: WAYS[self._trials.chosen],
-            WAITS: " ".join(f"{pace}:{wait}" for pace, wait in waits if wait is not None),
+            _WAITS: " ".join(f"{pace}:{wait}" for pace, wait in waits if wait is not None),
         }
         if self.holds.gate is not None:
             memory[_SLOWNESS] = f"{self.holds.slowness:.1e}"

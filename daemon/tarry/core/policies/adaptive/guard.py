@@ -1,4 +1,4 @@
-"""The guard: whatever the advice, a stream's cost stays within 2·OPT + β + F + H.
+"""The guard: whatever the advice, a stream's cost stays within 2·OPT + k·β + F + H.
 
 It keeps books. Each rise of the optimum pays in twice its size, each batch is paid for when it
 is served, and every key holds enough to finish by waiting for the end of its account, as
@@ -11,18 +11,20 @@ from tarry.core.key_state import KeyState, RestingKey
 
 
 class Guard:
-    """One stream's books: its credit, and the β that it has drawn."""
+    """One stream's books. It may draw up to `allowance` times β without having earned it."""
 
-    def __init__(self) -> None:
-        self.credit = 0  # never negative
-        self.beta = 0  # the dearest account so far: the only money that is not earned
+    def __init__(self, allowance: int) -> None:
+        self.credit = 0  # This is never negative.
+        self.beta = 0  # The service cost of the most expensive account so far.
+        self.drawn = 0  # One β is drawn at once, and the rest of the allowance only when needed.
+        self._allowance = allowance
 
     def allow(self, state: KeyState, advised: int) -> int:
         """The advised deadline if the key can afford it, else the end of its account."""
         account = state.account
         if account.service > self.beta:
-            self.credit += account.service - self.beta
             self.beta = account.service
+            self._draw(max(self.beta - self.drawn, 0))
         if state.count == 1 and state.optimum == account.optimum:  # the last account ran out
             self.credit += state.reserve
             state.reserve = 0
@@ -31,14 +33,19 @@ class Guard:
         # feed its requests in again, and they would earn it twice.
         own = state.reserve + 2 * state.optimum
         ends = account.opened + account.optimum
-        safe = ends - state.opened + max(state.cover.cost, account.service)
-        if advised < ends:  # the account may go on, and need a service of its own
-            need = safe + min(state.cover.cost, account.service)
-        else:
-            need = safe + advised - ends
-        if need > own + state.loan + self.credit:
-            advised, need = ends, safe
-        loan = max(need - own, 0)
+        smaller, larger = state.cover.cost, account.service
+        if smaller > larger:
+            smaller, larger = larger, smaller
+        safe = ends - state.opened + larger
+        # After an early deadline the account may go on, and need a service of its own.
+        need = safe + (smaller if advised < ends else advised - ends)
+        lacking = need - own - state.loan - self.credit
+        if lacking > 0:
+            if self.drawn + lacking <= self._allowance * self.beta:
+                self._draw(lacking)
+            else:
+                advised, need = ends, safe
+        loan = need - own if need > own else 0
         self.credit -= loan - state.loan
         state.loan = loan
         return advised
@@ -53,3 +60,7 @@ class Guard:
     def dropped(self, key: RestingKey, now: int) -> None:
         """An account that is cut short returns the income for the time it had left."""
         self.credit += key.reserve - 2 * max(key.account_ends - now, 0)
+
+    def _draw(self, amount: int) -> None:
+        self.drawn += amount
+        self.credit += amount

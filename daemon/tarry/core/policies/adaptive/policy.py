@@ -7,26 +7,34 @@ from tarry.core.batch import Batch, Caps
 from tarry.core.costs.model import CostModel, Footprint
 from tarry.core.gate import Gate
 from tarry.core.key_state import KeyState, RestingKey
-from tarry.core.policies.adaptive.advice import WAITS, Advice
+from tarry.core.policies.adaptive.advice import Advice
+from tarry.core.policies.adaptive.eager import EagerAdvice
 from tarry.core.policies.adaptive.guard import Guard
 from tarry.core.policies.base import Memory, Policy, Rule
 
+# To start at once is a bet, and a key needs two services in hand to lose one and bet again. This
+# covers the eight keys that run at once by default.
+EAGER_ALLOWANCE = 16
+
 
 class GuardedRule(Rule):
-    """A rule that follows its advice where the guard allows."""
+    """A rule that follows another rule's advice wherever the guard allows it."""
 
-    def __init__(self, advice: Advice) -> None:
+    def __init__(self, advice: Rule, allowance: int = 1) -> None:
         self.advice = advice
-        self.guard = Guard()
+        self.guard = Guard(allowance)
 
     @property
-    def theta(self) -> Fraction:  # type: ignore[override]
+    def theta(self) -> Fraction | None:  # type: ignore[override]
         return self.advice.theta
 
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
-        advised = max(self.advice.deadline(state, now, footprint), now)
-        if state.limit is not None and min(advised, state.account_ends) > state.limit:
-            advised = state.account_ends  # max_wait comes first either way: nothing to bet on
+        advised = self.advice.deadline(state, now, footprint)
+        if advised < now:
+            advised = now
+        limit = state.limit
+        if limit is not None and advised > limit and state.account_ends > limit:
+            advised = state.account_ends  # `max_wait` comes first either way, so there is no bet.
         allowed = self.guard.allow(state, advised)
         if allowed != advised:
             self.overruled += 1
@@ -34,14 +42,13 @@ class GuardedRule(Rule):
         return allowed
 
     def behind(self, gate: Gate) -> None:
-        if gate.limits:  # else it only carries commands that are tried again by hand
-            self.advice.holds.gate = gate
+        self.advice.behind(gate)
 
     def held(self, state: KeyState, now: int, footprint: Footprint) -> None:
-        self.advice.deadline(state, now, footprint)  # too late for this batch, but it learns
+        self.advice.held(state, now, footprint)
 
     def done(self, service: int, took: int) -> None:
-        self.advice.holds.done(service, took)
+        self.advice.done(service, took)
 
     def served(self, state: KeyState, batch: Batch) -> None:
         self.guard.served(state, batch)
@@ -50,12 +57,11 @@ class GuardedRule(Rule):
         self.guard.dropped(key, now)
 
     def memory(self) -> Memory:
-        # Not the credit: the journal's copy may be seconds old, and already spent.
+        # The guard's credit is left out. The journal's copy may be seconds old, and already spent.
         return self.advice.memory()
 
     def memory_for_new_costs(self) -> Memory:
-        # A wait that paid under a guess ten times too high would lose for dozens of batches.
-        return {**self.memory(), WAITS: ""}
+        return self.advice.memory_for_new_costs()
 
 
 @dataclass(frozen=True)
@@ -71,4 +77,12 @@ class Adaptive(Policy):
 
 @dataclass(frozen=True)
 class EagerAdaptive(Adaptive):
-    """`adaptive` for a stream that learns its costs."""
+    """`adaptive` for a stream that learns its costs. Its bound is 2·OPT + 16·β + F + H."""
+
+    def start(self, model: CostModel, caps: Caps, memory: Memory) -> Rule:
+        return GuardedRule(EagerAdvice(memory), EAGER_ALLOWANCE)
+
+
+def for_learned_costs(policy: Policy) -> Policy:
+    """The form that `policy` takes in a stream that learns its costs."""
+    return EagerAdaptive() if isinstance(policy, Adaptive) else policy
