@@ -30,14 +30,15 @@ def running(command, log, port, **env):
     try:
         wait_for(lambda: listening(port) or process.poll() is not None, 60)
         assert process.poll() is None, log.read_text()
-        yield
+        yield process
     finally:
         process.terminate()
         process.wait(30)
 
 
 @pytest.fixture
-def query(tmp_path):
+def scraped(tmp_path):
+    """A function that queries Prometheus, and the process of the demo."""
     prometheus, web, http = require("prometheus"), free_port(), free_port()
     config = yaml.safe_load((DEPLOY / "prometheus" / "prometheus.yml").read_text())
     config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
@@ -49,7 +50,8 @@ def query(tmp_path):
         url = f"http://127.0.0.1:{web}/api/v1/query?{urlencode({'query': expression})}"
         with DIRECT.open(url, timeout=30) as response:
             results = json.load(response)["data"]["result"]
-        return [it["metric"] for it in results if math.isfinite(float(it["value"][1]))]
+        samples = [it["metric"] | {"value": float(it["value"][1])} for it in results]
+        return [it for it in samples if math.isfinite(it["value"])]
 
     server = [
         prometheus,
@@ -64,12 +66,21 @@ def query(tmp_path):
     with ExitStack() as stack:
         log = tmp_path / "prometheus.log"
         stack.enter_context(running(server, log, web))
-        stack.enter_context(running([*TARRY, "demo"], tmp_path / "demo.log", http, **addresses))
+        demo = stack.enter_context(
+            running([*TARRY, "demo"], tmp_path / "demo.log", http, **addresses)
+        )
         wait_for(lambda: "ready to receive web requests" in log.read_text(), 60)
-        yield ask
+        yield ask, demo
 
 
-def test_every_panel_variable_and_recording_rule_gets_data(query):
+def test_no_panel_estimates_a_quantile():
+    """Interpolating within a bucket gives impossible values, such as a wait above max_wait."""
+    assert "histogram_quantile" not in json.dumps(DASHBOARD)
+
+
+def test_every_query_gets_data_and_the_gauges_say_when_the_daemon_is_down(scraped):
+    query, demo = scraped
+
     def filled(expression):
         values = {"job": "tarry", "stream": ".*", "__rate_interval": "1m", "__range": "1h"}
         return re.sub(r"\$(\w+)", lambda found: values[found[1]], expression)
@@ -99,3 +110,17 @@ def test_every_panel_variable_and_recording_rule_gets_data(query):
     for name in set(re.findall(r"(?<![:\w])(?:tarry|process)_\w+", RULES.read_text())) - in_cluster:
         assert query(name), name
     assert query("up == 1") and not query('ALERTS{alertname="TarryBoundExceeded"}')
+
+    panels = {panel["title"]: panel for panel in DASHBOARD["panels"]}
+
+    def shown(title):
+        """The value of a stat panel, or the text that the panel maps it to."""
+        [sample] = query(filled(panels[title]["targets"][0]["expr"]))
+        texts = panels[title]["fieldConfig"]["defaults"]["mappings"][0]["options"]
+        return texts.get(f"{sample['value']:g}", {}).get("text", sample["value"])
+
+    assert shown("Pending requests") >= 0 and shown("Unowned shards") == 0
+    demo.terminate()
+    wait_for(lambda: query("up == 0"), 60)
+    assert shown("Pending requests") == shown("Unowned shards") == "No data: Tarry is down"
+    assert shown("Down or not ready") == 1
