@@ -128,3 +128,40 @@ def test_a_line_with_another_form_of_time_is_a_bad_row_but_a_stack_trace_is_not(
     )
     assert re.search(r"1 bad row.*\n  line 4: has a time", refusal(content, FIXED))
     assert seconds(content, skip_bad_rows=True) == [0, 9]
+
+
+@pytest.mark.parametrize("changed", [{1}, {0, 1, 2}], ids=["one line", "all lines"])
+@pytest.mark.parametrize(
+    "change",
+    [lambda line: f"\x1b[1;32m{line}\x1b[0m", lambda line: line.replace(" ", "\xa0")],
+    ids=["colour", "no-break spaces"],
+)
+def test_colours_and_no_break_spaces_change_nothing(changed, change):
+    lines = [f"Dec 21 09:00:0{at} pi cron[12]: start" for at in range(3)]
+    content = "\n".join(change(line) if at in changed else line for at, line in enumerate(lines))
+    assert rows(read(content)) == [(at, "pi/cron") for at in range(3)]
+
+
+def test_commas_in_the_messages_do_not_hide_a_compact_time():
+    content = "261221 235950 INFO took, 5\n261222 000010 INFO took, 7\n"
+    assert '--time-format "%y%m%d %H%M%S"' in refusal(content, FIXED)
+    assert seconds(content, time_format="%y%m%d %H%M%S") == [0, 20]
+
+
+def test_a_compact_time_in_two_columns_is_not_read_as_seconds():
+    content = "261221\t235950\tup\n261222\t000010\tdown\n"
+    assert '"%y%m%d %H%M%S" --time-column 1 --time-column 2' in refusal(content, FIXED)
+    assert seconds(content, time_format="%y%m%d %H%M%S", time_columns=["1", "2"]) == [0, 20]
+    assert seconds(content, time_unit="s") == [0, 1]
+
+
+def test_a_process_id_after_a_day_and_a_month_is_not_a_year():
+    content = "21 Dec 1702 up again\n22 Dec 2227 down again\n"
+    assert "may not be a time" in refusal(content, FIXED)
+    assert seconds(content, time_format="%d %b") == [0, 86_400]
+
+
+def test_lines_with_no_known_time_are_refused_and_a_format_reads_them():
+    content = "I1221 09:00:00 up again\nI1221 09:00:04 down again\n"
+    assert "describe it with --time-format" in refusal(content, FIXED)
+    assert seconds(content, time_format="I%m%d %H:%M:%S") == [0, 4]

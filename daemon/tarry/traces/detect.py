@@ -22,7 +22,7 @@ from tarry.traces.logs import (
     read_timed_lines,
 )
 from tarry.traces.remarks import Remarks
-from tarry.traces.stamp import Kind, find_clock, kind_of
+from tarry.traces.stamp import Kind, find_clock, fits_format, kind_of
 from tarry.traces.tables import (
     DELIMITERS,
     Layout,
@@ -98,7 +98,7 @@ def open_table(
         topics = (begins_with_topic(line, is_topic) for line in head)
         if any(topics) and not leading_time(head[0]):
             raise remarks.error(NO_TIMES)
-    if layout and (tidy or layout.headed):
+    if layout and (layout.headed or (tidy and _has_time_column(tidy, head))):
         return delimited(layout)
     words = [column_name(word) for word in head[0][:4_096].split()]
     if any(word in times for word in words) and not re.search(r"\d\d", head[0]):
@@ -109,6 +109,12 @@ def open_table(
         return delimited(layout)
     delimiter = max(DELIMITERS, key=head[0].count)
     names = [column_name(cell) for cell in cells_of(head[0], delimiter)]
+    is_sentence = len(names) == 1 and len(words) > 2 and re.search(r"\d", head[0])
+    if is_sentence:
+        raise remarks.error(
+            "found no header, and no time at the start of the lines; if they do start with one, "
+            "describe it with --time-format, and otherwise convert the file to CSV"
+        )
     return delimited(Layout(1, delimiter, names))
 
 
@@ -128,6 +134,12 @@ def _is_tidy(layout: Layout, head: Sequence[str]) -> bool:
     cut = any(cell[:1] == "{" and cell.rstrip()[-1] != "}" for cells in rows for cell in cells)
     alike = sum(len(cells) == len(layout.columns) for cells in rows)
     return not cut and alike >= 0.9 * len(rows)
+
+
+def _has_time_column(layout: Layout, head: Sequence[str]) -> bool:
+    """Whether the first cell is a number, or any cell a time. If not, this may be free text."""
+    kinds = [kind_of(cell.strip()) for cell in cells_of(head[layout.start], layout.delimiter)[:100]]
+    return kinds[0] == "number" or any(kind not in (None, "number") for kind in kinds)
 
 
 def time_columns(
@@ -174,6 +186,12 @@ def time_columns(
     elif not preferred and len(whole) > 1:
         raise _choice([[name] for name in whole], remarks)
     counter = ["1"] if kinds.get("1") == "number" else []
+    if counter and not (known or whole or partial or unit) and _is_compact_time(table):
+        raise remarks.error(
+            "the first two columns could be a date and a time of day; if they are, pass "
+            '--time-format "%y%m%d %H%M%S" --time-column 1 --time-column 2, and otherwise '
+            "--time-unit s"
+        )
     if chosen := known or next(iter([*preferred, *whole, *partial, *counter]), None):
         _point_out([name for name in (*whole, *partial) if name != chosen], remarks)
         return [chosen]
@@ -228,6 +246,12 @@ def joined(cells: Sequence[str | None]) -> str:
 def _kind(cells: Sequence[str]) -> Kind | None:
     kinds = Counter(map(kind_of, cells[:20]))
     return kinds.most_common(1)[0][0] if kinds else None
+
+
+def _is_compact_time(table: Table) -> bool:
+    """Whether the columns 1 and 2 hold numbers such as 261221 and 235950."""
+    pairs = list(map(joined, zip(table.sample["1"], table.sample.get("2", []), strict=False)))
+    return bool(pairs) and all(len(it) == 13 and fits_format(it, "%y%m%d %H%M%S") for it in pairs)
 
 
 def _is_printed_time(cells: Sequence[str]) -> bool:

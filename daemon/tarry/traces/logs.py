@@ -15,7 +15,7 @@ from tarry.text import counted, printable
 from tarry.traces import source
 from tarry.traces.json_rows import CHATTER
 from tarry.traces.remarks import Remarks
-from tarry.traces.stamp import fits_format, kind_of, names_a_month, pattern_of
+from tarry.traces.stamp import Kind, fits_format, kind_of, names_a_month, pattern_of
 from tarry.traces.tables import Lines, Row, Split, Table, column_name, grid
 
 _WORDS = 12  # words of a line that can be selected as numbered columns
@@ -39,6 +39,7 @@ _FULL_DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _YEAR = re.compile(r"19[7-9]\d|20\d\d")
 _CLOCK = re.compile(r"\d:\d\d")
 _WEEKDAY = re.compile(r"(?i)mon|tue|wed|thu|fri|sat|sun")
+_COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")
 _UPTIME = re.compile(r"\[ *\d+\.\d+\]")  # as the kernel writes it
 # Times without separators, to suggest when a line starts with a bare number.
 _COMPACT_FORMATS = [
@@ -81,20 +82,22 @@ def leading_time(text: str) -> str | None:
         kind = kind_of(time.strip("[] "))
         plain = kind not in ("epoch", "number") or re.fullmatch(r"\[? *\d+(\.\d+)?\]?", time)
         whole = _TIME_END.search(time) and time.count("[") == time.count("]")
-        if kind and plain and whole and not _ends_in_stray_number(time):
+        if kind and plain and whole and not _ends_in_stray_number(time, kind):
             return time
     return None
 
 
-def _ends_in_stray_number(time: str) -> bool:
-    """Whether a number after the time of day is more likely the first word of the message.
+def _ends_in_stray_number(time: str, kind: Kind) -> bool:
+    """Whether a number at the end of a time is more likely the first word of the message.
 
     A process id can pass for a year, and a reading such as 10.5 or -7 for a date or an offset.
     """
     found = _TRAILING_NUMBER.search(time)
-    if not found or not _CLOCK.search(time, 0, found.start()):
+    if not found:
         return False
     number = found[1]
+    if not _CLOCK.search(time, 0, found.start()):
+        return kind == "date" and len(number) == 4 and not _YEAR.fullmatch(number)
     if _YEAR.fullmatch(number):
         return not names_a_month(time)
     return not (_OFFSET.fullmatch(number) or _FULL_DATE.fullmatch(number))
@@ -133,6 +136,8 @@ def read_timed_lines(
 
     For any other file, this returns None and leaves `lines` unread.
     """
+    head = [_plain(line) for line in head]
+    lines = ((number, _plain(line)) for number, line in lines)
     if _mostly(head, _PAIR):
         return _with_pairs(head, lines, re.compile(r"(?=\S+=)"), [], remarks)
     starts = [re.sub(f"^{_PRIORITY}", "", line[:100]) for line in head if line.strip()]
@@ -150,6 +155,13 @@ def read_timed_lines(
     if table:
         table.time_doubt = _doubt_about(time, starts)
     return table
+
+
+def _plain(line: str) -> str:
+    """Remove a terminal's colour codes, and the no-break spaces of text copied from a web page."""
+    if "\x1b" in line:
+        line = _COLOUR.sub("", line)
+    return line.replace("\xa0", " ")
 
 
 def _first_time(starts: Sequence[str]) -> str | None:
