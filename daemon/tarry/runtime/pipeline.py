@@ -1,4 +1,4 @@
-"""The one path from messages to commands, in the order on which "loses nothing" rests."""
+"""The path from messages to commands. Its order of steps is why a crash loses nothing."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
@@ -10,32 +10,36 @@ from tarry.engine.engine import Engine
 from tarry.engine.limits import OUTBOX_BYTES, OUTBOX_MARGIN
 from tarry.store.journal import Journal
 
-Message = tuple[int, str, bytes, bool]  # stamp, topic, payload, retained
+Message = tuple[int, str, bytes, bool]  # timestamp, topic, payload, retained
 
 
 class Inbox(Protocol):
-    """Where stamped messages wait for the next step, and then for their acknowledgement."""
+    """Holds timestamped messages until the next step, and acknowledges them after the commit."""
 
     def take(self) -> Sequence[Message]:
-        """Everything that has been stamped since the last call."""
+        """Return the messages that have arrived since the last call."""
 
     def routed(self, effects: Effects) -> None:
-        """Hear which streams those messages went to."""
+        """Record which streams those messages went to."""
 
     def commit_by(self) -> int | None:
-        """When what was taken must be journalled, whatever the delay, if there is such a time."""
+        """The time by which taken messages must be committed, regardless of the delay, or None."""
 
     def receipt(self) -> Callable[[], None]:
-        """The call that acknowledges all that was taken. Ask for it before more can arrive."""
+        """Return a function that acknowledges every message taken so far.
+
+        Call this before the next await, so that no more messages can arrive in between.
+        """
 
 
 class Pipeline:
-    """The steps from the inbox to the outbox.
+    """Moves messages from the inbox, through the engine and the journal, to the outbox.
 
-    The engine hears of each message at once, but the commit waits for up to `delay`: a request
-    that is not acknowledged is safe with the broker. It never waits when something has to leave.
+    The engine receives each message at once, but the commit waits for up to `delay` microseconds,
+    because an unacknowledged request is safe with the broker. The commit never waits when a command
+    has to be sent.
 
-    It knows nothing of sockets or timers, so the fault simulator can drive it as it is.
+    The pipeline knows nothing of sockets or timers, so the fault simulator runs it unchanged.
     """
 
     def __init__(
@@ -43,23 +47,24 @@ class Pipeline:
     ) -> None:
         self.engine = engine
         self.outbox = Outbox()
-        self.commit_time: int | None = None  # that the last step spent, if it had to commit
+        self.commit_time: int | None = None  # how long the last step's commit took, if any
         self._journal = journal
         self._inbox = inbox
         self._now = now
         self._delay = delay
-        self._due: int | None = 0  # when the delay ends. The first step journals the config
+        # when the delay ends; 0 so that the first step commits the config
+        self._due: int | None = 0
         self._streams: Mapping[str, Stream] | None = None
         self._uncommitted: tuple[Effects, Callable[[], None]] | None = None
 
     @property
     def full(self) -> bool:
-        """Whether to stop reading, and leave the rest with the broker."""
+        """Whether to stop reading, and leave further requests with the broker."""
         waiting = self.outbox.size
         return waiting > OUTBOX_BYTES and waiting > self.engine.room + OUTBOX_MARGIN
 
     def reload(self, streams: Mapping[str, Stream]) -> None:
-        """Takes effect in the next step, after the messages that are already stamped."""
+        """Change the streams in the next step, after the messages that have already arrived."""
         self._streams = streams
 
     def stop_delaying(self) -> None:
@@ -71,9 +76,10 @@ class Pipeline:
         return pressed if due is None or (pressed is not None and pressed < due) else due
 
     async def step(self) -> Effects:
-        """Receive, journal, acknowledge, publish. After a JournalError, it tries the same.
+        """Receive, commit, acknowledge, and then release the commands.
 
-        The attempts that it returns are journalled, for the caller to make.
+        The returned attempts are already journalled, and the caller must start them. After a
+        JournalError, the next call retries the same commit.
         """
         self.commit_time = None
         if self._uncommitted is None:
@@ -95,13 +101,14 @@ class Pipeline:
         return effects
 
     def _receive(self, asked: list[int], rows: Mapping[int, bytes]) -> bool:
-        """Bring the engine up to now, and tell whether it is time to commit."""
+        """Advance the engine to the present, and return whether it is time to commit."""
         engine, messages = self.engine, self._inbox.take()
         for message in messages:
             engine.receive(*message)
         if self._streams is not None:
             engine.configure(self._streams, self._now())
-            self._streams, self._due = None, 0  # the intake may follow only journalled filters
+            self._streams = None
+            self._due = 0  # Commit now, because the intake subscribes only to journalled filters.
         if asked:
             engine.supply(self._now(), asked, rows)
         engine.answer(self._now())

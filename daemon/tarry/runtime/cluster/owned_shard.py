@@ -1,4 +1,4 @@
-"""One shard under one token: recover it, and serve it until it is handed over or lost."""
+"""Recover one claimed shard, and serve it until it is handed over or lost."""
 
 import hashlib
 from collections.abc import Mapping
@@ -39,7 +39,7 @@ class OwnedShard:
 
     @property
     def problem(self) -> str | None:
-        if self.stopping:  # a hand-over is no fault
+        if self.stopping:  # Handing a shard over is not a problem.
             return None
         problem = self.session.problem if self.session else self._problem
         return problem and f"shard {self._shard}: {problem}"
@@ -81,7 +81,10 @@ class OwnedShard:
             await anyio.sleep(seconds)
 
     async def _recover(self, totals: Totals) -> Session:
-        """A damaged shard stays here and is reported. It would stop any other worker too."""
+        """Retry until the shard is recovered.
+
+        A damaged shard is reported and kept, because it would fail on any other worker too.
+        """
         while True:
             settings = self._settings
             try:
@@ -100,7 +103,7 @@ class OwnedShard:
 
 
 def _one_shift(streams: Mapping[str, Stream], seed: int) -> dict[str, Stream]:
-    """Seed each global-shift stream from the cluster's seed, so that all its shards draw one Θ."""
+    """Derive each global-shift stream's seed from the cluster's, so its shards share a shift."""
 
     def seeded(stream: Stream) -> Stream:
         if stream.policy != GlobalShift():

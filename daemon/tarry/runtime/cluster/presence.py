@@ -1,4 +1,7 @@
-"""A worker's own connection to the broker. It keeps the status, and shows if the worker is fit."""
+"""A worker's own connection to the broker.
+
+It keeps the status topic up to date, and shows whether the worker is fit to own shards.
+"""
 
 from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
@@ -14,14 +17,14 @@ from tarry.mqtt.link import Link
 from tarry.store.postgres.roster import LEASE
 from tarry.tasks import Wakeup, race
 
-GRACE = 3.0  # seconds without the broker, before a worker leaves its shards to the others
+GRACE = 3.0  # seconds without the broker before a worker gives up its shards
 
 
 class Presence(Link):
-    """The status is "online" while any worker is connected.
+    """Keeps the status "online" while any worker is connected.
 
-    Every worker leaves the same will, and those that hear it put "online" back. That holds however
-    late a will comes, and wherever the shards are.
+    Every worker has the same last will, "offline". A worker that receives it publishes "online"
+    again. That works however late the will arrives, and whoever owns the shards.
     """
 
     def __init__(self, mqtt: Mqtt, tag: str, changed: Wakeup) -> None:
@@ -40,17 +43,23 @@ class Presence(Link):
         return self._serving or monotonic() < self._fit_until
 
     def vouch(self) -> None:
-        """Call it once the shards are subscribed, so that whoever sees "online" may send."""
+        """Start publishing "online". Call this once every shard is subscribed."""
         if not self._vouching:
             self._vouching = True
             self._outdated.set()
 
     def fall_silent(self) -> None:
-        """Call it before leaving the roster, or this worker might contradict the last goodbye."""
+        """Stop publishing "online". Call this before leaving the roster.
+
+        Otherwise this worker could overwrite the last worker's "offline".
+        """
         self._vouching = False
 
     async def say_goodbye(self, others: bool) -> None:
-        """`others` is whether the roster lists any. Just after a will, they may all be dead."""
+        """Publish "offline", unless the roster lists `others`.
+
+        Just after a last will, the listed workers may all be dead, so we publish it then too.
+        """
         if self.connection and (not others or monotonic() < self._doubt_until):
             with suppress(LinkError):
                 await self.connection.publish(self._topic, OFFLINE, retain=True)
@@ -90,4 +99,5 @@ class Presence(Link):
 
     def _lost(self) -> None:
         if self._serving:
-            self._serving, self._fit_until = False, monotonic() + GRACE
+            self._serving = False
+            self._fit_until = monotonic() + GRACE

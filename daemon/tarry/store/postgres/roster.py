@@ -1,7 +1,7 @@
 """Which workers are alive, and who owns each shard.
 
-A worker has one lease, on the database's clock, for all its shards. A shard is free when it names
-no worker with a running lease. Claiming it raises its token, which fences the former owner.
+A worker has one lease for all its shards, timed by the database's clock. A shard is free unless its
+owner has a valid lease. A claim increments the shard's token, so the former owner cannot write.
 """
 
 import secrets
@@ -20,7 +20,7 @@ from tarry.store.postgres.journal import FencingToken, load_shard
 
 LEASE = 5  # seconds
 
-# In both directions, so that a clock which steps back keeps no dead worker alive.
+# Use abs(), so that a dead worker does not stay alive when the clock steps back.
 _ALIVE = f"abs(extract(epoch FROM clock_timestamp() - renewed)) < {LEASE}"
 _ME = "cluster = %(cluster)s AND name = %(worker)s"
 _OTHERS = f"""
@@ -46,9 +46,9 @@ RETURNING name, id, token
 
 
 class Survey(NamedTuple):
-    """Who owns each shard, and which workers are fit."""
+    """Who owns each shard, and which workers are fit to own one."""
 
-    owners: dict[str, str | None]  # of each shard
+    owners: dict[str, str | None]  # by shard name
     tokens: dict[str, int]
     fit: list[str]  # the living workers that can reach the broker
 
@@ -56,13 +56,13 @@ class Survey(NamedTuple):
 class Joined(NamedTuple):
     """What a worker learns when it joins."""
 
-    seed: int  # drawn once for the cluster
-    removed: list[str]  # the shards that are no longer listed
-    asked: float  # by the monotonic clock; the lease began no earlier
+    seed: int  # random, and the same for the whole cluster
+    removed: list[str]  # shards that the config no longer lists
+    asked: float  # when the lease was requested, by the monotonic clock
 
 
 class Roster:
-    """One worker's dealings with the others."""
+    """One worker's access to the tables of workers and shards."""
 
     def __init__(self, database: Database, cluster: str, worker: str) -> None:
         self._database = database
@@ -70,7 +70,7 @@ class Roster:
         self._names = {"cluster": cluster, "worker": worker}
 
     async def join(self, shards: Collection[str]) -> Joined:
-        """Take a lease. With no other worker alive, `shards` becomes the cluster's list."""
+        """Take a lease. If no other worker is alive, `shards` becomes the cluster's list."""
         async with self._database.connection() as connection, connection.transaction():
             if await prepare(connection):
                 await self._exclude_older(connection)
@@ -95,7 +95,7 @@ class Roster:
         return Joined(seed, removed, asked)
 
     async def renew(self) -> bool:
-        """False if the lease has already run out."""
+        """Renew the lease. Return False if it has already expired."""
         renewal = f"UPDATE tarry_workers SET renewed = clock_timestamp() WHERE {_ME} AND {_ALIVE}"
         return bool(await self._ask(f"{renewal} RETURNING name"))
 
@@ -111,7 +111,7 @@ class Roster:
         )
 
     async def claim(self, tokens: Mapping[str, int]) -> dict[str, FencingToken]:
-        """Take those shards that still have these tokens. Of several claimants, one wins."""
+        """Claim the shards that still have these tokens. If workers compete, only one succeeds."""
         rows = await self._ask(_CLAIM, shards=[*tokens], tokens=[*tokens.values()])
         return {name: FencingToken(shard, token, self._worker) for name, shard, token in rows}
 
@@ -123,14 +123,15 @@ class Roster:
         )
 
     async def leave(self) -> bool:
-        """End the lease, which frees the shards. Returns whether a fit worker remains."""
+        """End the lease, which frees the shards. Return whether a fit worker remains."""
         await self._ask(f"DELETE FROM tarry_workers WHERE {_ME}")
         return any(fit for _, fit in await self._ask(_OTHERS))
 
     async def _exclude_older(self, connection: Connection) -> None:
-        """Workers of an older Tarry, in any cluster, would take new records for damage.
+        """Refuse to upgrade while an older Tarry, in any cluster, uses the database.
 
-        A lease that is deleted cannot be renewed, and its worker is refused when it joins again.
+        It would mistake new records for damage. Expired leases are deleted, so they cannot be
+        renewed, and their workers are refused when they join again.
         """
         await self._within(connection, f"DELETE FROM tarry_workers WHERE NOT {_ALIVE}")
         running = "SELECT name, cluster FROM tarry_workers ORDER BY name LIMIT 1"
@@ -142,6 +143,7 @@ class Roster:
             )
 
     async def _agree(self, connection: Connection, shards: Collection[str]) -> list[str]:
+        """Make the database's list of shards match ours, and return the removed ones."""
         listed = "SELECT name, id FROM tarry_shards WHERE cluster = %(cluster)s"
         known: dict[str, int] = dict(await self._within(connection, listed))
         if not (change := difference(known, shards)):
@@ -152,7 +154,7 @@ class Roster:
                 f"{change}. Give every worker the same list. To change it, stop them all first; "
                 f"one that was killed counts as running for {LEASE} s"
             )
-        await self._within(connection, f"{listed} FOR UPDATE")  # no paused owner adds a record now
+        await self._within(connection, f"{listed} FOR UPDATE")  # Block commits by a paused owner.
         removed = sorted(known.keys() - {*shards})
         for name in removed:
             _check_empty(name, await load_shard(partial(self._within, connection), known[name]))
