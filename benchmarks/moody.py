@@ -10,7 +10,7 @@ from queue import SimpleQueue
 from tests.support.bulk import pour
 
 TIMEOUT = 0.5  # seconds, in the streams' config
-MOODS = {"prompt": 85, "slow": 5, "passing": 2, "failed": 2, "hung": 2, "late": 2, "twice": 2}
+MOODS = {"prompt": 85, "slow": 5, "temporary": 2, "failed": 2, "hung": 2, "late": 2, "twice": 2}
 
 
 class MoodyHandlers:
@@ -22,15 +22,24 @@ class MoodyHandlers:
     def __init__(self, audit):
         self.moods = Counter()
         self.overlaps = 0
+        self.down = False  # While this is true, the server answers every post with a 503.
+        self.bad_sites = {f"bad{number}" for number in range(8)}  # These always get a 500.
+        self.recovered_sites = set()
         self.unfinished = set()  # the ids of commands that have not succeeded
         self._audit, self._draw, self._lock = audit, random.Random(1), threading.Lock()
         self._busy, self._answered = {}, set()
         self._reports = SimpleQueue()
 
     def post(self, call):
+        site = call.json["key"]["site"]
+        if self.down or site in self.bad_sites:
+            return 503 if self.down else 500
+        if site.startswith("bad"):
+            self.recovered_sites.add(site)
+            return 200
         command, mood = self._take(call.body)
         time.sleep({"slow": TIMEOUT / 2, "late": 2 * TIMEOUT, "hung": 6 * TIMEOUT}.get(mood, 0))
-        if mood in ("passing", "hung"):
+        if mood in ("temporary", "hung"):
             return 503
         self._answer(command, mood)
         return 400 if mood == "failed" else 200
@@ -44,7 +53,7 @@ class MoodyHandlers:
             self._reports.put((f"done/{command['key']['site']}", text.encode()))
 
         delays = {"slow": [TIMEOUT / 2], "late": [2 * TIMEOUT], "twice": [0, TIMEOUT]}
-        for delay in [] if mood in ("passing", "hung") else delays.get(mood, [0]):
+        for delay in [] if mood in ("temporary", "hung") else delays.get(mood, [0]):
             threading.Timer(delay, report).start()
 
     def send_reports(self, port):

@@ -1,16 +1,20 @@
-"""A million requests through kills, broker restarts, link cuts and moody handlers.
+"""A million requests through kills, outages, refusals, renames and unreliable handlers.
 
     python -m benchmarks.soak [--requests N] [--kills N]
 
-It fails if a request is lost or is in two command ids, if a command sent again has other bytes, if
-a key has two commands in flight, or if memory or the journal grows. The last third has no fault,
-and locations recur, so that a leak has time to show: an outage keeps ids for longer, and the live
-optimum remembers each new location.
+The streams mix `done`, `rate` and `cooldown`, and eight keys fail from start to end. The verdict
+rests on what the destinations saw. The soak fails if a request is lost or is in two command ids, if
+a repeated command has other bytes, if a key has two commands in flight, if a healthy key waits too
+long, or if memory or the journal grows.
+
+The last third has no faults, and locations recur, so that a leak has time to show. Otherwise an
+outage would keep ids for longer, and the live optimum would remember each new location.
 """
 
 import argparse
 import json
 import random
+import signal
 import tempfile
 import threading
 import time
@@ -36,22 +40,41 @@ dedupe_window = "20s"
 max_wait = "500ms"
 timeout = "{TIMEOUT}s"
 """
-STREAMS = ("s", "s", "s", "web", "device")  # in the shares that they get of the traffic
+STREAMS = ("s", "s", "limited", "web", "device")  # In the shares that they get of the traffic.
+EVERYTHING = "topic readwrite #\n"
+HEALTHY_WAIT = 30  # Seconds. A key that has had several temporary failures backs off that long.
 PARTS = 9
 STALL = 120  # seconds with no request served, after which the rest count as lost
 NOISE = 8.0  # MB: SQLite's log and spare pages, or the allocator's, come and go by this much
 
 
-def config(url):
+def limited(name, subscribe):
+    return f"""
+[streams.{name}]
+subscribe = "{subscribe}/{{site}}/#"
+publish = "out/limited/{{site}}"
+cost = "50ms"
+max_wait = "500ms"
+fields.id = "id"
+dedupe_window = "20s"
+rate = "200/1s"
+cooldown = "100ms"
+"""
+
+
+def config(url, limited_name="limited"):
     return f"""{PLAIN}
+{limited(limited_name, "in/limited")}
 [streams.web]
 subscribe = "in/web/{{site}}/#"
 post = "{url}/"
+rate = "500/1s"
 {HANDLED}
 [streams.device]
 subscribe = "in/device/{{site}}/#"
 publish = "do/{{site}}"
 done = "done/{{site}}"
+cooldown = "20ms"
 {HANDLED}"""
 
 
@@ -62,6 +85,8 @@ class Audit:
         self.command_of = {}  # by request
         self.digests = {}  # by command id
         self.twice = self.altered = self.repeats = 0
+        self.sent_at = {}  # When each of a sample of requests was sent.
+        self.waits = []  # How long those took to reach their destination.
 
     def __call__(self, _topic, payload):
         command = json.loads(payload)
@@ -71,7 +96,11 @@ class Audit:
             return
         self.digests[command["id"]] = hash(payload)
         for request in command["requests"]:
-            self.twice += request["id"] in self.command_of
+            # A renamed stream has forgotten its ids, so it may take a redelivered request again.
+            can_repeat = request["topic"].startswith("in/limited/")
+            self.twice += request["id"] in self.command_of and not can_repeat
+            if request["id"] in self.sent_at:
+                self.waits.append(time.monotonic() - self.sent_at.pop(request["id"]))
             self.command_of[request["id"]] = command["id"]
 
 
@@ -81,21 +110,28 @@ class Soak:
         self.audit, self.done = Audit(), Counter()
         self.peaks = [[0.0, 0.0] for _ in range(PARTS)]  # MB of memory and of journal
         self._requests, self._draw, self._over = requests, random.Random(0), False
-        self._broker = stack.enter_context(Mosquitto(folder))
+        self._broker = stack.enter_context(Mosquitto(folder, acl=EVERYTHING))
         self._proxy = stack.enter_context(Proxy(self._broker.port))
         self.handlers = handlers = MoodyHandlers(self.audit)
         web, port = stack.enter_context(WebServer(handlers.post)), self._broker.port
+        self._url, self._names = web.url, ["limited", "renamed"]
         self._daemon = stack.enter_context(Daemon(folder, config(web.url), self._proxy))
         stack.enter_context(Drain(port, "out/#", self.audit))
         stack.enter_context(Drain(port, "do/#", handlers.consume, client_id="device"))
         threading.Thread(target=handlers.send_reports, args=[port], daemon=True).start()
         stack.callback(handlers.close)
         plan = [self.kill, self.cut_link] * kills
-        plan += [self.restart_broker, self.retry_failed] * max(1, kills // 5)
+        rarer = self.restart_broker, self.retry_failed, self.refuse, self.stop_server, self.rename
+        plan += rarer * max(1, kills // 5)
         moments = [(self._draw.uniform(0, 2 / 3) * requests, fault) for fault in plan]
         self._faults = sorted(moments, key=lambda moment: -moment[0])
 
     def run(self):
+        bad_sites = self.handlers.bad_sites
+        pour(
+            self._broker.port,
+            ((f"in/web/{it}/a", b'{"id":"%b"}' % it.encode()) for it in bad_sites),
+        )
         with ThreadPoolExecutor() as pool:
             devices = pool.submit(pour, self._broker.port, self._traffic(), group=100)
             try:
@@ -103,7 +139,10 @@ class Soak:
             finally:
                 self._over = True
         devices.result()
+        self.handlers.bad_sites = set()
+        self._daemon.reload(self._daemon.file.read_text())  # This ends their backoff.
         wait_for(self._settled, STALL)
+        self.never_recovered = len(bad_sites - self.handlers.recovered_sites)
 
     def kill(self):
         self._daemon.kill()
@@ -119,6 +158,27 @@ class Soak:
 
     def restart_broker(self):
         self._broker.restart()
+
+    def refuse(self):
+        """The broker refuses the commands of two streams for a moment."""
+        for denied in ("topic deny out/limited/#\ntopic deny do/#\n", ""):
+            (self._broker.folder / "acl").write_text(EVERYTHING + denied)
+            self._broker.process.send_signal(signal.SIGHUP)
+            time.sleep(0.5)
+
+    def stop_server(self):
+        self.handlers.down = True
+        time.sleep(1)
+        self.handlers.down = False
+
+    def rename(self):
+        """The old name then comes back without traffic, so that its commands can be retried."""
+        self._names.reverse()
+        new, old = self._names
+        self._daemon.reload(config(self._url, new))
+        time.sleep(0.3)
+        self._daemon.reload(config(self._url, new) + limited(old, "idle"))
+        self.retry_failed()
 
     def retry_failed(self):
         self._daemon.cli("failed", "--retry", "all")
@@ -138,6 +198,8 @@ class Soak:
             if self._over:
                 return
             topic = f"in/{STREAMS[n // 50 % 5]}/k{n % 50}/a{n % 7}/b{n % 11}/c{n % 13}"
+            if n % 97 == 0 and n > self._requests * 0.8:
+                self.audit.sent_at[n] = time.monotonic()
             yield topic, b'{"id":%d}' % n
 
     def _watch(self):
@@ -175,7 +237,12 @@ def main(arguments=None):
     print(f"faults: {', '.join(f'{count} × {name}' for name, count in soak.done.items())}")
     print(f"commands: {len(audit.digests):,}, and {audit.repeats:,} sent again")
     print(f"moods: {', '.join(f'{n} × {mood}' for mood, n in soak.handlers.moods.items())}")
+    waits = sorted(audit.waits)
+    median, worst = waits[len(waits) // 2], waits[-1]
+    print(f"wait beside the failing keys: median {median:.1f} s, worst {worst:.1f} s")
     failures = {
+        "healthy requests that waited too long": sum(it > HEALTHY_WAIT for it in waits),
+        "failing keys that were not served in the end": soak.never_recovered,
         "requests lost": options.requests - len(audit.command_of),
         "requests in two command ids": audit.twice,
         "commands sent again with other bytes": audit.altered,
