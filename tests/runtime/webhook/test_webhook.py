@@ -11,13 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from types import SimpleNamespace
 from unittest.mock import Mock
-from urllib.parse import urlencode
+from urllib.parse import quote, urlencode
 
 import pytest
 from aiohttp import StreamReader
 from aiohttp.test_utils import make_mocked_request
 
-from tarry.config.settings import Secret
+from tarry.config.settings import Address, Secret
 from tarry.monitor.totals import Totals
 from tarry.runtime.webhook.endpoint import ALL_BODIES_BYTES, BODY_BYTES, Endpoint
 from tarry.runtime.webhook.listener import CONNECTIONS
@@ -26,7 +26,7 @@ from tests.support.clients import Client
 from tests.support.cluster import SITES, Cluster, eventually, owned, sharded
 from tests.support.daemon import stream
 from tests.support.engine import settings
-from tests.support.programs import wait_for
+from tests.support.programs import free_port, wait_for
 from tests.support.webhook import BEARER, TOKEN, Hooked, signed
 
 HOOK = '[webhook]\ntoken_file = "webhook-token"\n'
@@ -115,10 +115,74 @@ def test_nothing_passes_without_the_token(hook):
     assert '"status": 401' in hook.log
 
 
+def test_the_token_may_be_in_the_query_or_in_gitlabs_header(hook):
+    proxys_login = {"Authorization": "Basic YTpi"}
+    for query, headers in [
+        (f"?token={quote(TOKEN)}", {}),
+        (f"?a=b&{urlencode({'token': TOKEN})}&c", proxys_login),
+        ("", {"X-Gitlab-Token": TOKEN}),
+        ("?token=for-something-else", BEARER),
+    ]:
+        assert hook.post(f"/in/s/eu{query}", b"x", headers).status == 202
+    assert hook.passed() == [("in/s/eu", b"x")] * 4
+
+
+def test_a_wrong_token_in_the_query_or_in_gitlabs_header_is_refused(hook):
+    for query in ("token", "token=", "token=%FF", f"token={quote(TOKEN)}x", f"a={quote(TOKEN)}"):
+        assert hook.post(f"/in/s/eu?{query}", b"x", {}).status == 401, query
+    for token in ("", "é", TOKEN[:-1]):
+        assert "is wrong" in hook.post("/in/s/eu", b"x", {"X-Gitlab-Token": token}).text
+    assert hook.passed() == []
+
+
+def test_a_token_in_the_query_is_never_shown(hook):
+    query = f"?token={quote(TOKEN)}"
+    statuses = [
+        hook.post(path + query, b"{", {}, method).status
+        for path, method in [("/nowhere", "POST"), ("/in/s/a+b", "PUT"), ("/in/s/eu", "PATCH")]
+    ]
+    assert statuses == [404, 422, 405]
+    assert hook.post(f"/in/s/eu{query}x", headers={}).status == 401
+    with hook.dial(head("Bad header", path=f"/in/s/eu{query}")) as connection:
+        assert connection.recv(999).split()[1] == b"400"
+    shown = hook.log + hook.get("/page/live.json")[1] + hook.get("/metrics")[1]
+    assert "nowhere" in shown and "Everybody" not in shown
+
+
+@pytest.mark.parametrize("token", ["a+b/c==", "a%41b"])
+def test_a_token_may_be_pasted_into_the_query_as_it_is(token):
+    async def statuses():
+        view = SimpleNamespace(settings=settings(stream()), totals=Totals(), work=Mock(sessions=[]))
+        endpoint = Endpoint(Mock(token=Secret(token)), view)
+        async with endpoint.listener.listening(Address("127.0.0.1", port)):
+            return [await status(form) for form in (token, quote(token), "other")]
+
+    async def status(form):
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        writer.write(f"GET /?token={form} HTTP/1.0\r\n\r\n".encode())
+        line = await reader.readline()
+        writer.close()
+        return int(line.split()[1])
+
+    port = free_port()
+    assert asyncio.run(statuses()) == [200, 200, 401]
+
+
+def test_put_is_a_request_and_get_and_head_only_check_the_token(hook):
+    assert hook.curl("/in/s/eu/put", "-H", AUTHORIZED, "-T", "-", stdin=b"file") == 202
+    for method in ("GET", "HEAD"):
+        assert hook.post("/in/s/eu", method=method).status == 200
+        assert hook.post(f"/?token={quote(TOKEN)}", headers={}, method=method).status == 200
+        for headers in ({}, signed(b"other")):
+            assert hook.post("/in/s/eu", headers=headers, method=method).status == 401
+    assert hook.passed() == [("in/s/eu/put", b"file")]
+
+
 def test_it_serves_nothing_else(hook):
     for path in ("/", "/metrics", "/tarry/tarry/control", "/out/s/eu", "//in/s/eu", "/x/../in/s/a"):
         assert hook.post(path, b'{"op": "flush"}').status == 404, path
-        assert hook.post(path, method="GET").status == 405
+        answer = hook.post(path, method="DELETE")
+        assert (answer.status, answer.headers["Allow"]) == (405, "POST, PUT, GET, HEAD")
     assert hook.passed() == []
 
 
@@ -141,7 +205,7 @@ def test_a_refusal_outside_any_stream_is_counted_and_shown(hook):
     before = rejected()
     assert hook.post("/misplaced-secret", headers={"Authorization": "Bearer old"}).status == 401
     assert hook.post("/no/stream").status == 404
-    assert hook.post("/", method="GET").status == 405
+    assert hook.post("/", headers={}, method="GET").status == 401
     assert rejected() == before + 2
     page = hook.get("/page/live.json")[1]
     assert [(it["topic"], it["reason"][:31]) for it in json.loads(page)["strays"][:2]] == [
@@ -280,7 +344,7 @@ def test_503_while_the_broker_is_away_silent_or_unwilling(tmp_path):
         assert daemon.get("/readyz")[0] == 200
 
         broker.process.send_signal(signal.SIGSTOP)
-        dawdlers = [daemon.dial(it) for it in UNFINISHED]
+        dawdlers = [daemon.dial(it) for it in UNFINISHED if it]
         assert daemon.post("/in/s/eu").text == "the broker did not answer in time\n"
         for dawdler in dawdlers:  # they are cut off, where one that awaits the broker is not
             with dawdler:

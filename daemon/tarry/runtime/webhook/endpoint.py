@@ -1,30 +1,38 @@
-"""What the webhook answers: `POST /a/b` is a request on the topic `a/b`."""
+"""Authenticates, reads and answers each request. `POST /a/b` is a request on the topic `a/b`."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+import binascii
+import hmac
+from base64 import b64decode
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, suppress
+from hashlib import sha256
 from urllib.parse import unquote, unquote_to_bytes
 
 import structlog
 from aiohttp import HttpVersion11, web
 from aiohttp.http import HttpProcessingError
 
-from tarry.config.settings import Settings, Webhook
+from tarry.config.settings import Secret, Settings, Webhook
 from tarry.logs import Throttle
 from tarry.monitor.view import View
 from tarry.runtime.webhook.listener import RETRY_AFTER, Listener
 from tarry.runtime.webhook.refusal import RefusedError
 from tarry.runtime.webhook.relay import Relay
-from tarry.runtime.webhook.token import authorizes, signs
 
 BODY_BYTES = 2**20
 ALL_BODIES_BYTES = 32 * 2**20
 
+_SENDING = ("POST", "PUT")
+_CHECKING = ("GET", "HEAD")  # Some senders test a URL with these before they use it.
 _HEADERS = {
-    401: {"WWW-Authenticate": 'Basic realm="tarry"'},  # wget shows a password only when asked
-    405: {"Allow": "POST"},
+    401: {"WWW-Authenticate": 'Basic realm="tarry"'},  # wget sends a password only when asked.
+    405: {"Allow": ", ".join([*_SENDING, *_CHECKING])},
     503: {"Retry-After": str(RETRY_AFTER)},
 }
-_WAYS = "give it as a bearer token, as a password, or as the key of X-Hub-Signature-256"
+_WAYS = (
+    "give it as a bearer token, as a password, as ?token=, in X-Gitlab-Token, "
+    "or as the key of X-Hub-Signature-256"
+)
 
 log = structlog.get_logger()
 
@@ -37,12 +45,13 @@ class Endpoint:
         self.listener = Listener(self._answer)
         self._view = view
         self._token = settings.token
-        self._held = 0  # bytes of the bodies in hand
+        self._held = 0  # The total size of the bodies in memory.
         self._warn = Throttle(log.warning)
 
     @property
     def problem(self) -> str | None:
-        return f"webhook: {trouble}" if (trouble := self.relay.trouble) else None
+        trouble = self.relay.trouble
+        return f"webhook: {trouble}" if trouble else None
 
     def reload(self, settings: Settings) -> None:
         self.relay.follow(settings.streams)
@@ -53,12 +62,15 @@ class Endpoint:
         body, topic = bytearray(), ""
         try:
             await self._admit(request, body)
-            topic = _topic(request)  # not before: a stranger's path may be a misplaced token
-            with self.listener.sparing(request.protocol):
-                await self.relay.publish(topic, _payload(request, bytes(body)))
+            if request.method in _CHECKING:
+                return _response(request, 200, "the token is valid; use POST or PUT for a request")
+            # Only now may the path be logged. Without a valid token, it may be a misplaced one.
+            topic = _topic(request)
+            self.listener.protect(request.protocol)
+            await self.relay.publish(topic, _payload(request, bytes(body)))
         except RefusedError as refusal:
             return self._refuse(request, refusal, topic)
-        except Exception:  # a fault here must not stop the batching
+        except Exception:  # A fault here must not stop the batching.
             log.exception("the webhook cannot answer")
             return self._refuse(request, RefusedError(500, "see Tarry's log"), topic)
         finally:
@@ -66,31 +78,29 @@ class Endpoint:
         return _response(request, 202, "accepted")
 
     def _refuse(self, request: web.BaseRequest, refusal: RefusedError, topic: str) -> web.Response:
-        status, reason, known = (
-            refusal.status,
-            str(refusal),
-            {"topic": topic[:256]} if topic else {},
-        )
-        self._warn("webhook refused", status=status, reason=reason, peer=request.remote, **known)
-        if request.method == "POST":  # a crawler or a proxy's probe has no request to lose
+        facts = {"status": refusal.status, "reason": str(refusal), "peer": request.remote}
+        if topic:
+            facts["topic"] = topic[:256]
+        self._warn("webhook refused", **facts)
+        if request.method in _SENDING:  # A crawler or a proxy's probe has no request to lose.
             refusal.count(self._view, topic)
-        return _response(request, status, reason)
+        return _response(request, refusal.status, str(refusal))
 
     async def _admit(self, request: web.BaseRequest, body: bytearray) -> None:
-        """Check the token and read the body. What the headers can decide needs no body."""
+        """Check the token and read the body. A refusal that needs only the headers comes first."""
         headers = request.headers
-        if request.method != "POST":
-            raise RefusedError(405, "only POST is taken")
-        trusted = authorizes(self._token, headers.get("Authorization", ""))
+        if request.method not in (*_SENDING, *_CHECKING):
+            raise RefusedError(405, "use POST or PUT")
+        offered = [*_offered_tokens(request)]
+        trusted = any(_matches(self._token, given) for given in offered)
         signature = headers.get("X-Hub-Signature-256", "")
         if not (trusted or signature):
-            wrong = "Authorization" in headers
-            raise RefusedError(401, f"the token is {'wrong' if wrong else 'missing'}; {_WAYS}")
+            raise RefusedError(401, f"the token is {'wrong' if offered else 'missing'}; {_WAYS}")
         _check_size(request.content_length or 0)
         if headers.get("Content-Encoding", "identity").lower() != "identity":
             raise RefusedError(415, "the body must not be compressed")
         await self._read(request, body)
-        if not (trusted or signs(self._token, signature, bytes(body))):
+        if not (trusted or _signs(self._token, signature, bytes(body))):
             raise RefusedError(401, "X-Hub-Signature-256 does not match the token and the body")
 
     async def _read(self, request: web.BaseRequest, body: bytearray) -> None:
@@ -104,9 +114,53 @@ class Endpoint:
                     raise RefusedError(503, "too many bodies are arriving at once")
                 self._held += len(chunk)
                 body += chunk
-        # aiohttp raises RuntimeError where the connection has gone before the first read.
+        # aiohttp raises RuntimeError if the connection closes before the first read.
         except (OSError, RuntimeError, HttpProcessingError, web.RequestPayloadError):
             raise RefusedError(400, "the body is broken, or did not arrive in time") from None
+
+
+def _offered_tokens(request: web.BaseRequest) -> Iterator[bytes]:
+    """Each value that the request may mean as the token. A proxy may add a login of its own."""
+    if "Authorization" in request.headers:
+        yield _authorization_token(request.headers["Authorization"])
+    if "X-Gitlab-Token" in request.headers:
+        yield _as_bytes(request.headers["X-Gitlab-Token"].strip())
+    for parameter in _as_bytes(request.rel_url.raw_query_string).split(b"&"):
+        name, _, value = parameter.partition(b"=")
+        if name == b"token":
+            # A library writes a space as +, but a person pastes a token without encoding it.
+            yield unquote_to_bytes(value.replace(b"+", b" "))
+            yield unquote_to_bytes(value)
+            yield value
+            break
+
+
+def _authorization_token(header: str) -> bytes:
+    """The bearer token or the password in an Authorization header, or nothing."""
+    scheme, _, rest = header.partition(" ")
+    credentials = _as_bytes(rest.strip())
+    if scheme.lower() == "bearer":
+        return credentials
+    if scheme.lower() == "basic":
+        with suppress(binascii.Error):
+            return b64decode(credentials).partition(b":")[2]
+    return b""
+
+
+def _matches(token: Secret, given: bytes) -> bool:
+    """Compare digests in constant time, which also hides the token's length."""
+    expected = sha256(token.text.encode()).digest()
+    return bool(given) and hmac.compare_digest(sha256(given).digest(), expected)
+
+
+def _signs(token: Secret, signature: str, body: bytes) -> bool:
+    """Whether an X-Hub-Signature-256 header was made from the token and the body."""
+    expected = hmac.new(token.text.encode(), body, sha256).hexdigest()
+    return hmac.compare_digest(_as_bytes(signature.strip().lower()), f"sha256={expected}".encode())
+
+
+def _as_bytes(text: str) -> bytes:
+    return text.encode(errors="surrogateescape")
 
 
 def _check_size(size: int) -> None:
@@ -115,15 +169,15 @@ def _check_size(size: int) -> None:
 
 
 def _topic(request: web.BaseRequest) -> str:
-    """The path, decoded, without its first slash. The query is no part of it."""
+    """The decoded path without its first slash. The query is never part of the topic."""
     path = request.rel_url.raw_path.removeprefix("/")
-    if "%2f" in path.lower():  # decoded, it would move the levels after it into the key
+    if "%2f" in path.lower():  # Decoding it would shift the later levels of the topic.
         raise RefusedError(422, "a level of a topic cannot hold a slash, so %2F cannot be used")
     return unquote(path, errors="surrogateescape")
 
 
 def _payload(request: web.BaseRequest, body: bytes) -> bytes:
-    """The body. Unless it is told otherwise, GitHub wraps its JSON in a form."""
+    """The request's payload. By default, GitHub wraps its JSON in a form field."""
     is_form = request.content_type == "application/x-www-form-urlencoded"
     if is_form and "X-GitHub-Event" in request.headers and body.startswith(b"payload="):
         return unquote_to_bytes(body.removeprefix(b"payload=").replace(b"+", b" "))
@@ -145,7 +199,7 @@ def _response(request: web.BaseRequest, status: int, text: str) -> web.Response:
 
 @asynccontextmanager
 async def open_webhook(settings: Webhook, view: View) -> AsyncIterator[Endpoint]:
-    """Listen. Requests are taken while `relay.run` runs."""
+    """Start listening. Requests are accepted while `relay.run` runs."""
     endpoint = Endpoint(settings, view)
     async with endpoint.listener.listening(settings.listen):
         yield endpoint

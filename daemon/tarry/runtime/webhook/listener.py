@@ -1,10 +1,16 @@
-"""aiohttp's server, with bounds on the number of connections and on how long each may dawdle."""
+"""aiohttp's server, with limits on the number of connections and on the time to send a request.
+
+A request is timed from its first byte. An idle connection has no timeout: a server that closes one
+can never know that a request is not already on its way, a proxy then answers 502, and senders such
+as GitHub do not try again. Idle connections are limited by their number instead. When one too many
+arrives, the connection that has been idle or sending for longest gets a 503.
+"""
 
 import asyncio
 import logging
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 
 from aiohttp import web
 
@@ -12,34 +18,56 @@ from tarry.config.settings import Address
 from tarry.errors import TarryError
 
 CONNECTIONS = 256
-TIMEOUT = 10.0  # seconds to send a whole request, from connecting or from the last answer
-HEADERS = 64  # of up to 8 kB each
-GOODBYE_TIME = 0.25
-RETRY_AFTER = 5
+TIMEOUT = 10.0  # Seconds from a request's first byte to its last.
+HEADERS = 64  # Each may have up to 8 kB.
+GOODBYE_TIME = 0.25  # Seconds for requests in progress when Tarry stops.
+RETRY_AFTER = 5  # Seconds.
 
 _BUSY = (
     b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: %d\r\nConnection: close\r\n"
     b"Content-Length: 21\r\n\r\ntoo many connections\n" % RETRY_AFTER
 )
-_UNHEARD = logging.Logger(__name__, logging.CRITICAL)  # its lines would quote a sender's headers
+# aiohttp's log lines quote a sender's URL and headers, which may hold the token.
+_SILENT = logging.Logger(__name__, logging.CRITICAL)
+_NEVER = 10**9  # Seconds.
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
 
-class Listener(web.Server):
-    """A server whose connections are on a timer, except while their request is being passed on."""
+class _Connection(web.RequestHandler):
+    """A connection that tells its listener when a request begins to arrive."""
 
-    def __init__(self, handler: Handler) -> None:
+    def __init__(self, listener: "Listener") -> None:
         super().__init__(
-            handler,
-            logger=_UNHEARD,
-            access_log=None,
+            listener,
+            loop=asyncio.get_running_loop(),
+            keepalive_timeout=_NEVER,
+            logger=_SILENT,
+            access_log=None,  # type: ignore[arg-type]
             auto_decompress=False,
             max_headers=HEADERS,
             read_bufsize=65_536,
         )
+        self._listener = listener
+
+    def data_received(self, data: bytes) -> None:
+        if data and not data.isspace():  # Some clients send a line break after a body.
+            self._listener.start_timer(self)
+        super().data_received(data)
+
+
+class Listener(web.Server):
+    """The webhook's server. It calls `handler` when a request's headers have arrived."""
+
+    def __init__(self, handler: Handler) -> None:
+        super().__init__(self._handle)
+        self._handler = handler
         self._transports: dict[web.RequestHandler, asyncio.Transport] = {}
-        self._timers: dict[web.RequestHandler, asyncio.TimerHandle] = {}  # the oldest first
+        # The connections that may be dropped, oldest first. An idle one has no timer.
+        self._timers: dict[web.RequestHandler, asyncio.TimerHandle | None] = {}
+
+    def __call__(self) -> web.RequestHandler:
+        return _Connection(self)
 
     @asynccontextmanager
     async def listening(self, address: Address) -> AsyncIterator[None]:
@@ -48,7 +76,7 @@ class Listener(web.Server):
                 self, *address, backlog=CONNECTIONS
             )
         except (OSError, UnicodeError) as error:
-            number = getattr(error, "errno", None) or 0  # negative from the resolver
+            number = getattr(error, "errno", None) or 0  # The resolver's numbers are negative.
             cause = os.strerror(number) if number > 0 else error
             raise TarryError(
                 f"the webhook cannot listen on {address}: {cause}. "
@@ -62,20 +90,22 @@ class Listener(web.Server):
                 self._drop(connection)
             await self.shutdown(GOODBYE_TIME)
 
-    @contextmanager
-    def sparing(self, connection: web.RequestHandler) -> Iterator[None]:
-        """Neither the timer nor a newcomer ends this connection meanwhile."""
-        self._stop_timer(connection)
-        try:
-            yield
-        finally:
-            self._start_timer(connection)
+    def protect(self, connection: web.RequestHandler) -> None:
+        """Keep a connection open until its request is answered, whatever the time or the load."""
+        self._forget(connection)
+
+    def start_timer(self, connection: web.RequestHandler) -> None:
+        """Start timing a request, if the connection was idle."""
+        if connection in self._timers and self._timers[connection] is None:
+            self._forget(connection)
+            loop = asyncio.get_running_loop()
+            self._timers[connection] = loop.call_later(TIMEOUT, self._drop, connection)
 
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)
         self._transports[handler] = transport
-        self._start_timer(handler)
-        if len(self._transports) > CONNECTIONS:  # idle connections must not lock a sender out
+        self._set_idle(handler)
+        if len(self._transports) > CONNECTIONS:  # Idle connections must not lock a sender out.
             oldest = next(iter(self._timers))
             self._transports[oldest].write(_BUSY)
             self._drop(oldest)
@@ -84,18 +114,27 @@ class Listener(web.Server):
         self, handler: web.RequestHandler, exc: BaseException | None = None
     ) -> None:
         super().connection_lost(handler, exc)
-        self._stop_timer(handler)
+        self._forget(handler)
         self._transports.pop(handler, None)
 
-    def _start_timer(self, connection: web.RequestHandler) -> None:
-        if connection in self._transports:
-            loop = asyncio.get_running_loop()
-            self._timers[connection] = loop.call_later(TIMEOUT, self._drop, connection)
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        self.start_timer(request.protocol)  # A pipelined request arrived during the one before.
+        try:
+            return await self._handler(request)
+        finally:
+            if request.content.at_eof():  # Otherwise the timer also limits the unread rest.
+                self._set_idle(request.protocol)
 
-    def _stop_timer(self, connection: web.RequestHandler) -> None:
-        if timer := self._timers.pop(connection, None):
+    def _set_idle(self, connection: web.RequestHandler) -> None:
+        self._forget(connection)
+        if connection in self._transports:
+            self._timers[connection] = None
+
+    def _forget(self, connection: web.RequestHandler) -> None:
+        timer = self._timers.pop(connection, None)
+        if timer:
             timer.cancel()
 
     def _drop(self, connection: web.RequestHandler) -> None:
-        self._stop_timer(connection)
+        self._forget(connection)
         self._transports.pop(connection).abort()
