@@ -226,7 +226,7 @@ def test_a_reload_sends_what_waits_to_the_new_destination(tmp_path, broker, clie
         counted(daemon, "done", 2)
         assert [(call.target, call.json) for call in up.calls] == [("/eu", [1]), ("/eu", [2, 3])]
         [tried] = down.calls
-        assert up.calls[0].headers["Idempotency-Key"] == tried.json["id"]
+        assert up.calls[0].headers["Idempotency-Key"].startswith(tried.json["id"] + "-")
 
         # From a URL to a topic.
         daemon.reload(handled(post=down.url))
@@ -234,6 +234,47 @@ def test_a_reload_sends_what_waits_to_the_new_destination(tmp_path, broker, clie
         counted(daemon, "retried", 2)
         daemon.reload(handled(publish="out/{site}", **{"cost.model": "fixed"}))
         assert client.wait(1)[0].json() == down.calls[1].json
+
+
+def test_an_idempotency_key_never_carries_two_bodies(tmp_path, broker, client):
+    def sent_after(change):
+        """The key and the body of the first attempt after a change."""
+        before = len(api.calls)
+        change()
+        wait_for(lambda: len(api.calls) > before)
+        wait_for(lambda: cli(daemon, "failed").count("HTTP 400"))
+        return api.calls[-1].headers["Idempotency-Key"], api.calls[-1].json
+
+    def retry(body, restart=False):
+        daemon.reload(handled(post=api.url, body=body))
+        if restart:
+            daemon.kill()
+            daemon.start()
+        return sent_after(lambda: cli(daemon, "failed", "--retry", "all"))
+
+    with (
+        WebServer(lambda call: 400) as api,
+        Daemon(tmp_path, handled(post=api.url, body="[id]"), broker) as daemon,
+    ):
+        first_key, [command_id] = sent_after(lambda: client.publish("s/eu", "1"))
+        assert first_key == command_id
+        fixed_key, fixed_body = retry("[count]")
+        assert fixed_body == [1] and re.fullmatch(f"{command_id}-[0-9a-f]{{16}}", fixed_key)
+        assert retry("[count]", restart=True) == (fixed_key, [1])
+        assert retry("[id]") == (command_id, [command_id])
+
+
+def test_a_409_is_retried_after_an_attempt_that_got_no_response(tmp_path, broker, client):
+    responses = iter([iter([]), 409, 200, 409])
+    with (
+        WebServer(lambda call: next(responses)) as api,
+        Daemon(tmp_path, handled(post=api.url), broker) as daemon,
+    ):
+        client.publish("s/eu", "1")
+        counted(daemon, "done", 1)
+        client.publish("s/eu", "2")
+        counted(daemon, "failed", 1)
+    assert [payloads(call.json) for call in api.calls] == [[1], [1], [1], [2]]
 
 
 def test_only_a_program_of_the_present_config_is_run(tmp_path, broker, client):

@@ -146,8 +146,19 @@ def _headers(attempt: Attempt, post: Post) -> CIMultiDict[str]:
     headers.setdefault("User-Agent", "tarry")
     if post.login:  # aiohttp's own basic authentication is limited to Latin-1.
         headers["Authorization"] = f"Basic {post.login}"
-    headers["Idempotency-Key"] = attempt.command_id
+    headers["Idempotency-Key"] = _idempotency_key(attempt)
     return headers
+
+
+def _idempotency_key(attempt: Attempt) -> str:
+    """The command's id, with a suffix if a config change has changed its body since it was sent.
+
+    A server that checks keys refuses one that comes back with another body, or replays its old
+    response. Under the same key, a corrected body would never take effect.
+    """
+    if attempt.revision:
+        return f"{attempt.command_id}-{attempt.revision}"
+    return attempt.command_id
 
 
 def _cause(error: Exception) -> str:

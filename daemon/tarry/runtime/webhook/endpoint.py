@@ -16,8 +16,7 @@ from tarry.config.settings import Secret, Settings, Webhook
 from tarry.logs import Throttle
 from tarry.monitor.view import View
 from tarry.runtime.webhook.listener import RETRY_AFTER, Listener
-from tarry.runtime.webhook.refusal import RefusedError
-from tarry.runtime.webhook.relay import Relay
+from tarry.runtime.webhook.relay import RefusedError, Relay
 
 BODY_BYTES = 2**20
 ALL_BODIES_BYTES = 32 * 2**20
@@ -54,7 +53,7 @@ class Endpoint:
         return f"webhook: {trouble}" if trouble else None
 
     def reload(self, settings: Settings) -> None:
-        self.relay.follow(settings.streams)
+        self.relay.set_streams(settings.streams)
         if settings.webhook:
             self._token = settings.webhook.token
 

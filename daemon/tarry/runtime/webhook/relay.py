@@ -1,7 +1,7 @@
 """The webhook's connection to the broker, and the checks that a request passes on its way there.
 
-A request goes by the broker as any other does. So it reaches whichever worker owns its shard, and
-is kept while the journal or the database is out.
+A request goes through the broker like any other message. It therefore reaches the worker that owns
+its shard, and the broker keeps it while the journal or the database is unavailable.
 """
 
 import asyncio
@@ -16,30 +16,55 @@ import structlog
 
 from tarry.config.settings import Settings, Stream
 from tarry.config.topics import UNSAFE
+from tarry.engine.effects import RejectedMessage
 from tarry.engine.inbound.router import Filtered, Rejection, Request, Router
+from tarry.engine.limits import REJECTED_BYTES
 from tarry.engine.open_batch import lone_size
-from tarry.monitor.view import View, states_of
+from tarry.monitor.view import View, now_of, states_of
 from tarry.mqtt import Connection, Refusal, connect
 from tarry.mqtt.link import Link
-from tarry.runtime.webhook.refusal import RefusedError
 from tarry.tasks import Wakeup, race
 
-BROKER_TIME = 5.0  # seconds for the broker to take a request; GitHub waits for 10 in all
-REFUSAL_TIME = 30.0  # seconds that a refusal shows in the readiness, unless a request passes
+BROKER_TIME = 5.0  # Seconds for the broker to accept a request. GitHub waits for 10 in all.
+REFUSAL_TIME = 30.0  # Seconds that a refusal makes Tarry unready, unless a request succeeds.
 
-# As when a shard has had no worker yet, or its worker has not taken a reload up.
+# This happens when a shard has never had a worker, or its worker has not yet reloaded.
 _UNHEARD = Refusal("nobody subscribes to its topic yet", too_large=False)
 
 
+class RefusedError(Exception):
+    """A refused request. `reason` is in our own words, with a "…" where `value` belongs."""
+
+    def __init__(
+        self, status: int, reason: str, stream: Stream | None = None, value: str | None = None
+    ) -> None:
+        self.status = status
+        self.rejection = Rejection(stream, reason, value)
+        super().__init__(self.rejection.text)
+
+    def count(self, view: View, topic: str) -> None:
+        """Show the refusal in the metrics and on the page, like a rejected MQTT message."""
+        rejection = self.rejection
+        name = rejection.stream.name if rejection.stream else None
+        shown = topic.encode(errors="replace")[:REJECTED_BYTES].decode(errors="ignore")
+        reason = f"webhook {self.status}: {rejection.reason}"
+        totals = view.totals.of(name or "")
+        totals.outcomes["rejected"] += 1
+        totals.rejections.append(
+            RejectedMessage(name, now_of(view), shown, reason, rejection.value)
+        )
+
+
 class Relay(Link):
-    """The publisher of the webhook's requests. It refuses one that would be lost beyond it."""
+    """Publishes the webhook's requests, and refuses any that would be lost afterwards."""
 
     def __init__(self, view: View) -> None:
         super().__init__(structlog.get_logger(link="webhook"))
         settings = view.settings
         self._view = view
         self._mqtt = settings.mqtt
-        self._client_id, self._alone = _client_id(settings), not settings.state.url
+        self._client_id = _client_id(settings)
+        self._alone = not settings.state.url
         self._own = {settings.mqtt.topic(it) for it in ("status", "rejected", "control", "reply")}
         self._embedded = settings.broker is not None
         self._filters: set[str] = set()
@@ -49,24 +74,26 @@ class Relay(Link):
         self._refusal_until = 0.0
         self._refusal = ""
         self._answers: set[asyncio.Future[Refusal | None]] = set()
-        self.follow(settings.streams)
+        self.set_streams(settings.streams)
 
     @property
     def trouble(self) -> str | None:
-        """Why requests are not taken, if they are not."""
+        """Why requests are being refused, or None if they are accepted."""
         refusal = self._refusal if anyio.current_time() < self._refusal_until else None
         waiting = None if self._subscribed.is_set() else "not yet subscribed"
         return self.problem or waiting or refusal
 
-    def follow(self, streams: Mapping[str, Stream]) -> None:
+    def set_streams(self, streams: Mapping[str, Stream]) -> None:
+        """Route by these streams. Requests wait until any new filter is subscribed."""
         self._router = Router(streams.values(), embedded=self._embedded)
-        before, self._filters = self._filters, {f for it in streams.values() for f in it.filters()}
+        before = self._filters
+        self._filters = {f for it in streams.values() for f in it.filters()}
         if not self._filters <= before:
             self._subscribed.clear()
             self._changed.set()
 
     async def publish(self, topic: str, payload: bytes) -> None:
-        """Returns once the broker has it. Raises RefusedError."""
+        """Publish a request, and return once the broker has it. Raises RefusedError."""
         stream = self._check(topic, payload)
         try:
             with anyio.fail_after(BROKER_TIME):
@@ -96,7 +123,8 @@ class Relay(Link):
         if not verdicts or topic in self._own:
             raise RefusedError(404, "no stream takes this topic")
         first = verdicts[0][0]
-        if problem := self._unfit(topic):
+        problem = self._topic_problem(topic)
+        if problem:
             raise RefusedError(422, problem, first)
         refusals = []
         for stream, verdict in verdicts:
@@ -135,8 +163,8 @@ class Relay(Link):
         key, _ = next(filter(None, (it.match(topic) for it in stream.subscribe.filters)))
         return key[stream.subscribe.names.index(stream.shard_by)] in stream.shards
 
-    def _unfit(self, topic: str) -> str | None:
-        """Why no broker, or not this one, would carry the topic."""
+    def _topic_problem(self, topic: str) -> str | None:
+        """Why the broker cannot carry this topic, or None if it can."""
         if not topic or "+" in topic or "#" in topic or UNSAFE.search(topic):
             return "a topic must be text in UTF-8, with no +, # or control character"
         if self._embedded and (" " in topic or ">" in topic.split("/")):
@@ -166,22 +194,22 @@ class Relay(Link):
         raise AssertionError("both jobs run until the connection is lost")
 
     async def _await_subscriptions(self) -> NoReturn:
-        """A session outlives its connection, so a later problem of the work loses no request."""
+        """Wait for each config's subscriptions. They then last through any disconnection."""
         while True:
-            await anyio.sleep(0.02)  # first, so that the work has taken a reload up
+            await anyio.sleep(0.02)  # Sleep first, so that the intake has seen a reload.
             if not self._view.work.problem:
                 self._subscribed.set()
                 await self._changed.wait()
 
     def _lost(self) -> None:
-        self._subscribed.clear()  # the broker may have lost the sessions too
+        self._subscribed.clear()  # The broker may have lost the sessions too.
         for answer in self._answers:
             if not answer.done():
                 answer.set_exception(RefusedError(503, "the connection to the broker was lost"))
 
 
 def _settle(answer: asyncio.Future[Refusal | None], refusal: Refusal | None) -> None:
-    if not answer.done():  # else its sender was told that the time is up
+    if not answer.done():  # Otherwise the request has already timed out.
         answer.set_result(refusal)
 
 
