@@ -1,5 +1,7 @@
 """`tarry demo`: the daemon with simulated devices."""
 
+import math
+
 import click
 
 
@@ -14,12 +16,12 @@ def demo(seconds: float | None) -> None:
     """Watch Tarry batch simulated devices.
 
     This runs the real daemon and the embedded broker in a temporary folder. It prints each
-    command, and the cost beside the optimum and beside no batching.
+    command, the runs saved, and the time from request to done.
 
     TARRY_HTTP_LISTEN and TARRY_BROKER_LISTEN choose its addresses. Without them it takes the
     usual ports, or free ones where those are in use.
     """
-    if seconds != seconds:
+    if seconds is not None and math.isnan(seconds):
         raise click.BadParameter("nan is not a number.", param_hint="'--seconds'")
     from tarry.cli.showcase.stage import perform  # `tarry --help` must not load the daemon
 

@@ -1,1 +1,1 @@
-"""`tarry demo`: `devices` makes up traffic, `stage` runs it, and `screen` prints what comes out."""
+"""`tarry demo`: `devices` simulates traffic, `stage` runs the daemon, and `screen` prints."""

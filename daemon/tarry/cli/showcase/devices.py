@@ -33,6 +33,7 @@ class Message(NamedTuple):
 def traffic() -> Iterator[Message]:
     """Every device's messages in order of time, without end, and the same on each run."""
     return heapq.merge(
+        _device(_author, "site", start=0.0),
         _device(_editor, "eu", start=0.0),
         _device(_editor, "us", start=0.5),
         _device(_editor, "asia", start=3.0),
@@ -59,6 +60,12 @@ def _device(story: _Story, key: str, start: float) -> Iterator[Message]:
             time += gap * pace
             yield Message(time, topic, json.dumps(payload).encode())
         time += random.uniform(2.5, 5.5)
+
+
+def _author(random: Random, _key: str, _turn: int) -> _Burst:
+    """Saves several files at once."""
+    for _ in range(random.randint(4, 7)):
+        yield random.uniform(0.03, 0.15), f"site/saved/{random.choice(_PAGES['blog'])}.md", {}
 
 
 def _editor(random: Random, site: str, turn: int) -> _Burst:

@@ -1,10 +1,10 @@
-"""What the demo prints. On a terminal the score stays at the bottom; in a pipe it recurs."""
+"""The demo's output. A terminal keeps the score at the bottom, and a pipe gets it every 10 s."""
 
 import os
 import shlex
 import shutil
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from itertools import count
 from pathlib import Path
@@ -17,15 +17,24 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from tarry.monitor.status import status
+from tarry.config.stream.destination import Run
+from tarry.core.durations import SECOND
+from tarry.monitor.explain import explain_served
+from tarry.monitor.status import mean_time_to_done
+from tarry.monitor.totals import StreamTotals
 from tarry.runtime.daemon import Daemon
-from tarry.text import printable
+from tarry.text import approximately, counted, printable
 
-_COLOURS = {"purge": "blue", "robot": "magenta", "rebuild": "cyan"}
-_SUMS = ("accepted", "pending", "batches", "unbatched", "cost", "optimum")
+_COLOURS = {"site": "green", "purge": "blue", "robot": "magenta", "rebuild": "cyan"}
 _NAMES = 34  # columns for the names in a service
 _TICK = 0.25  # seconds
 _TICKS_TO_A_SCORE = 40
+_TERMS = (
+    "Saved compares with one run for each request. To done is the mean time from a",
+    "request until its work was done, or its command was sent if nothing reports back.",
+    "A cost is the time spent working plus the time spent waiting. The optimum is the",
+    "lowest cost for someone who knew every arrival in advance.",
+)
 
 
 class _Console(Console):
@@ -42,7 +51,8 @@ class Screen:
         self._daemon = daemon
         self._console = console = _Console(highlight=False, markup=False, emoji=False)
         self._live = Live(console=console, auto_refresh=False, transient=True)
-        self._gone = False  # the reader, as after `tarry demo | head`
+        self._gone = False  # Whether the reader has gone, as after `tarry demo | head`.
+        self._runs_shown: set[str | None] = set()  # command ids
         http = daemon.settings.http
         self._page = Text(f"http://{http.local}/" if http else "off", "bold underline")
 
@@ -53,34 +63,35 @@ class Screen:
             Text(
                 "Simulated devices are sending requests over MQTT. Tarry keeps each batch open as"
             ),
-            Text("long as waiting pays, then publishes one command for it. Ctrl-C stops the demo."),
+            Text("long as waiting pays, then serves it with one run. Ctrl-C stops the demo."),
             Text(),
             Text.assemble("Watch it live:  ", self._page),
             Text.assemble("Send your own:  ", shlex.join(send), " sites/mine/changed/blog/hello"),
             Text(),
-            Text("time      stream   key     requests  waited  one command serves", "dim"),
+            Text("time      stream   key     requests  waited  one run serves", "dim"),
         )
         with self._live if self._console.is_interactive else nullcontext():
             yield
 
     async def keep_score(self) -> None:
-        """Returns once nobody reads the output."""
+        """Update the score until nobody reads the output."""
         for tick in count(1):
             await anyio.sleep(_TICK)
             if self._gone:
                 return
+            self._show_runs()
             if self._live.is_started:
                 with self._writing():
                     page = Text.assemble("Watch it live: ", self._page)
                     self._live.update(Group(Text(), self._table(), Text(), page), refresh=True)
             elif tick % _TICKS_TO_A_SCORE == 0:
-                self._print(Text(f"{strftime('%X')}  so far   {_verdict(self._rows()['all'])}"))
+                self._print(Text(f"{strftime('%X')}  so far   {_verdict(self._totals())}"))
 
     def command(self, command: Mapping[str, Any]) -> None:
         key = "/".join(command["key"].values())
         self._line(
             command["stream"],
-            printable(f"{key:<7} {command['count']:>8} {command['cost']['wait']:>6.1f}s  "),
+            _figures(key, command["count"], command["cost"]["wait"]),
             printable(_service(command["service"])),
             (printable(_remark(command)), "yellow"),
         )
@@ -90,34 +101,39 @@ class Screen:
         self._line(notice["stream"], ("rejected ", "red"), (cause, "dim"))
 
     def summary(self) -> None:
-        total = self._rows()["all"]
-        if not total["batches"]:
+        if not any(totals.reasons for totals in self._totals()):
             self._print(Text("\nStopped before the first batch was due."))
             return
-        self._print(Text(), self._table(), Text(), Text(_verdict(total), "bold"))
+        self._print(Text(), self._table(), Text(), Text(_verdict(self._totals()), "bold"))
         self._print(
-            Text("A cost is the time spent serving plus the time spent waiting.", "dim"),
-            Text("The optimum is the best schedule for someone who knew the future.", "dim"),
+            *(Text(line, "dim") for line in _TERMS),
             Text(f"\nNext: `{shlex.join(_program())} init` writes a config of your own."),
         )
 
-    def _rows(self) -> dict[str, dict[str, float]]:
-        rows: dict[str, dict[str, float]] = status(self._daemon)["streams"]
-        return {**rows, "all": {name: sum(row[name] for row in rows.values()) for name in _SUMS}}
+    def _show_runs(self) -> None:
+        """Print the new commands of streams that run a program. Those are not published."""
+        shown = set()
+        for name, stream in self._daemon.settings.streams.items():
+            if not isinstance(stream.destination, Run):
+                continue
+            for command_id, batch in self._daemon.totals.of(name).recent.items():
+                shown.add(command_id)
+                if command_id not in self._runs_shown:
+                    waited = (batch.served - batch.opened) / SECOND
+                    why = f"  ({explain_served(stream, batch)})"
+                    self._line(name, _figures("", batch.requests, waited), "a build", (why, "dim"))
+        self._runs_shown = shown
+
+    def _totals(self) -> list[StreamTotals]:
+        return [self._daemon.totals.of(name) for name in self._daemon.settings.streams]
 
     def _table(self) -> Table:
         table = Table("stream", box=None, pad_edge=False, header_style="dim")
-        for heading in ("requests", "commands", "no batching", "Tarry", "optimum", "saved"):
+        for heading in ("requests", "runs", "saved", "to done", "cost", "optimum", "no batching"):
             table.add_column(heading, justify="right")
-        for name, row in self._rows().items():
-            table.add_row(
-                Text(name, _COLOURS.get(name, "")),
-                f"{row['accepted'] - row['pending']:,}",
-                f"{row['batches']:,}",
-                *(f"{row[cost]:,.1f}s" for cost in ("unbatched", "cost", "optimum")),
-                f"{1 - row['cost'] / row['unbatched']:.0%}" if row["unbatched"] else "-",
-                style="bold" if name == "all" else None,
-            )
+        for name in self._daemon.settings.streams:
+            table.add_row(Text(name, _COLOURS.get(name, "")), *_row([self._daemon.totals.of(name)]))
+        table.add_row("all", *_row(self._totals()), style="bold")
         return table
 
     def _line(self, stream: str, *parts: str | tuple[str, str]) -> None:
@@ -139,14 +155,35 @@ class Screen:
                 os.dup2(nowhere.fileno(), sys.__stdout__.fileno() if sys.__stdout__ else 1)
 
 
-def _verdict(total: Mapping[str, float]) -> str:
-    if not total["optimum"]:
-        return "no batch has been served"
-    saved, ratio = 1 - total["cost"] / total["unbatched"], total["cost"] / total["optimum"]
-    return (
-        f"Tarry cost {abs(saved):.0%} {'more' if saved < 0 else 'less'} than no batching, "
-        f"and {ratio:.2f} times the optimum."
+def _figures(key: str, requests: int, waited: float) -> str:
+    return printable(f"{key:<7} {requests:>8} {waited:>6.1f}s  ")
+
+
+def _row(streams: Sequence[StreamTotals]) -> list[str]:
+    """The cells of the score for these streams together."""
+    requests = sum(it.batch_sizes.sum for it in streams)
+    saved = sum(it.runs_saved for it in streams)
+    time = mean_time_to_done(streams)
+    costs = (
+        sum(it.service + it.wait for it in streams),
+        sum(it.optimum for it in streams),
+        sum(it.unbatched for it in streams),
     )
+    return [
+        f"{requests:,}",
+        f"{requests - saved:,}",
+        f"{100 * saved // requests}%" if requests else "-",
+        "-" if time is None else f"{time:.1f}s",
+        *(f"{cost / SECOND:,.1f}s" for cost in costs),
+    ]
+
+
+def _verdict(streams: Sequence[StreamTotals]) -> str:
+    time = mean_time_to_done(streams)
+    if time is None:
+        return "No request is done yet."
+    saved = counted(sum(it.runs_saved for it in streams), "run")
+    return f"Tarry saved {saved}. A request was done in {approximately(time * SECOND)} on average."
 
 
 def _remark(command: Mapping[str, Any]) -> str:
@@ -169,7 +206,7 @@ def _service(service: Mapping[str, Any]) -> str:
 
 
 def _program() -> list[str]:
-    """How to run this same installation again. After `make demo`, it is not on PATH."""
+    """The command that runs this installation. After `make demo`, tarry is not on PATH."""
     if Path(sys.argv[0]).name != "tarry":
         return [sys.executable, "-m", "tarry"]
     found = shutil.which("tarry")

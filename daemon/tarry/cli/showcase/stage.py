@@ -29,7 +29,7 @@ _RETRY = 0.5  # seconds
 
 
 def perform(seconds: float | None) -> None:
-    configure_logs(logging.ERROR)  # the screen already tells of each rejection
+    configure_logs(logging.ERROR)  # The screen shows rejections itself.
     with ExitStack() as stack:
         try:
             settings = _settings(Path(stack.enter_context(TemporaryDirectory(prefix="tarry-"))))
@@ -49,7 +49,7 @@ def _settings(folder: Path) -> Settings:
     usual = load(None, {})
     assert usual.http and usual.broker
     text = files(__package__).joinpath("streams.toml").read_text() + '\n[state]\ndir = "state"\n'
-    with ExitStack() as held:  # until both are chosen, so that they differ
+    with ExitStack() as held:  # Keep each port bound until both are chosen, so they differ.
         for section, address in (("http", usual.http), ("broker", usual.broker.listen)):
             listen = environ.get(f"TARRY_{section.upper()}_LISTEN")
             listen = listen or f"{address.host}:{_free_port(*address, held)}"
@@ -88,19 +88,19 @@ async def _play(daemon: Daemon, screen: Screen) -> None:
 
 
 async def _be_devices(daemon: Daemon, screen: Screen, trips: TaskGroup) -> NoReturn:
-    """Be the devices, the robots and the other consumers, over MQTT like any others."""
+    """Act as the devices, the robots and the other consumers, as an ordinary MQTT client."""
     mqtt, messages = daemon.settings.mqtt, traffic()
 
     def hear(topic: str, payload: bytes, _retained: bool, _ticket: int) -> None:
         with suppress(ValueError, LookupError, TypeError):  # anyone may publish on these topics
             document = json.loads(payload)
             if topic == mqtt.topic("rejected"):
-                return screen.rejection(document)
+                screen.rejection(document)
+                return
             screen.command(document)
             if topic.endswith("/trip"):
                 seconds = trip_time(document["service"]["reach"])
                 trips.start_soon(make_trip, topic.removesuffix("trip"), seconds, document["id"])
-        return None
 
     async def make_trip(corridor: str, seconds: float, command_id: Any) -> None:
         await anyio.sleep(seconds)
