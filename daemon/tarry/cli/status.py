@@ -141,7 +141,7 @@ def _reasons(streams: dict[str, Any]) -> list[str]:
         elif stream["open_batches"]:
             subject = f"a batch of {counted(stream['pending'], 'request')} is"
         else:
-            subject = "idle; the last batch"
+            subject = "no batch is open; the last one"
         lines.append(f"{name}: {subject} {stream['why']}")
     return ["", *lines] if lines else []
 

@@ -1,7 +1,17 @@
-// What became of a stream's commands, what they really cost, and what went wrong.
+// The state of a stream's commands, their measured cost, and recent trouble.
 
 import { List, clone, html, redraw, write } from "./dom.js";
 import { counted, number, timeOfDay } from "./format.js";
+
+const MEANINGS = {
+  "in flight": "Commands that have started and are not done yet",
+  held: "Batches that are due, but whose command cannot start yet",
+  retrying: "Commands that had a temporary failure and will be tried again",
+  failed: "Commands that “tarry failed” lists",
+  unheard: "Commands that nobody subscribed to",
+  "waiting to start": "Commands that are queued behind others",
+  done: "Commands that succeeded",
+};
 
 export class HandlerPanel {
   constructor(element) {
@@ -13,9 +23,11 @@ export class HandlerPanel {
     this.element.hidden = !figures.length;
     write(this.element.querySelector("h3"), stream.handler ? "Handler" : "Commands");
     redraw(this.element.querySelector(".figures"), figures, () =>
-      figures.map(([count, name, mood]) =>
-        html("li", count ? mood : "", html("b", "", number(count)), ` ${name}`),
-      ),
+      figures.map(([count, name, mood]) => {
+        const item = html("li", count ? mood : "", html("b", "", number(count)), ` ${name}`);
+        item.title = MEANINGS[name];
+        return item;
+      }),
     );
     const { costs } = stream;
     const measured = this.element.querySelector(".measured");
