@@ -150,6 +150,17 @@ def test_check_warns_of_what_is_valid_and_hardly_meant(tmp_path, line, warning):
     assert done.stderr.startswith(f"tarry: warning: t.toml: streams.low.{warning}")
 
 
+def test_check_points_out_a_post_with_no_cost_and_each_fix_silences_it(tmp_path):
+    config = '[streams.s]\nsubscribe = "in/#"\npost = "http://127.0.0.1:1/scan"\n'
+    done = check(tmp_path, config)
+    assert done.returncode == 0
+    assert done.stderr.startswith("tarry: warning: t.toml: streams.s.cost: not set")
+    for fix in ('cost = "30s" and max_wait = "5m"', "cost.learn = true"):
+        assert fix in done.stderr
+        fixed = check(tmp_path, config + fix.replace(" and ", "\n"))
+        assert (fixed.returncode, fixed.stderr) == (0, "")
+
+
 def test_check_finds_a_function_that_is_not_submodular(tmp_path):
     (tmp_path / "square.py").write_text("def make():\n    return lambda r: r.total() ** 2\n")
     (tmp_path / "t.toml").write_text(

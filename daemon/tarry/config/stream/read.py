@@ -80,6 +80,8 @@ def advice_on(stream: Stream) -> Iterator[tuple[str, str]]:
                 "this is taken as an MQTT topic; to call a URL, write post in its place",
             )
         case Post() as post:
+            if "cost" not in json.loads(stream.definition):
+                yield "cost", _missing_cost(stream)
             if stream.body and not post.sends_body:
                 yield "method", f"{post.method} sends no body; remove body, or change the method"
             if "authorization" in map(str.lower, post.headers):
@@ -92,6 +94,17 @@ def advice_on(stream: Stream) -> Iterator[tuple[str, str]]:
                     yield "run", f"{{{name}}} is passed as it is written; {fix}"
     if stream.body and stream.keep == "none" and "requests" in stream.body.fields:
         yield "body", 'it reads requests, which keep = "none" leaves empty; remove keep'
+
+
+def _missing_cost(stream: Stream) -> str:
+    fix = 'cost = "30s"'
+    if "max_wait" not in json.loads(stream.definition):
+        fix += ' and max_wait = "5m"'
+    return (
+        "not set, so Tarry takes the response time as the cost of a call. If the endpoint answers "
+        f"at once and works later, nothing will be batched: write what a call is worth, as in {fix}"
+        ". If it answers when the work is done, write cost.learn = true"
+    )
 
 
 def _read_values(table: Table) -> Values:
