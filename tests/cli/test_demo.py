@@ -18,12 +18,14 @@ import pytest
 
 from tarry.cli.showcase.devices import traffic, trip_time
 from tarry.cli.showcase.stage import _free_port
+from tarry.engine.commands.attempt import Result
 from tests.support.browser import chromium
 from tests.support.daemon import TARRY, tarry
 from tests.support.monitored import Process
 from tests.support.programs import free_port, wait_for
 
 S = 1_000_000
+BUILD_TIME = 3 * S // 2
 
 
 @pytest.fixture
@@ -61,16 +63,21 @@ def totals_after(seconds):
     process = Process(files("tarry.cli.showcase").joinpath("streams.toml").read_text())
     engine = process.take({}, 0).engine
     events = [*takewhile(lambda it: it.time < seconds, traffic())]
-    docking = []
+    docking, builds = [], []
     for now in range(0, seconds * S + 1, S // 20):
         while events and events[0].time * S <= now:
             engine.receive(now, *events.pop(0)[1:])
         while docking and docking[0][0] <= now:
             engine.deliveries.hear(now, heappop(docking)[1], b"")
+        while builds and builds[0][0] <= now:
+            engine.deliveries.finished(builds.pop(0)[1], Result("done"), BUILD_TIME)
         engine.answer(now)
         process.step(now)
         while process.attempts:
             attempt = process.attempts.pop()[1]
+            if attempt.stream.name == "site":
+                builds.append((now + BUILD_TIME, attempt.number))
+                continue
             back = now + trip_time(json.loads(attempt.body)["service"]["reach"]) * S
             engine.deliveries.accepted(attempt.number)
             heappush(docking, (back, f"ward/{attempt.key['corridor']}/docked"))
@@ -84,7 +91,8 @@ def test_the_first_command_is_due_within_two_seconds():
 @pytest.mark.parametrize("seconds", [4, 5, 30, 300])
 def test_every_stream_shows_a_saving_from_the_first_seconds_on(seconds):
     streams = totals_after(seconds)
-    assert len(streams) == 3
+    assert len(streams) == 4
+    assert all(it.runs_saved for it in streams)
     assert all(it.optimum <= it.service + it.wait < 0.9 * it.unbatched for it in streams)
 
 
@@ -114,11 +122,13 @@ def test_a_newcomer_follows_what_it_prints_and_ends_it_with_ctrl_c(env, tmp_path
             page.locator(".row", has_text="mine").wait_for()
             page.locator(".rejections", has_text="ward/west/call").wait_for()
             page.locator(".measured", has_text="cost.per_unit").wait_for()  # a robot has docked
-            assert page.locator(".card h2").all_inner_texts() == ["purge", "robot", "rebuild"]
+            page.locator(".measured", has_text='"fixed"').wait_for()  # the program has run
+            names = page.locator(".card h2").all_inner_texts()
+            assert names == ["site", "purge", "robot", "rebuild"]
         process.send_signal(signal.SIGINT)
         rest = process.stdout.read()
-    assert re.search(r"^all +\d+ +\d+( +[\d.]+s){3} +-?\d+%$", rest, re.M)
-    assert re.search(r"^Tarry cost \d+% \w+ than no batching, and \d\.\d\d times the", rest, re.M)
+    assert re.search(r"^all +\d+ +\d+ +\d+%( +[\d.]+s){4}$", rest, re.M)
+    assert re.search(r"^Tarry saved \d+ runs\. A request was done in [\d.]+ m?s on", rest, re.M)
     assert "\x1b" not in rest
     assert not (tmp_path / "own").exists()
 
@@ -130,7 +140,8 @@ def test_on_a_terminal_it_keeps_score_and_gives_the_cursor_back(env):
         os.fdopen(reader, errors="replace") as screen,
     ):
         os.close(writer)
-        until(screen, "no batching.*Tarry.*optimum")
+        until(screen, "runs.*saved.*to done.*cost.*optimum")
+        until(screen, "site.*a build.*(wait|held)")
         until(screen, "a trip out to")
         process.terminate()
         until(screen, r"\x1b\[\?25h")
