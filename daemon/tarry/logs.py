@@ -58,6 +58,11 @@ class Throttle:
         self._per_second = per_second
         self._streams: defaultdict[object, _Allowance] = defaultdict(_Allowance)
 
+    def is_spent(self, stream: str) -> bool:
+        """Whether a line for this stream would be skipped now."""
+        allowance = self._streams[stream]
+        return allowance.logged >= self._per_second and allowance.second == int(monotonic())
+
     def __call__(self, event: str, **facts: object) -> None:
         allowance = self._streams[facts.get("stream")]
         second = int(monotonic())

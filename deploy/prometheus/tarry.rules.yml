@@ -91,6 +91,14 @@ groups:
           summary: The handler of {{ $labels.stream }} is retried, and gets nothing done.
           description: The log and the live page give the cause of each attempt's end.
 
+      - alert: TarryStreamBraked
+        expr: max by (job, stream) (tarry_braked) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Tarry has slowed {{ $labels.stream }} down, because attempts fail for several keys.
+          description: The destination may be down. `tarry status` shows the latest failure.
+
       # The second half is for on_failure = "drop", which keeps nothing.
       - alert: TarryCommandsFailed
         expr: >

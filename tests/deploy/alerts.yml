@@ -115,6 +115,17 @@ tests:
     promql_expr_test:
       - {<<: *quiet, eval_time: 13m, exp_samples: [{labels: '{alertname="TarryHandlerFailing", stream="down"}', value: 1}]}
 
+  - name: a brake that stays on in one worker, beside one that successes keep releasing
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'tarry_braked{stream="down", instance="a"}', values: 1x9}
+      - {series: 'tarry_braked{stream="down", instance="b"}', values: 0x9}
+      - {series: 'tarry_braked{stream="flaky", instance="a"}', values: 1 1 1 0 1 1 1 0 1 1}
+    promql_expr_test:
+      - {<<: *quiet, eval_time: 4m}
+      - {<<: *quiet, eval_time: 6m, exp_samples: [{labels: '{alertname="TarryStreamBraked", stream="down"}', value: 1}]}
+
   - name: failures that are kept or dropped, and commands that nobody hears
     interval: 1m
     input_series:

@@ -90,6 +90,9 @@ def test_a_refused_command_is_kept_and_tried_again_while_other_keys_go_on(rig):
     wait_for(lambda: daemon.metric("tarry_publish_refusals_total") >= 3)
     assert daemon.metric("tarry_outbox_commands") == 2
     assert "not authorized" in daemon.log
+    shown = daemon.cli("status").stdout
+    assert " of s had a temporary failure, most recently: not authorized" in shown
+    assert '"kind":"retried","text":"not authorized' in daemon.get("/page/live.json")[1]
     (broker.folder / "acl").write_text(everything)
     broker.process.send_signal(signal.SIGHUP)
     assert peer.payloads(3) == [3, 1, 2]

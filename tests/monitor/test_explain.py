@@ -7,6 +7,7 @@ import pytest
 import structlog
 from structlog.testing import LogCapture
 
+from tarry.cli.status import _report
 from tarry.core.batch import REASONS, Batch, Cause
 from tarry.engine.commands.attempt import Result
 from tarry.monitor.explain import explain_served
@@ -109,6 +110,16 @@ def test_a_held_batch_names_what_holds_it_once(line, ending, key, because):
     assert shown(process)["why"] == why
 
 
+def test_a_stream_that_learns_says_why_it_does_not_wait():
+    process, lines = logged(LEARNS)
+    send(process, 1)
+    because = "because nothing shows yet that waiting would help"
+    assert reasons(lines) == [
+        ("batch opened", f"not waiting, {because}"),
+        ("command", f"did not wait, {because}"),
+    ]
+
+
 def test_every_cause_and_reason_has_words():
     config = Process(stream("s")).settings.streams["s"]
     for cause in get_args(Cause):
@@ -134,6 +145,53 @@ def test_one_streams_warnings_never_hide_anothers():
         process.receive(1, f"in/{name}/eu", {"level": 2})  # a rejection
     assert [line["event"] == "rejected" for line in lines if line["stream"] == "t"] == [False, True]
     assert len(lines) == (1 + 5) + 2
+
+
+def fail_three_keys(process, seconds, keys):
+    for key in keys:
+        send(process, seconds, key)
+    for _ in keys:
+        process.end(seconds * S + 10, Result("retry", "HTTP 503", retry_after=3_000 * S))
+
+
+def test_the_brake_shows_everywhere_and_its_flapping_does_not_flood_the_log():
+    process, lines = logged(AT_ONCE, logging.INFO)
+
+    def about_the_brake():
+        return [(it["log_level"], it.get("cause")) for it in lines if "the stream" in it["event"]]
+
+    fail_three_keys(process, 1, "abc")
+    assert about_the_brake() == [("warning", "HTTP 503")]
+    assert process.samples("s")["tarry_braked"] == 1
+    [line] = [it for it in _report(status(process)) if it.startswith("slowed")]
+    assert line.startswith("slowed  s: Slowed down for the last 1 s, because attempts are failing")
+    assert "HTTP 503" in line
+
+    send(process, 2, "probe")
+    send(process, 2.5, "next")
+    assert shown(process)["why"].startswith("held, because the stream is slowed down")
+    process.end(3 * S)
+    process.end(4 * S)
+    assert about_the_brake()[1:] == [("info", None)]
+    assert (process.samples("s")["tarry_braked"], shown(process)["brake"]) == (0, None)
+    retries = "retry   3 commands of s had a temporary failure, most recently: HTTP 503"
+    assert retries in _report(status(process))
+
+    fail_three_keys(process, 10, "def")
+    assert shown(process)["brake"]
+    assert len(about_the_brake()) == 2
+    send(process, 70, "probe")
+    process.end(71 * S, Result("retry", "HTTP 502"))
+    assert about_the_brake()[2:] == [("warning", "HTTP 502")]
+
+
+def test_an_attempt_that_a_restart_interrupted_shows_as_a_retry():
+    before, _ = logged(AT_ONCE)
+    send(before, 1)
+    after = Process(AT_ONCE)
+    after.take(before.sessions[0].journal, 5 * S)
+    assert shown(after)["deliveries"]["retried"] == 1
+    assert [it.text for it in after.totals.of("s").troubles] == ["interrupted by a restart"]
 
 
 def run_alone(process, times, took):

@@ -107,10 +107,17 @@ def _alarms(answer: dict[str, Any]) -> Iterator[str]:
     """Problems that do not affect readiness. An older daemon's answer lacks these keys."""
     if answer.get("reload_failed"):
         yield "reload  FAILED, so the old config still runs; `tarry check` says why"
-    if failed := answer.get("failed"):
-        yield f"failed  {failed:,}; see `tarry failed`"
+    if answer.get("failed"):
+        yield f"failed  {answer['failed']:,}; see `tarry failed`"
     for name, stream in answer["streams"].items():
-        if unheard := stream.get("deliveries", {}).get("unheard"):
+        if stream.get("brake"):
+            yield f"slowed  {name}: {stream['brake']}"
+        elif stream.get("retrying"):
+            commands = counted(stream["retrying"], "command")
+            cause = f", most recently: {stream['retry_cause']}" if stream.get("retry_cause") else ""
+            yield f"retry   {commands} of {name} had a temporary failure{cause}"
+        unheard = stream.get("deliveries", {}).get("unheard")
+        if unheard:
             yield f"unheard {unheard:,} of {name}: nobody subscribed to its commands"
 
 
@@ -167,7 +174,7 @@ def _work(streams: dict[str, Any]) -> list[str]:
     rows = [
         [name, *(f"{n:,}" for n in (*(stream[it] for it in _WORK), *_ended(stream)))]
         for name, stream in streams.items()
-        if stream.get("handler") or stream.get("held")
+        if stream.get("handler") or stream.get("held") or stream.get("retrying")
     ]
     names = ["stream", *(name.replace("_", " ") for name in _WORK), *_ENDS]
     return ["", *_table([names, *rows], names=1), *_note(_WORK_TERMS)] if rows else []

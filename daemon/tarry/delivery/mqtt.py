@@ -186,6 +186,9 @@ class Output(Link):
             retry = self._engine.deliveries.refused(number, message, refusal.reason)
             if retry:
                 self._outbox.refused(number, self._now(), retry)
+                # The engine reports no attempt at a direct command, so show the cause from here.
+                trouble = Trouble(self._now(), "retried", refusal.reason)
+                self._totals.of(message.stream).add_trouble(trouble)
             else:
                 self._outbox.delivered(number)
             facts = self._count_refusal(message, refusal.reason)

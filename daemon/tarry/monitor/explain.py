@@ -1,9 +1,10 @@
-"""Why a batch waits, in plain words. The log, `tarry status` and the live page all use these.
+"""Why a batch waits, in plain words, for the log, `tarry status` and the live page.
 
 No sentence here contains a key or a payload.
 """
 
 import json
+from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple, cast
 
@@ -19,6 +20,8 @@ from tarry.text import approximately
 
 TINY_COST = SECOND // 2  # A learned cost below this allows waits of two seconds at most.
 HINT_BATCHES = 4  # The hint needs this many batches in a row that had a tiny cost.
+
+BRAKE_CAUSE = "attempts are failing for several keys, so the destination may be down"
 
 _CAUSES: dict[Cause, str] = {
     "eager": "nothing shows yet that waiting would help",
@@ -41,7 +44,7 @@ _EARLY: dict[Reason, str] = {
     "footprint": "the batch covered too many locations to keep open",
 }
 _OBSTACLES = {
-    "brake": "the destination seems to be down, and only one command at a time is tried",
+    "brake": "the stream is slowed down until an attempt succeeds",
     "busy": "the previous run for this key is not done yet",
     "retrying": "the previous command for this key is being retried",
     "paused": "Tarry is stopping, or is not subscribed to the done topic yet",
@@ -99,6 +102,23 @@ def obstacle_of(state: StreamState, batch: KeyState, now: int) -> str | None:
     if key in state.queue.retrying:
         return "retrying"
     return "busy" if key in state.queue.in_flight else "paused"
+
+
+def explain_brake(states: Sequence[StreamState], now: int) -> str | None:
+    """Say why a stream is slowed down, or return None if the brake is off in all its `states`."""
+    for state in states:
+        since = state.queue.gate.brake.since
+        if since is not None:
+            return (
+                f"Slowed down for the last {approximately(max(now - since, SECOND))}, "
+                f"because {BRAKE_CAUSE}. The latest failure: {state.queue.last_cause}. "
+                "One success restores full speed."
+            )
+    return None
+
+
+def is_braked(states: Sequence[StreamState]) -> bool:
+    return any(state.queue.gate.brake.since is not None for state in states)
 
 
 def cost_hint(stream: Stream, totals: StreamTotals) -> Hint | None:

@@ -19,7 +19,7 @@ from tarry.core.key_state import KeyState
 from tarry.engine.commands.state import Command
 from tarry.engine.inbound.router import Key
 from tarry.engine.stream_state import StreamState
-from tarry.monitor.explain import explain_open, explain_served, obstacle_of
+from tarry.monitor.explain import explain_open, explain_served, is_braked, obstacle_of
 from tarry.monitor.status import health, mean_time_to_done, stream_status
 from tarry.monitor.totals import Excerpt, Recent, StreamTotals, excerpt
 from tarry.monitor.view import View, now_of, states_of
@@ -49,6 +49,7 @@ def live(view: View, page: int) -> dict[str, Any]:
         "to_wall": max((it.engine.skew for it in view.work.sessions), default=0) / SECOND,
         "unheard": sum(totals.of(name).deliveries["unheard"] for name in streams),
         "workers": _workers(view.work.shards()),
+        "braked": [clipped(name) for name in streams if is_braked(states_of(view, name))],
         "any_handler": any(it.start_limits.handler for it in streams.values()),
         "total": _total([totals.of(name) for name in streams]),
         "page": page,

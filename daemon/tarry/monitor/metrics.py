@@ -1,4 +1,4 @@
-"""The daemon's state as Prometheus metrics, worked out when they are scraped."""
+"""The daemon's state as Prometheus metrics, computed at each scrape."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -20,6 +20,7 @@ from tarry.core.batch import REASONS
 from tarry.core.durations import SECOND
 from tarry.engine.effects import OUTCOMES, Outcome
 from tarry.monitor.cost_bound import factor
+from tarry.monitor.explain import is_braked
 from tarry.monitor.totals import DELIVERIES, Histogram, StreamTotals
 from tarry.monitor.view import View, backlog_of, clock_skew, states_of, stream_names
 
@@ -97,7 +98,7 @@ class _Collector(Collector):
 
     def _traffic(self) -> Iterator[Metric]:
         requests = CounterMetricFamily(
-            "tarry_requests", "Requests, by what became of them.", labels=["stream", "outcome"]
+            "tarry_requests", "Requests, by outcome.", labels=["stream", "outcome"]
         )
         batches = CounterMetricFamily(
             "tarry_batches", "Batches served, by reason.", labels=["stream", "reason"]
@@ -116,7 +117,7 @@ class _Collector(Collector):
         )
         done = SummaryMetricFamily(
             "tarry_request_done_seconds",
-            "From each request's arrival until its command was done, or issued if no handler.",
+            "From a request's arrival until its command was done or, with no handler, issued.",
             labels=["stream"],
         )
         for labels, it in named.items():
@@ -156,13 +157,13 @@ class _Collector(Collector):
         }
         yield _histogram(
             "tarry_service_seconds",
-            "How long the handler took over each attempt that succeeded.",
+            "How long the handler took for each attempt that succeeded.",
             {(name,): it.service_times for name, it in handled.items()},
         )
         yield self._by_stream(
             CounterMetricFamily,
             "tarry_predicted_seconds",
-            "How long the costs in use said that those attempts would take.",
+            "The time that the costs in use predicted for the attempts that succeeded.",
             lambda name: handled[name].predicted / SECOND if name in handled else None,
         )
         yield _histogram(
@@ -215,6 +216,10 @@ class _Collector(Collector):
             "commands_in_flight": (
                 "Commands that a handler has been given, and that have not yet ended.",
                 lambda name: backlogs[name].in_flight,
+            ),
+            "braked": (
+                "Whether the stream is slowed down because attempts fail for several keys.",
+                lambda name: is_braked(states_of(view, name)),
             ),
             "failed_commands": (
                 "Commands that `tarry failed` lists.",

@@ -8,7 +8,7 @@ from typing import Any
 from tarry.config.settings import Stream
 from tarry.core.durations import SECOND
 from tarry.engine.stream_state import StreamState
-from tarry.monitor.explain import cost_hint, explain_open, explain_served
+from tarry.monitor.explain import cost_hint, explain_brake, explain_open, explain_served
 from tarry.monitor.totals import DELIVERIES, StreamTotals
 from tarry.monitor.view import View, backlog_of, clock_skew, now_of, states_of, stream_names
 
@@ -42,6 +42,7 @@ def health(view: View) -> dict[str, Any]:
 def stream_status(view: View, stream: Stream) -> dict[str, Any]:
     states, totals = states_of(view, stream.name), view.totals.of(stream.name)
     hint = cost_hint(stream, totals)
+    backlog = backlog_of(view, stream.name)
     return {
         "policy": str(stream.policy),
         "open_batches": sum(len(state.scheduler.open_keys) for state in states),
@@ -51,7 +52,7 @@ def stream_status(view: View, stream: Stream) -> dict[str, Any]:
         "filtered": totals.outcomes["filtered"],
         "batches": totals.reasons.total(),
         "handler": stream.start_limits.handler,
-        **backlog_of(view, stream.name)._asdict(),
+        **backlog._asdict(),
         "deliveries": {outcome: totals.deliveries[outcome] for outcome in DELIVERIES},
         "cost": (totals.service + totals.wait) / SECOND,
         "optimum": totals.optimum / SECOND,
@@ -61,6 +62,8 @@ def stream_status(view: View, stream: Stream) -> dict[str, Any]:
         "time_to_done": mean_time_to_done([totals]),
         "why": _why(view, stream, states, totals),
         "hint": hint._asdict() if hint else None,
+        "brake": explain_brake(states, now_of(view)),
+        "retry_cause": totals.retry_cause if backlog.retrying else None,
     }
 
 

@@ -153,6 +153,7 @@ class StreamTotals:
     time_to_done: int = 0  # The sum over those requests.
     # By command id: the number of requests, and the sum of their stamps.
     unfinished: OrderedDict[str, tuple[int, int]] = field(default_factory=OrderedDict)
+    retry_cause: str | None = None  # The latest temporary failure.
     hint_logged: bool = False
 
     @property
@@ -220,6 +221,8 @@ class StreamTotals:
 
     def add_trouble(self, trouble: Trouble) -> None:
         """Add a trouble. A repeat replaces its earlier copy, so it does not push others out."""
+        if trouble.kind == "retried":
+            self.retry_cause = trouble.text
         for same in [it for it in self.troubles if it[1:] == trouble[1:]]:
             self.troubles.remove(same)
         self.troubles.append(trouble)
@@ -245,7 +248,7 @@ class Totals:
         now: int,
         started: int,
         commit_time: int | None,
-        states: Mapping[str, StreamState] = {},
+        states: Mapping[str, StreamState],
     ) -> None:
         """Add one step. `states` are its engine's streams, and `started` is when that began."""
         if commit_time is not None:

@@ -7,7 +7,7 @@ So the engine does no extra work for the log, and a flood costs a bounded amount
 
 from collections.abc import Mapping, Reversible
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from logging import DEBUG
 from typing import cast
 
@@ -18,11 +18,19 @@ from tarry.core.key_state import KeyState
 from tarry.engine.effects import Delivery, Effects, Served
 from tarry.engine.stream_state import StreamState
 from tarry.logs import Throttle
-from tarry.monitor.explain import cost_hint, explain_open, explain_served, obstacle_of
+from tarry.monitor.explain import (
+    BRAKE_CAUSE,
+    cost_hint,
+    explain_open,
+    explain_served,
+    is_braked,
+    obstacle_of,
+)
 from tarry.monitor.totals import Totals
 
 FOLLOWED = 16  # The most open batches that the log follows in one stream.
 BATCH_LINES = 10  # The most lines a second about the open batches of one stream.
+BRAKE_PAUSE = 60 * SECOND  # The least time between two warnings about one stream's brake.
 
 
 @dataclass(slots=True)
@@ -37,9 +45,9 @@ class _Told:
 class EffectLog:
     """Writes the log lines of one session."""
 
-    def __init__(self, log: FilteringBoundLogger, totals: Totals | None = None) -> None:
+    def __init__(self, log: FilteringBoundLogger, totals: Totals) -> None:
         self._log = log
-        self._totals = totals or Totals()
+        self._totals = totals
         self._verbose = log.is_enabled_for(DEBUG)
         self._rejections = Throttle(log.warning)
         self._warnings = Throttle(log.warning, per_second=1)
@@ -48,8 +56,10 @@ class EffectLog:
         self._batches = Throttle(log.debug, per_second=BATCH_LINES)
         self._followed: dict[str, dict[KeyState, _Told]] = {}  # by stream
         self._newest: dict[str, int] = {}  # When each stream's newest known batch opened.
+        self._braked: set[str] = set()  # The streams that the log last said were slowed down.
+        self._next_brake_warning: dict[str, int] = {}
 
-    def write(self, effects: Effects, states: Mapping[str, StreamState] = {}, now: int = 0) -> None:
+    def write(self, effects: Effects, states: Mapping[str, StreamState], now: int) -> None:
         """Log one step. The totals must already include it."""
         for it in effects.rejected:
             self._rejections("rejected", stream=it.stream, topic=it.topic, reason=it.text)
@@ -57,8 +67,12 @@ class EffectLog:
             self._warnings(text, stream=stream)
         for delivery in effects.deliveries:  # First, because an end lets the next command start.
             self._delivery(delivery)
-        for name in {it.stream for it in effects.deliveries} & states.keys():
-            self._hint(states[name])
+        for name in self._braked.union(it.stream for it in effects.deliveries):
+            if name in states:
+                self._brake(states[name], now)
+                self._hint(states[name])
+            else:
+                self._braked.discard(name)
         if not self._verbose:
             return
         for served in effects.served:
@@ -66,7 +80,9 @@ class EffectLog:
         for name in self._followed.keys() - states.keys():
             del self._followed[name]
         for name, state in states.items():
-            if state.scheduler.open_keys or self._followed.get(name):
+            if not state.scheduler.open_keys:
+                self._followed.pop(name, None)
+            elif not self._batches.is_spent(name):
                 self._follow(state, now)
                 self._announce(state, now)
 
@@ -76,8 +92,8 @@ class EffectLog:
         followed = self._followed.setdefault(name, {})
         known = self._newest.get(name, -1)
         oldest_first = cast(Reversible[KeyState], state.scheduler.open_keys.values())
-        newest = islice(reversed(oldest_first), BATCH_LINES)
-        for batch in reversed([it for it in newest if it.opened > known]):
+        unknown = takewhile(lambda it: it.opened > known, reversed(oldest_first))
+        for batch in reversed(list(islice(unknown, BATCH_LINES))):
             self._newest[name] = batch.opened
             told = self._tell("batch opened", state, batch, now)
             if len(followed) < FOLLOWED:
@@ -134,6 +150,23 @@ class EffectLog:
         else:
             fate = "see `tarry failed`" if it.kept else "dropped"
             self._failures(f"command failed; {fate}", **facts)
+
+    def _brake(self, state: StreamState, now: int) -> None:
+        """Log when the brake goes on and off. A few bad keys can make it do so again and again."""
+        name = state.stream.name
+        if not is_braked([state]):
+            if name in self._braked:
+                self._braked.remove(name)
+                self._log.info("the stream is back at full speed", stream=name)
+        elif name not in self._braked and now >= self._next_brake_warning.get(name, 0):
+            self._braked.add(name)
+            self._next_brake_warning[name] = now + BRAKE_PAUSE
+            self._log.warning(
+                "the stream is slowed down until an attempt succeeds",
+                stream=name,
+                why=BRAKE_CAUSE,
+                cause=state.queue.last_cause,
+            )
 
     def _hint(self, state: StreamState) -> None:
         totals = self._totals.of(state.stream.name)

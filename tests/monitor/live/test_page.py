@@ -189,6 +189,20 @@ def test_a_tiny_learned_cost_gets_a_hint_with_the_lines_to_paste(watch):
     expect(view.locator(".hint pre")).to_have_text('cost = "30s"\nmax_wait = "5m"')
 
 
+def test_the_brake_is_announced_until_an_attempt_succeeds(watch):
+    watched, view = watch(BUILD)
+    watched.send("in/s/eu", "in/s/us", "in/s/asia")
+    watched.skip(1)
+    for _ in range(3):
+        watched.finish(Result("retry", "exit 75"))
+    expect(view.get_by_role("alert")).to_have_text("Slowed down, because attempts keep failing: s.")
+    expect(view.locator(".brake")).to_contain_text("The latest failure: exit 75.")
+    watched.skip(60)
+    watched.finish()
+    expect(view.locator(".brake")).to_be_hidden()
+    expect(view.locator("#notice")).to_be_hidden()
+
+
 def test_a_command_in_flight_since_before_a_restart_has_a_row(watch):
     watched, view = watch(BUILD)
     watched.send("in/s/eu")

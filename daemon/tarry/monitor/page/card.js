@@ -39,6 +39,8 @@ export class Card {
     say(".empty", stream.rows.length ? "" : whyEmpty(stream));
     say(".refused h3", `${number(stream.rejected)} rejected`);
     this.element.classList.toggle("idle", !stream.rows.length);
+    say(".brake", stream.brake ?? "");
+    this.#find(".brake").hidden = !stream.brake;
     this.#find(".troubled").hidden = !stream.troubles.length;
     this.#find(".refused").hidden = !stream.rejections.length;
 

@@ -37,6 +37,8 @@ export function verdict({ batches, cost, wait, optimum, unbatched }) {
 const EXCESS_CAUSES = {
   policy: "the policy waited too long or too little",
   handler: "batches were held for a busy handler",
+  brake: "batches were held while attempts kept failing",
+  concurrency: "batches were held for “concurrency”",
   rate: "batches were held for “rate”",
   cooldown: "batches were held for “cooldown”",
   urgent: "urgent requests served batches early",
