@@ -144,11 +144,12 @@ async def test_the_records_that_a_killed_worker_of_1_0_left_are_served(url):
     assert [ids(it) for it in served] == [["a1", "a3"], ["b1"], ["b2"]]
 
 
-async def test_a_database_of_format_2_opens(url):
-    sql(url, SCHEMA_1.read_text() + SCHEMA_1.with_name("records-2.sql").read_text())
+@pytest.mark.parametrize(("number", "counts"), [(2, (4, 2, 1)), (3, (4, 3, 1))])
+async def test_a_database_of_a_later_format_opens(url, number, counts):
+    sql(url, SCHEMA_1.read_text() + SCHEMA_1.with_name(f"records-{number}.sql").read_text())
     async with open_postgres(url) as journal:
         found = await journal.load()
-    assert (found.requests, len(found.commands), len(found.failed)) == (4, 2, 1)
+    assert (found.requests, len(found.commands), len(found.failed)) == counts
 
 
 @pytest.mark.parametrize("part", ["schema", "format"])
