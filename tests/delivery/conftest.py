@@ -2,6 +2,20 @@ import pytest
 
 from tarry.config.load import read_settings
 from tarry.engine.commands.attempt import Attempt
+from tests.support.brokers import Mosquitto
+from tests.support.clients import Client
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Mosquitto(tmp_path) as broker:
+        yield broker
+
+
+@pytest.fixture
+def client(broker):
+    with Client(broker.port) as client:
+        yield client
 
 
 @pytest.fixture

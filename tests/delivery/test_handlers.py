@@ -10,26 +10,12 @@ import trustme
 from click.testing import CliRunner
 
 from tarry.cli import tarry
-from tests.support.brokers import Mosquitto
-from tests.support.clients import Client
 from tests.support.daemon import TARRY, Daemon
 from tests.support.programs import free_port, wait_for
 from tests.support.recipes import Builds, Cloudflare, add_secrets, recipe
 from tests.support.web import WebServer
 
 VERBOSE = ("sh", "-c", 'exec "$@" -v', "sh", *TARRY)
-
-
-@pytest.fixture
-def broker(tmp_path):
-    with Mosquitto(tmp_path) as broker:
-        yield broker
-
-
-@pytest.fixture
-def client(broker):
-    with Client(broker.port) as client:
-        yield client
 
 
 def handled(name="s", **keys):

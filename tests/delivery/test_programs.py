@@ -5,26 +5,12 @@ import os
 import signal
 
 import psutil
-import pytest
 
 from deploy.cluster.servers import Postgres, postgres_programs
-from tests.support.brokers import Mosquitto
 from tests.support.clients import Client
 from tests.support.daemon import TARRY, Daemon
 from tests.support.postgres import sql
 from tests.support.programs import absent, free_port, gone, require, wait_for
-
-
-@pytest.fixture
-def broker(tmp_path):
-    with Mosquitto(tmp_path) as broker:
-        yield broker
-
-
-@pytest.fixture
-def client(broker):
-    with Client(broker.port) as client:
-        yield client
 
 
 def config(**keys):
