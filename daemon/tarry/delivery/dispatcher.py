@@ -1,4 +1,4 @@
-"""The hand-over of the engine's attempts to the three ways of delivering: publish, post and run."""
+"""Passes each of the engine's attempts to the code for its destination: publish, post or run."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -20,18 +20,18 @@ from tarry.engine.records import Outgoing
 from tarry.tasks import race
 
 Way = Callable[[Attempt], None]
-"""A way of delivering. It begins an attempt without waiting, and `Deliveries` hears the rest."""
+"""Begins an attempt without waiting. The result goes to the engine's `Deliveries` later."""
 
 
 class Handler(Protocol):
     """A program or a URL, as a call that returns when the work is done or has failed."""
 
     async def attempt(self, attempt: Attempt, begun: Callable[[], None]) -> Result:
-        """`begun` is called when the work itself begins, so that only that is timed."""
+        """Make one attempt. Call `begun` when the work itself begins, so that only it is timed."""
 
 
 class Dispatcher:
-    """The attempts of one session that are running."""
+    """Starts, tracks and stops the attempts of one session."""
 
     def __init__(
         self,
@@ -70,7 +70,7 @@ class Dispatcher:
             await race(calls, once_ready)
 
     def send(self, effects: Effects) -> None:
-        """Call it once the effects' changes are committed."""
+        """Start and withdraw attempts. The changes in `effects` must already be committed."""
         for attempt in effects.attempts:
             self._ways[type(attempt.stream.destination)](attempt)
         if effects.withdrawn:
@@ -80,7 +80,7 @@ class Dispatcher:
                 scope.cancel()
 
     def _publish(self, attempt: Attempt) -> None:
-        """The output link answers for the broker, and the reports link for the consumer."""
+        """Put the message in the outbox. `delivery.mqtt` reports what becomes of it."""
         number, stream, command_id, key, body, *_ = attempt
         assert isinstance(stream.destination, Publish)
         topic, retain = stream.destination.topic.fill(key), stream.destination.retain_commands
@@ -88,7 +88,7 @@ class Dispatcher:
         self._outbox.add([(number, message)])
 
     def _call(self, tasks: TaskGroup, handler: Handler, attempt: Attempt) -> None:
-        """Each call is a task, so a slow one holds up nothing else."""
+        """Start the call in a task of its own, so that a slow call delays nothing else."""
         self._calls[attempt.number] = anyio.CancelScope()
         tasks.start_soon(self._await_result, handler, attempt)
 
@@ -98,14 +98,15 @@ class Dispatcher:
         def begun() -> None:
             nonlocal began
             began = self._now()
-            # Only at a post's end is it sure that the server has counted it, if it ever will.
+            # A post counts for the rate from its end. Only then has the server surely seen it.
             if isinstance(attempt.stream.destination, Run):
                 self._engine.deliveries.reached(number)
                 self._answered()
 
         with self._calls[number]:
             result = await handler.attempt(attempt, begun)
-            # Whatever stops Tarry may have stopped the handler too. The next start tries again.
+            # The signal that stops Tarry may have stopped the handler too. So a failure during a
+            # stop is ignored, and the next start tries again.
             if result.outcome == "done" or not self._engine.stopping:
                 self._engine.deliveries.finished(number, result, self._now() - began)
         del self._calls[number]

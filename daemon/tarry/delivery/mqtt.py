@@ -24,36 +24,36 @@ from tarry.mqtt.failures import BadPacketError, HungUpError, TooLargeError
 from tarry.mqtt.link import FIRST_BACKOFF, Link, SubscribingLink
 from tarry.tasks import race
 
-SUBSCRIBE_TIME = 2.0  # seconds that commands wait for the intake, so that the status need not flap
+SUBSCRIBE_TIME = 2.0  # Seconds to wait for the intake, so that the status does not flap.
 REMINDER = 60 * SECOND
 UNHEARD = "a command went nowhere: nobody subscribes to its topic"
 
 ONLINE = b'{"state": "online"}'
 OFFLINE = b'{"state": "offline"}'
 
-SMALL = 1024  # bytes: no hang-up is put down to a payload of this size
+SMALL = 1024  # A disconnect is never blamed on the size of a payload of this many bytes or fewer.
 
-# AWS IoT announces its limit on packets, and hangs up over a lower one on payloads.
+# AWS IoT announces its limit on packets, but disconnects at a lower limit on payloads.
 KNOWN_LIMITS: dict[int | None, int] = {149_504: 131_072}
 
 
 class SizeLimit:
-    """What the broker's answers have shown so far.
+    """An estimate of the broker's limit on payloads, for a broker that does not announce it.
 
-    A hang-up does not say whether the size or the topic was at fault. It is put down to the size
-    until a payload that is known to fit fails on the same topic.
+    A disconnect does not say whether the size or the topic was at fault. The size gets the blame
+    until a payload that is known to fit also fails on that topic.
     """
 
     def __init__(self) -> None:
         self.known: int | None = None
-        self._largest = 0  # payload that was taken
-        self._too_large = 0  # the smallest that was not
-        self._topic = ""  # of that one
-        self._barred: set[str] = set()
+        self._largest = 0  # The size of the largest payload that was accepted.
+        self._too_large = 0  # The size of the smallest that was not.
+        self._topic = ""  # The topic of that payload.
+        self._barred: set[str] = set()  # Topics that fail at any size.
 
     @property
     def safe(self) -> int | None:
-        """The size to seal batches at, if there is reason for one."""
+        """The size at which to close batches, if there is evidence of a limit."""
         if self._too_large > self._largest:
             return max(self._too_large // 2, self._largest)
         return self.known
@@ -64,7 +64,7 @@ class SizeLimit:
             self._barred.discard(message.topic)
 
     def explains(self, message: Outgoing, said_so: bool) -> bool:
-        """Whether its size is why the broker would not take this message."""
+        """Note a rejected message, and tell whether its size was probably the reason."""
         size, topic = len(message.payload), message.topic
         if said_so or (size > max(self._largest, SMALL) and topic not in self._barred):
             self._largest = min(self._largest, size - 1)
@@ -80,9 +80,8 @@ class SizeLimit:
 class Output(Link):
     """The link that publishes the outbox.
 
-    With `announce`, it keeps the retained status up to date.
-
-    "online" waits until the intake has `subscribed`, so whoever sees it may send requests.
+    With `announce`, it also maintains the daemon's retained status. The status becomes "online"
+    only after the intake has subscribed, so a client that sees it can safely send requests.
     """
 
     def __init__(
@@ -110,8 +109,8 @@ class Output(Link):
         self._subscribed = subscribed
         self._refusals = Throttle(self._log.warning)
         self._limit = SizeLimit()
-        self._unheard: int | None = None  # the message whose answer is about to come
-        self._reminders: dict[str, int] = {}  # when to log an unheard command again, by stream
+        self._unheard: int | None = None  # The latest message that had no subscriber.
+        self._reminders: dict[str, int] = {}  # When to log an unheard command again, by stream.
 
     def send(self) -> None:
         if self.connection and not self.problem:
@@ -131,12 +130,14 @@ class Output(Link):
 
     def _connect(self) -> AbstractAsyncContextManager[Connection]:
         will = (self._status, OFFLINE) if self._status else None
-        # Where the broker gives both links one client id, a clean start would wipe the requests.
+        # Some brokers give both links one client id. A clean start would then delete the requests.
         return connect(self._mqtt, client_id=self._client_id, persistent=True, will=will)
 
     async def _serve(self, connection: Connection) -> NoReturn:
         if not connection.retains:
-            self._warn_once("the broker retains nothing, so neither the status nor any command")
+            self._warn_once(
+                "the broker retains nothing, so the status and commands are not retained"
+            )
         self._limit.known = KNOWN_LIMITS.get(connection.max_packet)
         self._engine.prefer_packets(self._limit.safe)
         await race(connection.closed, partial(self._open, connection))
@@ -146,7 +147,7 @@ class Output(Link):
         with anyio.move_on_after(SUBSCRIBE_TIME) as wait:
             if self._status:
                 await self._subscribed()
-        # Commands wait for this answer: a link that cannot carry it must not count against one.
+        # Commands wait for this answer, so that a broken link is not blamed on a command.
         await self._announce(connection, OFFLINE if wait.cancelled_caught else ONLINE)
         self.problem = None
         self._answered()
@@ -165,7 +166,7 @@ class Output(Link):
                 self._log.warning("status not published", cause=str(error))
 
     def _lost(self) -> None:
-        """A reason that describes the broker, such as a quota, counts against no command."""
+        """Look for a message to blame, unless the broker gave a reason such as a quota."""
         said_so = isinstance(self.cause, TooLargeError)
         suspect = isinstance(self.cause, HungUpError | BadPacketError)
         if culprit := self._outbox.link_lost(STRIKES if said_so else int(suspect)):
@@ -210,7 +211,7 @@ class Output(Link):
         self._outbox.delivered(number)
         self._engine.prefer_packets(self._limit.safe)
         facts = self._count_refusal(message, reason)
-        if message.stream is None:  # kept, rejections and replies would fill the journal
+        if message.stream is None:  # Keeping rejections and replies would fill the journal.
             self._engine.deliveries.rejected(number, reason)
             self._refusals("notice refused and dropped", **facts)
         elif too_large and self._engine.deliveries.too_large(number, message, self._outbox):
@@ -221,7 +222,7 @@ class Output(Link):
             self._log.error("command set aside", stream=message.stream, **facts)
 
     def _count_refusal(self, message: Outgoing, reason: str) -> dict[str, object]:
-        """Gives the facts for the log."""
+        """Count a refusal, and return its fields for the log."""
         self._totals.of(message.stream or "").refusals += 1
         return {"topic": message.topic, "bytes": len(message.payload), "cause": reason}
 
@@ -238,8 +239,8 @@ class Output(Link):
 class Reports(SubscribingLink):
     """The link that hears the `done` topics. It connects only once a stream has one.
 
-    A report is acknowledged as it is read. If a kill comes before the next commit, the command
-    is sent again, as it would be had the kill come a moment sooner.
+    A report is acknowledged as soon as it is read. If Tarry is killed before the next commit, the
+    command is sent again, just as if the report had not yet arrived.
     """
 
     def __init__(
@@ -265,7 +266,7 @@ class Reports(SubscribingLink):
         return super().fault if self._engine.reports.wanted else None
 
     def update_filters(self) -> None:
-        """Take up the engine's filters. Call it once they are journalled."""
+        """Subscribe to the engine's present filters. They must already be journalled."""
         if self._filters is not self._engine.reports.wanted:
             self._filters = self._engine.reports.wanted
             self._changed.set()
@@ -289,7 +290,7 @@ class Reports(SubscribingLink):
 
     async def _update_subscriptions(self, connection: Connection, granted: set[str]) -> str | None:
         engine = self._engine
-        # Old filters go first: where one overlaps a new one, a report could come twice.
+        # Unsubscribe first. If an old filter overlaps a new one, a report could come twice.
         if stale := engine.reports.stale:
             await connection.unsubscribe(stale)
             engine.unsubscribed(stale, engine.reports)

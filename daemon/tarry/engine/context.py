@@ -1,4 +1,4 @@
-"""What all the streams of an engine share."""
+"""The state that all the streams of one engine share."""
 
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -21,20 +21,21 @@ class EngineContext:
         self.changes = changes
         self.random = random
         self.effects = Effects()
-        self.now = 0  # of the latest input
-        self.skew = self.first_skew = skew  # from a stamp to the wall clock's time
-        self.max_packet: int | None = None  # as the broker announced it
-        self.safe_packet: int | None = None  # as its hang-ups have shown
-        self.memory_bytes = 0  # that the open batches take, in memory or in the journal
-        self.heard_since = 0  # since when the broker could send again what it thinks unread
-        self.urgent = False  # whether the changes hold one that must not wait for a later commit
+        self.now = 0  # The stamp of the latest input.
+        self.skew = skew  # Wall-clock time minus stamp time, in microseconds.
+        self.first_skew = skew  # The skew at the start. Open batches list their times with it.
+        self.max_packet: int | None = None  # The packet limit that the broker announced.
+        self.safe_packet: int | None = None  # A lower limit that its disconnects have suggested.
+        self.memory_bytes = 0  # The size of all open batches.
+        self.heard_since = 0  # Since when the broker has been able to redeliver messages.
+        self.urgent = False  # Whether the changes must be committed without the usual delay.
         self._notices: set[int] = set()  # The rejections and replies in the outbox.
         self._rejected_topic = mqtt.topic("rejected")
         self._reads: deque[tuple[int, Callable[[Any], None]]] = deque()
 
     @property
     def wanted(self) -> list[int]:
-        """The records to `supply` next."""
+        """The numbers of the records that the shell should read and `supply` next."""
         return [number for number, _ in islice(self._reads, READS)] if self._reads else []
 
     def notify(self, topic: str, payload: bytes) -> None:
@@ -65,26 +66,27 @@ class EngineContext:
         self.notify(self._rejected_topic, notice)
 
     def read(self, number: int, then: Callable[[Any], None]) -> None:
-        """Call `then` with a record, or None if it is gone. Calls come in the order asked for."""
+        """Call `then` with a record, or with None if it is gone. Reads finish in order."""
         if not self._reads and (record := self.changes.uncommitted(number)):
             then(record)
         else:
             self._reads.append((number, then))
 
     def supply(self, asked: list[int], rows: Mapping[int, bytes]) -> None:
-        """Answer the first reads, which `wanted` gave as `asked`, with the journal's rows."""
+        """Finish the reads in `asked`, which came from `wanted`, with the journal's rows."""
         for number in asked:
             record = decode(number, rows[number]) if number in rows else None
             self._reads.popleft()[1](record or self.changes.uncommitted(number))
 
     def take_report(self) -> Effects:
-        """The effects for monitoring. The others stay."""
+        """Take the effects that are for monitoring, and leave those that need a commit."""
         report = self.effects
         self.effects = Effects(report.changes, report.outgoing, report.attempts, report.withdrawn)
         report.outgoing, report.attempts, report.withdrawn = [], [], []
         return report
 
     def take(self) -> Effects:
-        effects, self.effects, self.urgent = self.effects, Effects(), False
+        effects, self.effects = self.effects, Effects()
+        self.urgent = False
         effects.changes = self.changes.take()
         return effects

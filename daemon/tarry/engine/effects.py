@@ -1,4 +1,4 @@
-"""What the engine asks of the shell."""
+"""The results of one step of the engine: what to store, what to send and what to report."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -21,10 +21,10 @@ class Served(NamedTuple):
     """A batch that was served, for the metrics and the page."""
 
     stream: str
-    command_id: str | None  # None where every request was cancelled
+    command_id: str | None  # None if every request was cancelled.
     batch: Batch
-    stamps: Sequence[int]  # of its requests, in order
-    policy: Policy  # that served it, which a reload may since have replaced
+    stamps: Sequence[int]  # When each of its requests arrived, in order.
+    policy: Policy  # The policy that served it. A reload may have replaced that since.
     rule: Rule
 
 
@@ -34,7 +34,7 @@ class RejectedMessage(NamedTuple):
     stream: str | None
     stamp: int
     topic: str
-    reason: str  # in our own words, with a "…" where `value` goes
+    reason: str  # Tarry's own text, with a "…" where `value` goes.
     value: str | None
 
     @property
@@ -48,14 +48,14 @@ class Delivery(NamedTuple):
     stream: str
     command_id: str
     outcome: Literal["done", "retried", "failed"]
-    cause: str = ""  # in our own words
-    output: str = ""  # in the handler's, so no page may show it
+    cause: str = ""  # Tarry's own text, which the page may show.
+    output: str = ""  # The handler's text. It may hold secrets, so the page never shows it.
     attempts: int = 0
-    took: int | None = None  # where a handler did the work
-    predicted: int = 0  # what the costs in use said that would be
-    opened: int = 0  # the stamp of the batch's first request
+    took: int | None = None  # How long the handler worked, if that is known.
+    predicted: int = 0  # How long the costs in use predicted that it would work.
+    opened: int = 0  # The stamp of the batch's first request.
     retry_in: int = 0
-    kept: bool = False  # whether a failed command is in `tarry failed`
+    kept: bool = False  # Whether a failed command is kept for `tarry failed`.
 
 
 class Effects(Struct, gc=False):
@@ -66,7 +66,7 @@ class Effects(Struct, gc=False):
     """
 
     changes: Changes = field(default_factory=Changes)
-    outgoing: list[tuple[int, Outgoing]] = []  # by record number
+    outgoing: list[tuple[int, Outgoing]] = []  # Each message with its record's number.
     attempts: list[Attempt] = []
     withdrawn: list[int] = []  # Attempts to stop, or to take out of the outbox.
 
@@ -76,5 +76,5 @@ class Effects(Struct, gc=False):
     served: list[Served] = []
     rejected: list[RejectedMessage] = []
     deliveries: list[Delivery] = []
-    delays: list[tuple[str, str, int]] = []  # stream, limit, how long
-    warnings: list[tuple[str, str]] = []  # stream, and our own words
+    delays: list[tuple[str, str, int]] = []  # The stream, the limit, and how long it held.
+    warnings: list[tuple[str, str]] = []  # The stream, and Tarry's own text.

@@ -28,12 +28,15 @@ def rejection(rejected: RejectedMessage, payload: bytes) -> bytes:
 
 
 def size(value: object) -> int:
-    """The bytes that a value takes in a reply."""
+    """The size of a value in a reply, in bytes."""
     return len(_encode(value))
 
 
 def shown(entry: dict[str, Any], payload: bytes, room: int) -> dict[str, Any]:
-    """A failure with its command. Past `room`, only the command's start and the output's end."""
+    """Add the command to a failure's entry.
+
+    If that exceeds `room`, keep only the start of the command and the end of the output.
+    """
 
     def holding(command: bytes, output: str) -> dict[str, Any]:
         return entry | {"output": output, "command": msgspec.Raw(b"{%b}" % command)}
@@ -55,7 +58,7 @@ def reply(order: Order, outcome: dict[str, Any]) -> bytes:
 def _start_of(payload: bytes) -> bytes:
     start = payload[:REJECTED_BYTES]
     try:
-        # An incremental decoder leaves out a character that the cut went through.
+        # An incremental decoder leaves out a character that was cut in two.
         return b'"payload":' + _encode(codecs.getincrementaldecoder("utf-8")().decode(start))
     except UnicodeDecodeError:
         return b'"payload_base64":"%b"' % b64encode(start)

@@ -1,4 +1,4 @@
-"""An open batch as the engine holds it: a command in the making, and its place in the journal."""
+"""An open batch in the engine: its command as it grows, and its records in the journal."""
 
 from array import array
 from collections.abc import Mapping, Sequence
@@ -22,13 +22,13 @@ from tarry.engine.commands.encode import (
 from tarry.engine.inbound.router import Key, Request
 from tarry.engine.records import Arrival, Cancelled, ChangeBuffer, Due, Pending
 
-_PACKET_HEADER = 16  # bytes of a PUBLISH beside its topic and payload
+_PACKET_HEADER = 16  # Bytes in a PUBLISH packet, apart from its topic and payload.
 
-# Bytes of memory beside the text, as measured on CPython 3.11. They make up `memory_bytes`.
+# These are bytes of memory in addition to the text itself, as measured on CPython 3.11.
 REQUEST_OVERHEAD = 64
-BATCH_BYTES = 2_048  # not in `memory_bytes`, since `max_keys` limits the batches
-_FREE_NAMES = 4  # BATCH_BYTES covers a batch's first few
-_NAME_BYTES = 160  # a node or resource in a service
+BATCH_BYTES = 2_048  # This is not part of `memory_bytes`, because `max_keys` limits it.
+_FREE_NAMES = 4  # BATCH_BYTES covers this many names.
+_NAME_BYTES = 160  # For each node or resource in a service.
 _ID_BYTES = 320
 _PIECE_BYTES = 128
 
@@ -43,25 +43,25 @@ class OpenBatch:
 
     def __init__(self, stream: Stream, key: Key, frame: int, tuning: Tuning) -> None:
         key_bytes = len(encode(key))
-        self.tuning = tuning  # that it opened under
+        self.tuning = tuning  # The costs, policy and caps that it opened under.
         self.listing = _listing(stream)
-        # The most bytes that the command takes so far, and that its packet adds.
+        # An upper bound on the command's size so far, and on what its MQTT packet adds.
         self.size = frame + key_bytes
         self.header: int | None = None
         if isinstance(stream.destination, Publish):
             topic = stream.destination.topic
             self.header = _PACKET_HEADER + len(topic.text.encode()) + len(topic.names) * key_bytes
-        self.room = 0  # the size to which it may grow
-        self.memory_bytes = 0  # or what it takes in the journal, if that is more
+        self.room = 0  # The size to which the command may grow.
+        self.memory_bytes = 0  # Its size in memory or in the journal, whichever is larger.
         self.records = array("q")
-        self.unsaved: list[Arrival] | None = None  # what the next commit will journal
-        # Where requests have ids: the stamp, footprint and entry of each that is not cancelled.
+        self.unsaved: list[Arrival] | None = None  # The requests that are not yet journalled.
+        # If requests have ids: the stamp, footprint and entry of each one that is not cancelled.
         self.by_id: dict[str, tuple[int, Footprint, bytes]] | None = (
             {} if stream.fields.id else None
         )
 
     def reserve(self, footprint: Footprint, entry: bytes, gain: Gain, room: int) -> int:
-        """Grow by a request, if the command then fits `room`. Returns that size either way."""
+        """Reserve space for a request if it fits in `room`. Returns the size that it would need."""
         size = self.size + self.listing.growth(footprint.location, entry)
         first = not self.listing.stamps
         if first or gain is not NO_GAIN:
@@ -75,7 +75,7 @@ class OpenBatch:
         return size
 
     def add(self, footprint: Footprint, identity: str, entry: bytes, arrival: Arrival) -> None:
-        """List a request that has its room."""
+        """List a request whose space has been reserved."""
         stamp, topic, payload = arrival
         self.listing.add(stamp, footprint.location, entry)
         if self.unsaved is None:
@@ -92,13 +92,13 @@ class OpenBatch:
         self.records.append(changes.put(Cancelled(stream, stamp, request_id)))
 
     def save(self, stream: str, due: Due, changes: ChangeBuffer) -> None:
-        """Journal what is new, in one record however many requests that is."""
+        """Journal all the new requests in one record."""
         if self.unsaved:
             self.records.append(changes.put(Pending(stream, self.unsaved, due)))
             self.unsaved = None
 
     def adopt(self, number: int, record: Pending) -> bool:
-        """In recovery: keep the journal's record, if `save` would only write the same again."""
+        """During recovery, keep the journal's record if `save` would write the same requests."""
         if self.unsaved != record.requests:
             return False
         self.records.append(number)
@@ -140,7 +140,7 @@ class OpenBatches(dict[Key, OpenBatch]):
 
     def __init__(self, key_names: Sequence[str]) -> None:
         self._names = key_names
-        # By name and value of a key's part. It is made when a part is first asked for.
+        # The keys by the name and value of each part. It is built when it is first needed.
         self._index: dict[tuple[str, str], dict[Key, None]] | None = None
 
     def open(self, key: Key, batch: OpenBatch) -> None:
@@ -172,7 +172,7 @@ class OpenBatches(dict[Key, OpenBatch]):
 
 
 def _id_bytes(request_id: str, footprint: Footprint) -> int:
-    """What it takes to be able to cancel a request. A short location's footprint is shared."""
+    """The memory needed to be able to cancel a request. Short locations share one footprint."""
     location = footprint.location
     short = isinstance(location, str) and len(location) <= CACHED_TEXT
     if short and len(footprint.pieces) <= CACHED_PIECES:
@@ -181,7 +181,7 @@ def _id_bytes(request_id: str, footprint: Footprint) -> int:
 
 
 def lone_size(request: Request, topic: str, payload: bytes) -> int:
-    """The most bytes that the command of this request alone would take."""
+    """An upper bound on the size of a command that holds only this request."""
     stream, footprint = request.stream, request.footprint
     frame = frame_size(stream.name, stream.key_names, bool(stream.start_limits))
     entry = b""

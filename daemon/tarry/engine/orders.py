@@ -1,4 +1,4 @@
-"""Carrying out the orders of the control topic, and answering them."""
+"""Carries out the orders that arrive on the control topic, and answers them."""
 
 from collections.abc import Callable, Mapping
 from heapq import nsmallest
@@ -14,9 +14,9 @@ from tarry.engine.inbound.control import Order
 from tarry.engine.records import CommandRecord, FailureRecord, Outgoing
 from tarry.engine.stream_state import StreamState
 
-LISTED = 100  # failed commands in one reply, at most
+LISTED = 100  # The most failed commands in one reply.
 _REPLY_BYTES = 1_000_000
-_AROUND_ENTRIES = 64  # bytes: the packet's header, and the members that hold the entries
+_AROUND_ENTRIES = 64  # Bytes for the packet's header and the JSON around the entries.
 
 Reply = Callable[[dict[str, Any]], None]
 
@@ -24,8 +24,10 @@ Reply = Callable[[dict[str, Any]], None]
 def flush(now: int, order: Order, states: Mapping[str, StreamState]) -> dict[str, Any]:
     counts, queued = [], 0
     for state in states.values():
-        counts += (flushed := state.flush(now, order.key))
-        queued += len(flushed) if state.scheduler.gate else 0
+        flushed = state.flush(now, order.key)
+        counts += flushed
+        if state.scheduler.gate:
+            queued += len(flushed)
     outcome = {"batches": len(counts), "requests": sum(counts)}
     return outcome | {"queued": queued} if queued else outcome
 
@@ -45,9 +47,9 @@ def manage_failed(
     reply: Reply,
     overhead: int,
 ) -> None:
-    """List, show, retry or drop failed commands. To show one, the reply awaits the journal.
+    """List, show, retry or drop failed commands. Showing one needs a read from the journal.
 
-    `overhead` is the bytes of the reply's topic, and of what every reply to this order holds.
+    `overhead` is the size in bytes of the reply's topic and of the fields that every reply has.
     """
     failed = commands.failed
     limits = context.max_packet, context.safe_packet, _REPLY_BYTES
@@ -58,10 +60,15 @@ def manage_failed(
         entries = [_entry(it, context.skew) for it in listed[:LISTED]]
         while len(entries) > 1 and notices.size(entries) > room:
             entries.pop()
-        return reply({"failed": entries, "more": len(listed) > len(entries)})
-    chosen = [*failed] if order.id == "all" else [*filter(None, [failed.find(order.id)])]
+        reply({"failed": entries, "more": len(listed) > len(entries)})
+        return
+    found = failed.find(order.id)
+    chosen = [found] if found else []
+    if order.id == "all":
+        chosen = [*failed]
     if order.action == "show" and chosen:
-        return _show(chosen[0], context, reply, room)
+        _show(chosen[0], context, reply, room)
+        return
     context.urgent = True
     left = 0
     for command in chosen:
@@ -70,7 +77,7 @@ def manage_failed(
         elif not commands.requeue(command):
             left += 1
     error = {"error": f"{left} cannot be retried: {REMOVED}"} if left else {}
-    return reply({"commands": len(chosen) - left, **error})
+    reply({"commands": len(chosen) - left, **error})
 
 
 def _entry(command: Command, skew: int) -> dict[str, Any]:
@@ -92,9 +99,10 @@ def _show(command: Command, context: EngineContext, reply: Reply, room: int) -> 
         entry["output"] = record.output if record else ""
 
     def with_command(record: CommandRecord | Outgoing | None) -> None:
-        if record is None:  # it was dropped meanwhile
-            return reply({"commands": 0})
-        return reply({"commands": 1, "failed": [notices.shown(entry, record.payload, room)]})
+        if record is None:  # It was dropped meanwhile.
+            reply({"commands": 0})
+        else:
+            reply({"commands": 1, "failed": [notices.shown(entry, record.payload, room)]})
 
     context.read(cast(int, command.state_record), with_output)
     context.read(command.number, with_command)

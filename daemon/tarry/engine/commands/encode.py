@@ -25,22 +25,22 @@ _COMMAND = (
     b'{"id":"%b","stream":%b,"key":%b,"reason":"%b","opened_at":"%b","due_at":"%b",'
     b'"cost":{"service":%b,"wait":%b%b},"service":%b,"count":%d,"requests":[%b]}'
 )
-SHORT_SERVICE = 34  # bytes of an empty service, or of any reach
-_LONGEST = {  # bytes of each value whose length has a bound
+SHORT_SERVICE = 34  # The size in bytes of an empty service, or of any service of a line.
+_LONGEST = {  # The greatest size in bytes of each value that has one.
     "id": 26,
     "reason": max(map(len, REASONS)),
     "opened_at": len("2026-01-01T00:00:00.000000Z"),
     "due_at": len("2026-01-01T00:00:00.000000Z"),
-    "cost.service": 24,  # any float
+    "cost.service": 24,  # This fits any float.
     "cost.wait": 24,
     "service": SHORT_SERVICE,
     "count": 10,
 }
-_HELD = b',"held":%b'  # only where a batch can be held
+_HELD = b',"held":%b'  # Only streams that can hold a batch have this field.
 _FRAME = len(_COMMAND.replace(b"%b", b"").replace(b"%d", b"")) + sum(_LONGEST.values())
 _ID_TIME = 10  # The characters of a ULID that hold its time.
 _RECEIVED_AT = b'"received_at":"'
-_CROCKFORD = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ" * 8  # the digit for each byte's last five bits
+_CROCKFORD = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ" * 8  # Maps a byte's low five bits to a digit.
 
 
 class Listing:
@@ -65,9 +65,9 @@ class Listing:
 
 
 class LastListing:
-    """The same under keep = "last".
+    """The requests that a command lists under keep = "last", and when each request came.
 
-    A location keeps room for its longest entry, since a cancellation can bring that one back.
+    Each location reserves space for its longest entry, because a cancellation can bring it back.
     """
 
     __slots__ = ("_last", "stamps")
@@ -101,15 +101,15 @@ def encode_entry(
 
 
 def retimed(entry: bytes, step: int) -> bytes:
-    """An entry as it would have been written, had the wall clock been stepped before it."""
-    start = entry.index(_RECEIVED_AT) + len(_RECEIVED_AT)  # in a string, its quotes are escaped
+    """Correct an entry's `received_at` for a step of the wall clock."""
+    start = entry.index(_RECEIVED_AT) + len(_RECEIVED_AT)  # Inside a string, quotes are escaped.
     end = start + _LONGEST["opened_at"]
     time = _stamp_of(entry[start : end - 8]) + int(entry[end - 7 : end - 1])
     return entry[:start] + timestamp(time + step) + entry[end:]
 
 
 def frame_size(stream: str, key_names: Sequence[str], can_hold: bool = False) -> int:
-    """The most that a command takes beside its requests, its service's names and `encode(key)`."""
+    """An upper bound on a command's size, without its requests, service names and key values."""
     names = len(encode(stream)) + sum(len(encode(name)) + 1 for name in key_names)
     held = len(_HELD % b"") + _LONGEST["cost.wait"] if can_hold else 0
     return _FRAME + names + held
@@ -141,7 +141,7 @@ def encode_command(
 
 
 class _Command(Struct, forbid_unknown_fields=True):
-    """A command, with the parts that a split leaves alone as their bytes."""
+    """A decoded command. The fields that a split does not change stay as raw JSON."""
 
     id: str
     stream: Raw
@@ -158,8 +158,8 @@ class _Command(Struct, forbid_unknown_fields=True):
 def split(message: Outgoing, below: int) -> list[Outgoing]:
     """Halve a command until its parts are below this size, or can shrink no further.
 
-    The parts share the requests out, and each has a new id and the whole `service`, which covers
-    them. Whatever is not a command as Tarry writes it, such as a `body`, stays whole.
+    Each part has a share of the requests, a new id and the whole `service`. A message that is not
+    in Tarry's own format, such as the result of `body`, cannot be split.
     """
     if len(message.payload) < below:
         return [message]
@@ -171,7 +171,7 @@ def split(message: Outgoing, below: int) -> list[Outgoing]:
     if len(listed) < 2 or 4 * sum(map(len, listed)) < len(message.payload):
         return [message]
     middle = len(listed) // 2
-    count = whole.count * middle // len(listed)  # `keep` may list fewer than were served
+    count = whole.count * middle // len(listed)  # With `keep`, fewer may be listed than counted.
     random, parts = Random(whole.id), []
     for requests, served in (listed[:middle], count), (listed[middle:], whole.count - count):
         new_id = whole.id[:_ID_TIME] + ulid(0, random)[_ID_TIME:]

@@ -12,12 +12,12 @@ from tarry.engine.inbound.router import Key
 from tarry.engine.limits import UNANSWERED_BYTES
 from tarry.engine.records import Outgoing
 
-Item = tuple[int, Outgoing]  # with its record's number, which gives the order
+Item = tuple[int, Outgoing]  # A message and its number, which gives the order.
 _Queue = tuple[str | None, Key]
 
 FIRST_RETRY = SECOND // 2
 LAST_RETRY = 30 * SECOND
-STRIKES = 3
+STRIKES = 3  # A message is blamed once it has ended this many connections by itself.
 _OVERHEAD = 600  # The bytes of memory that a message and its command take, beside their text.
 
 _number = itemgetter(0)
@@ -25,32 +25,33 @@ _number = itemgetter(0)
 
 @dataclass(slots=True)
 class _Blocked:
-    """The commands of one key, waiting behind the first, which the broker refused."""
+    """A command that the broker refused, and the later commands of its key."""
 
     items: list[Item] = field(default_factory=list)
     delay: int = FIRST_RETRY
-    trying: int | None = None
+    trying: int | None = None  # The number of the message that is being retried.
 
 
 class Outbox:
     """The queue of messages to publish, in order for each key."""
 
     def __init__(self) -> None:
-        self.size = 0  # bytes
-        self.commands: Counter[str | None] = Counter()  # by stream
+        self.size = 0  # In bytes.
+        self.commands: Counter[str | None] = Counter()  # The number of messages for each stream.
         self._ready: deque[Item] = deque()
         self._sent: dict[int, Outgoing] = {}
-        self._sent_bytes = 0  # the link holds a copy of these
+        self._sent_bytes = 0  # The connection holds a copy of these bytes.
         self._blocked: dict[_Queue, _Blocked] = {}
         self._retries: list[tuple[int, int, _Queue]] = []
-        # A broker may answer a message by hanging up. Sending one at a time shows which.
+        # A broker may reject a message by disconnecting. The messages that were unanswered are
+        # then sent one at a time, to find out which one it was.
         self._suspects: set[int] = set()
         self._strikes: Counter[int] = Counter()
         self._withdrawn: set[int] = set()  # Sent messages that must not be sent again.
 
     @property
     def idle(self) -> bool:
-        """Whether all that could be delivered for now has been."""
+        """Whether nothing is left to send, apart from messages that are waiting for a retry."""
         return not (self._ready or self._sent)
 
     def next_retry(self) -> int | None:
@@ -82,7 +83,7 @@ class Outbox:
         return taken
 
     def delivered(self, number: int) -> None:
-        """The broker has taken it, or never will."""
+        """Remove a sent message, because the broker has answered it for the last time."""
         message = self._answered(number)
         queue = message.stream, message.key
         if (blocked := self._blocked.get(queue)) and blocked.trying == number:
@@ -120,9 +121,9 @@ class Outbox:
         return [*found.values()]
 
     def link_lost(self, strikes: int = 1) -> Item | None:
-        """Start again from the oldest message. The loss counts `strikes` against what was sent.
+        """Start again from the oldest message, and count `strikes` against the unanswered ones.
 
-        Returns a message that now has STRIKES by itself. It is still unanswered.
+        Returns the message to blame, if there is one. The caller must then call `delivered`.
         """
         for number in [*self._withdrawn]:
             self.delivered(number)
