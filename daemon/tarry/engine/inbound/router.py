@@ -28,7 +28,6 @@ from tarry.engine.limits import KEY_LENGTH
 Key = tuple[str, ...]
 T = TypeVar("T")
 
-_NO_FIELDS = Fields()
 _STEERING = re.compile(r"[/+#]|^\$")
 _TRUTH = {
     **dict.fromkeys(("true", "1", "1.0", "yes", "on"), True),
@@ -37,7 +36,7 @@ _TRUTH = {
 
 
 class Request(msgspec.Struct, frozen=True, gc=False):
-    """A message that a stream takes, read and priced."""
+    """A message that a stream accepts, with its key and its priced location."""
 
     stream: Stream
     key: Key
@@ -45,7 +44,7 @@ class Request(msgspec.Struct, frozen=True, gc=False):
     id: str | int | None = None
     urgent: bool = False
     max_wait: int | None = None
-    warning: str | None = None  # of a hint that could not be read, with nothing from the message
+    warning: str | None = None  # about an unreadable hint. It never quotes the message.
 
 
 class Rejection(msgspec.Struct, frozen=True, gc=False):
@@ -53,7 +52,7 @@ class Rejection(msgspec.Struct, frozen=True, gc=False):
 
     stream: Stream | None
     reason: str  # in our own words, with a "…" where `value` goes
-    value: str | None = None  # from the message, so no page may show it
+    value: str | None = None  # comes from the message, so the live page must not show it
 
     @classmethod
     def of(cls, stream: Stream, error: ValueError) -> "Rejection":
@@ -84,14 +83,15 @@ class _Match(NamedTuple):
     stream: Stream
     key: Key
     levels: list[str]
-    reads_payload: bool
+    has_fields: bool
 
 
 class Router:
-    """The streams by their filters.
+    """Finds the streams of a message, and what each of them makes of it.
 
-    The `embedded` broker cannot carry every key in a topic. A router that does not `judge` skips
-    `when` and the destination's rules for keys, for messages that were accepted before.
+    With `embedded`, it rejects the keys that the embedded broker cannot carry in a topic. Without
+    `judge`, it skips `when` and the destination's rules for keys. That is for recovery, whose
+    messages were accepted before.
     """
 
     def __init__(
@@ -100,9 +100,9 @@ class Router:
         self._filters: TopicIndex[tuple[Filter, Stream, bool]] = TopicIndex()
         self._done: TopicIndex[Stream] | None = None
         for stream in streams:
-            reads_payload = bool(stream.when) or stream.fields != _NO_FIELDS
+            has_fields = stream.fields != Fields()
             for it in stream.subscribe.filters:
-                self._filters.add(it.levels, (it, stream, reads_payload))
+                self._filters.add(it.levels, (it, stream, has_fields))
             if stream.done:
                 self._done = self._done or TopicIndex()
                 self._done.add(stream.done.reports.levels, stream)
@@ -125,15 +125,15 @@ class Router:
             return _NO_STREAM
         verdicts = []
         reusable = True
-        for stream, key, levels, reads_payload in matches:
-            if reads_payload:
-                verdict = self._by_payload(stream, key, levels, topic, payload)
-                reusable = False
-            else:
-                verdict = self._by_topic(stream, key, levels)
-                if type(verdict) is not Request or len(verdict.footprint.pieces) > CACHED_PIECES:
-                    reusable = False
+        for match in matches:
+            verdict = self._verdict(match, topic, payload)
             verdicts.append(verdict)
+            reusable = (
+                reusable
+                and not (match.has_fields or match.stream.when)
+                and isinstance(verdict, Request)
+                and len(verdict.footprint.pieces) <= CACHED_PIECES
+            )
         if reusable:
             _remember(self._verdicts, topic, verdicts)
         return verdicts
@@ -148,38 +148,32 @@ class Router:
     def _match(self, topic: str) -> list[_Match]:
         matches = []
         cache = False
-        for candidate, stream, reads_payload in self._filters.find(topic.split("/")):
+        for candidate, stream, has_fields in self._filters.find(topic.split("/")):
             if matched := candidate.match(topic):
-                matches.append(_Match(stream, *matched, reads_payload))
-                cache = cache or reads_payload
+                matches.append(_Match(stream, *matched, has_fields))
+                cache = cache or has_fields or bool(stream.when)
         if cache:
             _remember(self._matches, topic, matches)
         return matches
 
-    def _by_topic(self, stream: Stream, key: Key, levels: list[str]) -> Verdict:
-        try:
-            return Request(stream, self._checked(stream, key), locate(stream, levels))
-        except ValueError as error:
-            return Rejection.of(stream, error)
-
-    def _by_payload(
-        self, stream: Stream, key: Key, levels: list[str], topic: str, payload: bytes
-    ) -> Verdict:
+    def _verdict(self, match: _Match, topic: str, payload: bytes) -> Verdict:
+        stream, key, levels, has_fields = match
         if stream.when and self._judge:
             try:
                 if not takes(stream.when, topic, payload):
                     return Filtered(stream)
             except BadValueError as error:
                 return Filtered(stream, f"when counts as false, since {error.reason}")
-        if stream.fields == _NO_FIELDS:
-            return self._by_topic(stream, key, levels)
         try:
-            return self._read(stream, key, levels, payload)
+            if has_fields:
+                return self._read(stream, key, levels, payload)
+            return Request(stream, self._checked(stream, key), locate(stream, levels))
         except ValueError as error:
             return Rejection.of(stream, error)
 
     def _read(self, stream: Stream, key: Key, levels: list[str], payload: bytes) -> Request:
-        fields, warning = stream.fields, None
+        fields = stream.fields
+        warning = None
         try:
             document = parse(payload)
         except BadValueError as error:
@@ -191,7 +185,7 @@ class Router:
         if fields.key:
             key = (*key, str(identifier(_needed(document, fields.key), "the key")))
         location = _needed(document, fields.location) if fields.location else levels
-        urgent, max_wait = None, None
+        urgent = max_wait = None
         if fields.urgent and (hint := field(document, fields.urgent)) is not None:
             urgent = _TRUTH.get(str(hint).strip().lower())
             if urgent is None:
@@ -229,7 +223,7 @@ class Router:
         return key
 
     def _check_topic(self, stream: Stream, template: TopicTemplate, key: dict[str, str]) -> None:
-        """The rules for those parts of a key that enter a topic."""
+        """Check the parts of a key that go into an output topic."""
         for name in template.names:
             part = key[name]
             if name == "key" and stream.fields.key and (steering := _STEERING.search(part)):
@@ -268,7 +262,7 @@ def locate(stream: Stream, location: Any) -> Footprint:
 
 
 def identifier(value: object, what: str) -> str | int:
-    """An id or a part of a key. As text, 7 and "7" are the same."""
+    """Check an id or a part of a key. Callers compare it as text, so 7 and "7" are the same."""
     if isinstance(value, bool) or not isinstance(value, str | int | Decimal):
         raise BadValueError(f"{what} must be text or a number, not …", short_repr(value))
     if not 0 < len(str(value)) <= KEY_LENGTH:
