@@ -125,7 +125,7 @@ def test_ntfy_gets_one_digest_of_zigbee2mqtts_alerts(tmp_path, broker, client):
             assert daemon.metric("tarry_requests_total", outcome="filtered") == len(others)
     [call] = ntfy.calls
     assert call.target == "/YOUR_SECRET_TOPIC"
-    assert call.body.decode().split("\n") == [
+    assert call.body.decode().splitlines() == [
         "zigbee2mqtt/Front door: open",
         "zigbee2mqtt/kitchen/Küche sensor: battery 9.5%",
         "zigbee2mqtt/Shed window: open battery 0%",
@@ -133,6 +133,25 @@ def test_ntfy_gets_one_digest_of_zigbee2mqtts_alerts(tmp_path, broker, client):
     ]
     assert '"warning"' not in daemon.log, daemon.log
     assert "YOUR_SECRET_TOPIC" not in daemon.log
+
+
+def test_no_digest_is_too_long_for_ntfy(tmp_path, broker, client):
+    names = [
+        f"{'датчик в большой комнате на втором этаже'[:39]}{number:02}" for number in range(40)
+    ]
+    longest = [f"{number:02}{'🚪' * length}" for length in (58, 500) for number in range(14)]
+    alerts = [(it, {"contact": False, "battery": 9.5}) for it in names]
+    alerts[:0] = [(it, {"contact": False, "battery": -1.2345e300}) for it in longest]
+    with WebServer() as ntfy:
+        changes = ("https://ntfy.sh", ntfy.url), ("mqtt://localhost:1883", broker.url)
+        with Daemon(tmp_path, recipe("zigbee-digest", *changes), broker) as daemon:
+            client.publish_many((f"zigbee2mqtt/{name}", it) for name, it in alerts)
+            daemon.accepted(len(alerts))
+            client.publish("tarry/tarry/control", {"op": "flush"})
+            assert done(daemon, 5)
+    assert max(len(it.body) for it in ntfy.calls) <= 4_096
+    lines = [line for it in ntfy.calls for line in it.body.decode().splitlines()]
+    assert lines[len(longest) :] == [f"zigbee2mqtt/{it}: open battery 9.5%" for it in names]
 
 
 def test_a_chatty_sensor_is_thinned_to_its_bare_values(tmp_path, broker, client):

@@ -178,7 +178,7 @@ def test_a_code_page_is_refused_where_it_would_be_a_guess(loaded):
 
 @pytest.mark.parametrize("file", EXAMPLES, ids=lambda file: file.stem)
 def test_each_example_loads(file, tmp_path):
-    assert len(load(copied(file, tmp_path), {}).streams) == 1
+    assert load(copied(file, tmp_path), {}).streams
 
 
 _WORDS = st.sampled_from(["1s", "off", "a/#", "{x}", "tree", "line", "coverage", "mqtt://h", ":1"])

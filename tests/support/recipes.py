@@ -10,7 +10,12 @@ from tests.support.web import WebServer
 
 FOLDER = Path(__file__).parents[2] / "config"
 EXAMPLES = sorted(FOLDER.glob("*.toml"))
-SECRETS = {"webhook-token": "hunter2\n", "cloudflare-headers": "Authorization: Bearer hunter2\n"}
+SECRETS = {
+    "webhook-token": "hunter2\n",
+    "cloudflare-headers": "Authorization: Bearer hunter2\n",
+    "jellyfin-headers": 'Authorization: MediaBrowser Token="hunter2"\n',
+    "slack-headers": "Authorization: Bearer hunter2\n",
+}
 
 
 def recipe(name, *changes):
@@ -23,9 +28,10 @@ def recipe(name, *changes):
 
 
 def add_secrets(folder):
-    """Write the files that the configs leave to their user."""
+    """Write the files that the configs leave to their user, unless the test has done so."""
     for name, text in SECRETS.items():
-        (folder / name).write_text(text)
+        if not (folder / name).exists():
+            (folder / name).write_text(text)
 
 
 def copied(file, folder):

@@ -20,7 +20,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has copies of config/ and deploy/ in `shipped`. An editable install reads the checkout.
 _ROOT = _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.parents[1]
 
-_RECIPE_SUFFIXES = (".toml", ".py", ".sh")
+_RECIPE_SUFFIXES = (".toml", ".py", ".sh", ".vcl")
 _DEPLOYMENT = {
     "mosquitto/mosquitto.conf": "A Mosquitto config that drops nothing while Tarry is down.",
     "mosquitto/acl": "An example of access rules for that Mosquitto config.",
