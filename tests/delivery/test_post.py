@@ -1,5 +1,6 @@
 """A real HTTP server, under the poster alone."""
 
+import asyncio
 import gzip
 import itertools
 import logging
@@ -11,6 +12,7 @@ import threading
 import time
 import zlib
 from base64 import b64encode
+from contextlib import closing
 from importlib import import_module
 
 import anyio
@@ -260,6 +262,36 @@ async def test_a_proxy_is_used_for_other_machines(post, server, monkeypatch):
     assert [call.target for call in server.calls] == ["http://api.test/far", "/near"]
 
 
+async def test_https_goes_through_a_proxys_tunnel(post, tmp_path, monkeypatch):
+    authority, heads = trustme.CA(), []
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+
+    async def copy(reader, writer):
+        while data := await reader.read(65_536):
+            writer.write(data)
+        writer.close()
+
+    async def tunnel(reader, writer):
+        heads.append(await reader.readuntil(b"\r\n\r\n"))
+        if b"refused.test" in heads[-1]:
+            writer.write(b"HTTP/1.1 403 Forbidden\r\nContent-Length: 0\r\n\r\n")
+            writer.close()
+            return
+        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", secure.server_port)
+        writer.write(b"HTTP/1.1 200 Connected\r\n\r\n")
+        await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
+
+    proxy = await asyncio.start_server(tunnel, "127.0.0.1", 0)
+    monkeypatch.setenv("https_proxy", f"127.0.0.1:{proxy.sockets[0].getsockname()[1]}")
+    monkeypatch.setenv("no_proxy", "")
+    with closing(proxy), WebServer(certificate=authority.issue_cert("api.test")) as secure:
+        assert await post("https://api.test/a", ca_file="ca.pem") == Result("done")
+        raw(secure, b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n" + NOT_OK)
+        assert (await post("https://api.test/b", ca_file="ca.pem")).outcome == "failed"
+        assert await post("https://refused.test/") == Result("retry", "HTTP 403 from the proxy")
+    assert [head.split()[1] for head in heads] == [b"api.test:443", b"refused.test:443"]
+
+
 @pytest.mark.parametrize(
     ("no_proxy", "direct", "proxied"),
     [
@@ -429,7 +461,8 @@ NOT_OK = b'{"error": "channel_not_found", "ok": false}'
         ("", NOT_OK.decode().encode("utf-16"), "failed"),
         ("", b'{"load": NaN, "name": "T\xfcr\n", "ok": false}', "failed"),
         ("", b'{"text": "' + b"x" * 500_000 + b'", "ok": false}', "failed"),
-        ("gzip", gzip.compress(NOT_OK), "failed"),
+        ("gzip", gzip.compress(NOT_OK, mtime=0), "failed"),
+        ("", gzip.compress(NOT_OK, mtime=0), "failed"),
         ("deflate", zlib.compress(NOT_OK), "failed"),
         ("deflate", zlib.compress(NOT_OK, wbits=-15), "failed"),
         ("", b'{"ok": true}', "done"),
@@ -472,7 +505,7 @@ async def test_done_when_judges_a_success(post, server, done_when, body, problem
     server.answer = lambda call: (200, {}, body)
     result = await post(server.url, done_when=done_when)
     assert result.outcome == ("failed" if problem else "done")
-    assert result.cause.endswith(problem or "")
+    assert (problem or "") in result.cause
     assert result.output == body.decode().strip()[:OUTPUT_BYTES]
 
 

@@ -14,6 +14,7 @@ import asyncio
 import re
 import socket
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from time import monotonic
 from typing import Any
@@ -38,22 +39,13 @@ _FRAMING = (b"content-length", b"transfer-encoding")
 _USED_HEADERS = (b"connection", b"content-encoding", b"content-type", b"date", b"retry-after")
 
 
+@dataclass(slots=True)
 class Exchange:
     """What happened on the wire during one request."""
 
-    def __init__(self) -> None:
-        self.protocol: _Protocol | None = None
-        self.raw_body = b""  # The first bytes after the response's head, whatever its framing.
-
-    @property
-    def connected(self) -> bool:
-        """Whether the request got a connection, so that the server may have received it."""
-        return self.protocol is not None
-
-    @property
-    def misframed(self) -> bool:
-        """Whether the body contradicted its framing, as when it is longer than its length."""
-        return self.protocol is not None and self.protocol.misframed
+    connected: bool = False  # Whether the request got a connection, and so may have arrived.
+    misframed: bool = False  # Whether the body contradicted its stated length or its chunks.
+    raw_body: bytes = b""  # The first bytes after the response's head, whatever its framing.
 
 
 current_exchange: ContextVar[Exchange] = ContextVar("current_exchange")
@@ -84,7 +76,6 @@ class _Protocol(ResponseHandler):
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         super().__init__(loop)
-        self.misframed = False
         self._opened = monotonic()
         self._reused = False
         self._exchange: Exchange | None = None  # None while a proxy sets up a tunnel.
@@ -95,7 +86,7 @@ class _Protocol(ResponseHandler):
         self._reused = self._exchange is not None
         self._exchange = exchange
         self._head = b""
-        exchange.protocol = self
+        exchange.connected = True
         if monotonic() - self._opened >= MAX_AGE:
             self.force_close()
 
@@ -104,11 +95,10 @@ class _Protocol(ResponseHandler):
             data = self._take_head(self._head + data)
             if not data:
                 return
-        if self._exchange and len(self._exchange.raw_body) < RAW_BYTES:
-            self._exchange.raw_body += data[:RAW_BYTES]
         super().data_received(data)
-        if self.exception():
-            self.misframed = True
+        if self._exchange:
+            self._exchange.raw_body += data[: RAW_BYTES - len(self._exchange.raw_body)]
+            self._exchange.misframed |= self.exception() is not None
 
     def _take_head(self, data: bytes) -> bytes:
         """Parse the head at the start of `data` if it is complete, and return what follows it."""

@@ -36,8 +36,13 @@ DRAIN_TIME = 1.0  # Seconds to wait for a body that cannot change the outcome.
 LONGEST_RETRY_AFTER = 10**9  # Seconds.
 SHORTEST_SECRET = 6  # Shorter parts of a URL, such as "v4" or "zones", occur in ordinary text.
 
+_INCOMPLETE = "is incomplete"
+_TOO_LARGE = f"is larger than {JUDGED_BYTES // 2**20} MiB"
+
 _TEMPORARY = frozenset([401, 408, 429, *range(500, 600)])
 _PUBLIC_HEADERS = ("accept", "accept-encoding", "content-type", "user-agent")
+_UNENCODED = ("", "identity", "none", "utf-8")  # The last two are common mistakes.
+_GZIP = b"\x1f\x8b"  # How gzip starts. Some servers compress without saying so.
 _STARTS_NOT_OK = re.compile(r'\{\s*"ok"\s*:\s*false')
 _JSON = json.JSONDecoder(strict=False)  # Unlike msgspec, it accepts NaN and raw line breaks.
 
@@ -50,7 +55,7 @@ class _Body:
     def __init__(self, data: bytes, encoding: str, problem: str = "") -> None:
         self.problem = problem  # Why `text` is not the whole body, if it is not.
         self.opaque = False  # Whether its Content-Encoding could not be undone.
-        if data and encoding not in ("", "identity", "utf-8"):
+        if data.startswith(_GZIP) or (data and encoding not in _UNENCODED):
             data = self._decompress(data, encoding)
         self.text = data.decode(json.detect_encoding(data), errors="replace").strip()
 
@@ -79,9 +84,9 @@ class _Body:
                 stream = zlib.decompressobj(window)
                 plain = stream.decompress(data, JUDGED_BYTES + 1)
                 if len(plain) > JUDGED_BYTES:
-                    self.problem = _too_large()
+                    self.problem = _TOO_LARGE
                 elif not stream.eof or stream.unused_data:
-                    self.problem = self.problem or "is incomplete"
+                    self.problem = self.problem or _INCOMPLETE
                 return plain[:JUDGED_BYTES]
         self.opaque = True
         self.problem = "has a Content-Encoding that Tarry cannot decode"
@@ -124,7 +129,7 @@ async def _read(response: ClientResponse, exchange: Exchange, post: Post, deadli
     problem = await _read_more(response, data, DRAINED_BYTES)
     while problem and not exchange.misframed:
         body = _Body(bytes(data), encoding, problem)
-        if problem in ("is incomplete", _too_large()) or not _may_matter(response, post, body):
+        if problem in (_INCOMPLETE, _TOO_LARGE) or not _may_matter(response, post, body):
             return body
         if body.is_whole_json() or asyncio.get_running_loop().time() >= deadline:
             return body
@@ -149,14 +154,10 @@ async def _read_more(response: ClientResponse, data: bytearray, limit: int) -> s
     except TimeoutError:
         return "did not arrive in time"
     except Exception:  # The status stands, however the body breaks.
-        return "is incomplete"
+        return _INCOMPLETE
     if len(data) > JUDGED_BYTES:
-        return _too_large()
+        return _TOO_LARGE
     return "" if content.at_eof() else "was not read to its end"
-
-
-def _too_large() -> str:
-    return f"is larger than {JUDGED_BYTES // 2**20} MiB"
 
 
 def _may_matter(response: ClientResponse, post: Post, start: _Body) -> bool:

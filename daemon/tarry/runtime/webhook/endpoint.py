@@ -53,7 +53,7 @@ class Endpoint:
         return f"webhook: {trouble}" if trouble else None
 
     def reload(self, settings: Settings) -> None:
-        self.relay.set_streams(settings.streams)
+        self.relay.update_streams(settings.streams)
         if settings.webhook:
             self._token = settings.webhook.token
 

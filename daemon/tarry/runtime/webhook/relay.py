@@ -74,7 +74,7 @@ class Relay(Link):
         self._refusal_until = 0.0
         self._refusal = ""
         self._answers: set[asyncio.Future[Refusal | None]] = set()
-        self.set_streams(settings.streams)
+        self.update_streams(settings.streams)
 
     @property
     def trouble(self) -> str | None:
@@ -83,7 +83,7 @@ class Relay(Link):
         waiting = None if self._subscribed.is_set() else "not yet subscribed"
         return self.problem or waiting or refusal
 
-    def set_streams(self, streams: Mapping[str, Stream]) -> None:
+    def update_streams(self, streams: Mapping[str, Stream]) -> None:
         """Route by these streams. Requests wait until any new filter is subscribed."""
         self._router = Router(streams.values(), embedded=self._embedded)
         before = self._filters
