@@ -131,7 +131,7 @@ class Script:
             effects = engine.drain()
             apply(effects.changes, self.rows)
             self._take(effects)
-            again = effects.outgoing or effects.attempts or engine.wanted
+            again = effects.outgoing or effects.attempts or engine.wanted or engine.is_rendering
         return self
 
     def _take(self, effects):

@@ -1,41 +1,59 @@
-"""`tarry check`: a config's mistakes, and what one message would get."""
+"""`tarry check`: finds the mistakes in a config, and shows what would happen to one message."""
 
+import json
 import os
+import re
+import shlex
 import ssl
-from functools import partial
+import sys
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
+from random import Random
 
 import click
 
-from tarry.cli.dry_run import dry_run
-from tarry.cli.facts import destination, show, warn
 from tarry.cli.options import config_option, read_payload, read_topic
 from tarry.config.load import load
 from tarry.config.settings import Settings, Stream
-from tarry.config.stream.destination import Run
+from tarry.config.stream.destination import Publish, Run
+from tarry.config.stream.keys import COMMAND_FIELDS
 from tarry.config.stream.post import Post
 from tarry.config.stream.read import advice_on
-from tarry.core.costs.model import Location
+from tarry.config.stream.rendering import finish
+from tarry.core.batch import Batch
+from tarry.core.costs.model import Footprint, Location
 from tarry.core.costs.python import PythonCost
 from tarry.core.costs.submodular import counterexample
-from tarry.core.durations import spell
-from tarry.delivery.run import why_not
-from tarry.errors import ConfigError
+from tarry.core.durations import LONGEST, spell
+from tarry.core.values import BadValueError
+from tarry.delivery.run import key_variables, why_not
+from tarry.engine.commands.body import Body, prepare
+from tarry.engine.engine import Engine
+from tarry.engine.inbound.router import Filtered, Rejection, Request, Router, Verdict
+from tarry.engine.records import CommandRecord, Outgoing, decode
+from tarry.engine.recovery import Recovered
+from tarry.errors import ConfigError, TarryError
 from tarry.mqtt import LinkError
 from tarry.mqtt.embedded import server_program
 from tarry.mqtt.transport import tls_context
-from tarry.text import printable
+from tarry.text import clipped, counted, printable, printable_json
+
+Facts = dict[str, object]
 
 
 @click.command()
 @config_option()
-@click.option("--topic", metavar="T", help="Show what a message on this topic would get.")
+@click.option("--topic", metavar="T", help="Show what would happen to a message on this topic.")
 @click.option("--payload", metavar="P", help="That message's payload; - reads standard input.")
 def check(file: Path | None, topic: str | None, payload: str | None) -> None:
     """Check a config, and try a message on it.
 
-    Nothing is run, sent or stored. A python cost model is sampled for a counterexample to what the
-    guarantees assume. The exit status is 1 if nothing would be sent for the message.
+    With --topic, this shows the command for that message, and its rendered body and headers. The
+    exit status is 1 if nothing would be sent. Nothing is really run, sent or stored.
+
+    A python cost model is tried on sample batches, to see whether it is monotone and submodular.
 
     \b
       tarry check -c tarry.toml --topic requests/blog/feed --payload '{"rev": 7}'
@@ -51,9 +69,7 @@ def check(file: Path | None, topic: str | None, payload: str | None) -> None:
             _examine(settings, stream, [])
         _summarize(settings)
     else:
-        dry_run(
-            settings, read_topic(topic), read_payload(payload or ""), partial(_examine, settings)
-        )
+        _dry_run(settings, read_topic(topic), read_payload(payload or ""))
 
 
 def _load_certificates(settings: Settings) -> None:
@@ -78,13 +94,49 @@ def _load_certificates(settings: Settings) -> None:
 
 def _examine(settings: Settings, stream: Stream, locations: list[Location]) -> None:
     _sample(settings, stream, locations)
-    found = [*advice_on(stream)]
-    # It may be installed later, or be on the daemon's PATH alone.
-    run = stream.destination
-    if isinstance(run, Run) and (problem := why_not(run.arguments[0], run.folder, os.environ)):
-        found.append(("run", problem))
+    found = [*advice_on(stream), *_doubts_about_fields(stream)]
+    if isinstance(stream.destination, Run):
+        # This is no error: the program may be installed later, or be on the daemon's PATH only.
+        problem = why_not(stream.destination.arguments[0], stream.destination.folder, os.environ)
+        if problem:
+            found.append(("run", problem))
     for key, problem in found:
-        warn(f"{settings.file}: streams.{stream.name}.{key}: {problem}")
+        _warn(f"{settings.file}: streams.{stream.name}.{key}: {problem}")
+
+
+def _doubts_about_fields(stream: Stream) -> Iterator[tuple[str, str]]:
+    """The fields that a body or a template reads, and that the stream's commands never have."""
+    readers = {f"headers.{name}": it for name, it in stream.header_templates.items()}
+    for key, reader in {"body": stream.body, "template": stream.template, **readers}.items():
+        if reader is None:
+            continue
+        if stream.keep == "none" and "requests" in reader.fields:
+            yield key, 'it reads requests, which keep = "none" leaves empty; remove keep'
+        for name in sorted(reader.fields - {*COMMAND_FIELDS, "@"}):
+            yield key, f"it reads {name}, but a command has only {', '.join(COMMAND_FIELDS)}"
+        paths = [re.split(r"[.\[]", path) for path in reader.paths]
+        for parent, name in sorted({(it[0], it[1]) for it in paths if len(it) > 1}):
+            problem = _never_given(stream, parent, name) if parent in reader.fields else None
+            if problem:
+                yield key, f"it reads {parent}.{name}, {problem}"
+
+
+def _never_given(stream: Stream, parent: str, name: str) -> str | None:
+    if parent == "key" and name not in stream.key_names:
+        return f"but the key has {_listed(stream.key_names)}; add a {{{name}}} level to subscribe"
+    if parent == "service" and not isinstance(stream.cost, PythonCost):
+        given = stream.cost.cover().service()
+        if name not in given:
+            return (
+                f"which the {stream.model_name} cost model never gives; its service has "
+                f"{_listed(given)}, so change cost.model, or read requests instead"
+            )
+    return None
+
+
+def _listed(names: Iterable[str]) -> str:
+    joined = ", ".join(names)
+    return f"only {joined}" if joined else "no fields"
 
 
 def _sample(settings: Settings, stream: Stream, locations: list[Location]) -> None:
@@ -101,7 +153,7 @@ def _sample(settings: Settings, stream: Stream, locations: list[Location]) -> No
 
 def _summarize(settings: Settings) -> None:
     click.echo(f"{settings.file or 'The default config'} is valid.\n")
-    show(
+    _show(
         {
             "broker": settings.mqtt.url + (" (embedded)" if settings.broker else ""),
             "journal": "PostgreSQL" if settings.state.url else settings.state.dir,
@@ -112,12 +164,12 @@ def _summarize(settings: Settings) -> None:
     for stream in settings.streams.values():
         click.echo()
         max_wait = "off" if stream.caps.max_wait is None else spell(stream.caps.max_wait)
-        show(
+        _show(
             {
                 "stream": stream.name,
                 "subscribe": stream.subscribe.text,
-                **destination(stream),
-                "model": stream.model_name + ", learned" * stream.learn,
+                **_destination(stream),
+                "model": f"{stream.model_name}, learned" if stream.learn else stream.model_name,
                 "policy": f"{stream.policy}, max_wait {max_wait}",
                 "limits": _limits(stream),
             }
@@ -126,10 +178,160 @@ def _summarize(settings: Settings) -> None:
 
 def _limits(stream: Stream) -> str | None:
     limits = stream.start_limits
-    said = (
-        limits.concurrency and f"concurrency {limits.concurrency}",
-        limits.rate and f"rate {limits.rate[0]}/{spell(limits.rate[1])}",
-        limits.cooldown and f"cooldown {spell(limits.cooldown)}",
-        limits.handler and f"timeout {spell(stream.timeout)}",
+    parts = []
+    if limits.concurrency:
+        parts.append(f"concurrency {limits.concurrency}")
+    if limits.rate:
+        parts.append(f"rate {limits.rate[0]}/{spell(limits.rate[1])}")
+    if limits.cooldown:
+        parts.append(f"cooldown {spell(limits.cooldown)}")
+    if limits.handler:
+        parts.append(f"timeout {spell(stream.timeout)}")
+    return ", ".join(parts) or None
+
+
+def _dry_run(settings: Settings, topic: str, payload: bytes) -> None:
+    """Follow one message through the daemon's own engine, with nothing stored or sent."""
+    router = Router(settings.streams.values(), embedded=settings.broker is not None)
+    if report := router.report(topic):
+        key = json.dumps(report[0].named(report[1]), ensure_ascii=False)
+        _show({"stream": report[0].name, "key": key, "done": "it reports on the key's command"})
+        return
+    verdicts = router.route(topic, payload)
+    if verdicts[0].stream is None:
+        filters = clipped(", ".join(it.subscribe.text for it in settings.streams.values()), 1_000)
+        raise TarryError(printable(f"no stream subscribes to {topic}; the filters are {filters}"))
+    problems = []
+    for number, verdict in enumerate(verdicts):
+        if number:
+            click.echo()
+        try:
+            _show_verdict(settings, verdict, topic, payload)
+        except TarryError as error:
+            problems.append(str(error))
+    if problems:
+        raise TarryError("; ".join(problems))
+    if all(isinstance(it, Filtered) for it in verdicts):
+        sys.exit(1)
+
+
+def _show_verdict(settings: Settings, verdict: Verdict, topic: str, payload: bytes) -> None:
+    """Print what one stream does with the message. Raises TarryError if that would fail."""
+    if isinstance(verdict, Filtered):
+        _show({"stream": verdict.stream.name, "when": "false, so the message is ignored"})
+        if verdict.doubt:
+            _warn(verdict.doubt)
+    elif isinstance(verdict, Rejection):
+        assert verdict.stream
+        raise _rejected(verdict.stream, verdict.text)
+    else:
+        _examine(settings, verdict.stream, [str(verdict.footprint.location)])
+        if verdict.warning:
+            _warn(verdict.warning)
+        _follow(verdict, *_alone(settings, verdict.stream, topic, payload))
+
+
+def _alone(settings: Settings, stream: Stream, topic: str, payload: bytes) -> tuple[Batch, bytes]:
+    """The batch and the command that the daemon's own engine gives the message by itself."""
+    now = time.time_ns() // 1_000
+    settings = replace(
+        settings,
+        streams={stream.name: replace(stream, body=None, template=None, header_templates={})},
     )
-    return ", ".join(it for it in said if isinstance(it, str)) or None
+    engine = Engine(settings, Recovered([]), now, Random())
+    engine.receive(now, topic, payload)
+    deadline = engine.next_deadline() or now
+    if deadline - now > LONGEST:
+        raise TarryError("it would wait for over 100 years; check its location, or set max_wait")
+    engine.advance(deadline + 1)
+    effects = engine.drain()
+    for rejected in effects.rejected:
+        raise _rejected(stream, rejected.text)
+    records = (decode(*row) for row in effects.changes.put.items())
+    [command] = (it.payload for it in records if isinstance(it, CommandRecord | Outgoing))
+    return effects.served[0].batch, command
+
+
+def _follow(request: Request, batch: Batch, command: bytes) -> None:
+    stream, key = request.stream, request.stream.named(request.key)
+    _show(
+        {
+            "stream": stream.name,
+            "when": stream.when and "true",
+            "key": json.dumps(key, ensure_ascii=False),
+            "id": request.id,
+            "footprint": json.dumps(batch.service, ensure_ascii=False),
+            "cost": _itemized(request.footprint),
+            "alone": f"served after {spell(batch.wait)}, with reason {batch.reason}",
+            **_destination(stream, key),
+            "command": printable_json(command.decode()),
+        }
+    )
+    try:
+        body = finish(prepare(stream, key, command))
+    except BadValueError as error:
+        raise TarryError(printable(f"the command would fail: {error}")) from None
+    assert isinstance(body, Body)  # A command with one request cannot be cut.
+    _show_rendered(stream, body)
+
+
+def _show_rendered(stream: Stream, body: Body) -> None:
+    if isinstance(stream.destination, Post):
+        for name, value in {**stream.destination.headers, **body.headers}.items():
+            _show({"header": f"{name}: {value}"})
+        if not stream.destination.sends_body:
+            return
+    if not stream.body and not stream.template:
+        return
+    text = body.content.decode()
+    if body.is_json:
+        lines = [printable_json(text)]
+    elif stream.template:
+        lines = re.findall(r".*\n|.+", text)  # Each keeps its newline, which is shown as \n.
+    else:
+        lines = [text]
+    for line in lines if text else ["(empty)"]:
+        _show({"body": line})
+
+
+def _rejected(stream: Stream, reason: str) -> TarryError:
+    return TarryError(printable(f"stream {stream.name} would reject it: {reason}"))
+
+
+def _itemized(footprint: Footprint) -> str:
+    setup = footprint.cost - sum(weight for _, weight in footprint.pieces)
+    parts = [f"{name} {spell(weight)}" for name, weight in (("setup", setup), *footprint.pieces)]
+    return spell(footprint.cost) + (f" = {' + '.join(parts)}" if footprint.pieces else "")
+
+
+def _show(facts: Facts) -> None:
+    for name, value in facts.items():
+        if value is not None:
+            click.echo(f"{name:<10} {printable(str(value))}")
+
+
+def _warn(text: str) -> None:
+    click.echo(printable(f"tarry: warning: {text}"), err=True)
+
+
+def _destination(stream: Stream, key: Mapping[str, str] | None = None) -> Facts:
+    """Where commands go. A URL's path, an argument and `headers_file` may be secret."""
+    match stream.destination:
+        case Run(arguments=[program, *arguments], folder=folder):
+            variables = [f"{n}={shlex.quote(it)}" for n, it in key_variables(key or {}).items()]
+            return {
+                "run": f"{program}, with {counted(len(arguments), 'argument')}, in {folder}",
+                "variables": " ".join(variables) or None,
+            }
+        case Post() as post:
+            return {
+                "post": f"{post.origin}/…",
+                "method": None if post.method == "POST" else post.method,
+                "headers": ", ".join([*post.headers, *post.secret_headers]) or None,
+            }
+    publish = stream.destination
+    assert isinstance(publish, Publish)
+    topic, done = (
+        it and (it.text if key is None else it.fill(key)) for it in (publish.topic, publish.done)
+    )
+    return {"publish": f"{topic} (retained)" if publish.retain_commands else topic, "done": done}

@@ -155,8 +155,7 @@ class Stream:
     payloads: Payloads
     body: "Expression | None"
     template: "Template | None"
-    # The values of `headers` that are not plain text.
-    header_templates: Mapping[str, "TextTemplate"] = field(default_factory=dict)
+    header_templates: Mapping[str, "TextTemplate"]  # Those of `headers` that are not plain text.
     destination: Destination
     timeout: int
     retry_for: int

@@ -154,6 +154,11 @@ class Engine:
         return self._received or self._changes.changed
 
     @property
+    def is_rendering(self) -> bool:
+        """Whether some command's rendering needs another turn."""
+        return self.commands.turns.busy and not self.stopping
+
+    @property
     def wanted(self) -> list[int]:
         """Records to read back from the journal, and `supply`."""
         return self._context.wanted
@@ -164,7 +169,11 @@ class Engine:
         self._touch(self.states)
 
     def next_deadline(self) -> int | None:
-        return first[0] if (first := self._alarms.first()) else None
+        first = self._alarms.first()
+        deadline = first[0] if first else None
+        if self.is_rendering and (deadline is None or deadline > self._context.now):
+            return self._context.now
+        return deadline
 
     def receive(self, now: int, topic: str, payload: bytes, retained: bool = False) -> None:
         context = self._context
@@ -195,6 +204,8 @@ class Engine:
     def advance(self, now: int) -> None:
         """Serve what was due before `now`."""
         self._context.now = now
+        if self.is_rendering:
+            self._touch(name for name in self.commands.turns.run() if name in self.states)
         while (first := self._alarms.first()) and first[0] < now:
             first[1].advance(now)
             self._alarms.touched[first[1]] = None
@@ -279,10 +290,12 @@ class Engine:
     def report(self) -> Effects:
         """The effects for monitoring so far. Those that need a commit wait for `drain`."""
         self._count()
+        self.commands.turns.begin_turn()
         return self._context.take_report()
 
     def drain(self) -> Effects:
         self._count()
+        self.commands.turns.begin_turn()
         for state in self._unsaved:
             state.save()
         self._unsaved.clear()

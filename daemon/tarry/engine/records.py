@@ -163,7 +163,6 @@ Record = (
     | ProgressRecord | Attempted | FailureRecord | Filters | Stamp
 )  # fmt: skip
 
-Command = CommandRecord  # The former name, until its last user has moved.
 
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Record).decode

@@ -231,6 +231,8 @@ def test_a_large_batch_renders_in_slices_with_steps_to_spare():
         ('template = """a\nb\n{% if %}\n"""', "template: line 3 of the template, line 6 of the file"),
         ('template.a.b = ["", "{{ count"]', "template: a.b[1]: line 1 of the template"),
         ('template = "{% if count %}\\n{{ 1 | uper }}{% endif %}"', "line 2 of the template"),
+        ('headers.X-N = "{{ count"', "headers.X-N: line 1 of the template, line 4 of the file"),
+        ('template = ""\nbody = "count"', "either template or body"),
         ('template = "{{ 1 | uper }}"', "there is no filter uper; did you mean upper?"),
         ('template = "{{ 1 is od }}"', "there is no test od; did you mean odd?"),
         ('template = "\\n{% for loop in [] %}{% endfor %}"', "line 2 of the template"),

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import example, given
 from hypothesis import settings as trials
 
+from tarry.config.stream.rendering import finish
 from tarry.core.values import BadValueError
-from tarry.engine.commands.body import make_body
+from tarry.engine.commands.body import render
 from tarry.engine.inbound.payload import member
 from tests.engine.inbound.test_payload import PAYLOADS
 from tests.support.daemon import stream
@@ -16,7 +17,8 @@ from tests.support.engine import settings
 def body(expression, *payloads, lines=()):
     found = settings(stream("s", f"body = {json.dumps(expression)}", *lines)).streams["s"]
     listed = b",".join(b"{%b}" % member(it, found.payloads) for it in payloads)
-    return make_body(found, b'{"count":%d,"requests":[%b]}' % (len(payloads), listed))
+    command = b'{"count":%d,"requests":[%b]}' % (len(payloads), listed)
+    return finish(render(found, {"site": "eu"}, command))[:2]
 
 
 def test_a_string_goes_as_bare_text_and_anything_else_as_json():
@@ -45,7 +47,7 @@ def test_with_text_payloads_a_message_is_passed_on_byte_for_byte(payload):
 @pytest.mark.parametrize(
     ("expression", "payload", "cause"),
     [
-        ("requests[0].payload.absent", b"{}", "a field that it names is missing"),
+        ("requests[0].payload.absent", b"{}", r"is missing: requests\[\].payload.absent"),
         ("join(',', requests[].payload)", b"[7777]", r"join\(\) takes array of string"),
         ("sum(requests[].payload)", b"1e400", "too large"),
         ("[requests, requests]", b"a" * 300, "it has 63. bytes, and max_bytes is 512"),

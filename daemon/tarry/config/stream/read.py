@@ -6,14 +6,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import fields as dataclass_fields
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from tarry.config.document import readable
 from tarry.config.settings import Stream
 from tarry.config.stream.cost import NEEDS_HANDLER, Cost
 from tarry.config.stream.destination import Destination, Publish, Run
 from tarry.config.stream.keys import HANDLER, KEYS, has_handler
-from tarry.config.stream.post import Post, read_headers
+from tarry.config.stream.post import Post, is_template, read_headers
 from tarry.config.table import Table, text
 from tarry.config.topics import NAME
 from tarry.core.batch import Caps
@@ -21,6 +21,9 @@ from tarry.core.gate import StartLimits
 from tarry.core.policies.adaptive.policy import EagerAdaptive, for_learned_costs
 from tarry.core.policies.base import Policy
 from tarry.core.policies.envelope import GlobalShift
+
+if TYPE_CHECKING:
+    from tarry.config.stream.template.read import TextTemplate
 
 T = TypeVar("T")
 Values = Mapping[str, Any]  # The checked value or the default of every key.
@@ -55,6 +58,7 @@ def read_stream(name: str, table: Table, *, stored: bool = False) -> Stream:
         model_name=cost.name,
         learn=cost.learn,
         worth=cost.worth,
+        header_templates=_header_templates(table.table("headers"), values["headers"]),
         destination=destination,
         drop_failed=values["on_failure"] == "drop",
     )
@@ -82,8 +86,9 @@ def advice_on(stream: Stream) -> Iterator[tuple[str, str]]:
         case Post() as post:
             if "cost" not in json.loads(stream.definition):
                 yield "cost", _missing_cost(stream)
-            if stream.body and not post.sends_body:
-                yield "method", f"{post.method} sends no body; remove body, or change the method"
+            if not post.sends_body and (stream.body or stream.template):
+                key = "body" if stream.body else "template"
+                yield "method", f"{post.method} sends no body; remove {key}, or change the method"
             if "authorization" in map(str.lower, post.headers):
                 yield "headers", "the journal stores these; move Authorization to headers_file"
         case Run(arguments=arguments):
@@ -92,8 +97,6 @@ def advice_on(stream: Stream) -> Iterator[tuple[str, str]]:
                 if name in named:
                     fix = f"have the program read $TARRY_KEY_{name.upper()}"
                     yield "run", f"{{{name}}} is passed as it is written; {fix}"
-    if stream.body and stream.keep == "none" and "requests" in stream.body.fields:
-        yield "body", 'it reads requests, which keep = "none" leaves empty; remove keep'
 
 
 def _missing_cost(stream: Stream) -> str:
@@ -156,6 +159,17 @@ def _destination(table: Table, values: Values, stored: bool) -> Destination:
     return replace(post, secret_headers=secret_headers)
 
 
+def _header_templates(table: Table, headers: Mapping[str, str]) -> dict[str, "TextTemplate"]:
+    templates = {}
+    for name, value in headers.items():
+        if is_template(value):
+            from tarry.config.stream.template.read import TextTemplate  # This loads Jinja.
+
+            with table.blaming(name):
+                templates[name] = TextTemplate(value, f"headers.{name}", Path(table.source))
+    return templates
+
+
 def _policy(table: Table, values: Values) -> Policy:
     policy: Policy = values["policy"]
     if values["cost"].learn:
@@ -178,6 +192,8 @@ def _check_presence(table: Table) -> None:
         raise table.error(found[1], f"a stream has one of publish, post and run; remove {found[0]}")
     if not has_handler(table.values):
         _need_max_wait(table)
+    if "body" in table.values and "template" in table.values:
+        raise table.error("template", "a stream has either template or body; remove one of them")
     present = {*table.values, HANDLER} if has_handler(table.values) else {*table.values}
     for name in table.values:
         needs = KEYS[name].needs

@@ -30,6 +30,10 @@ class LimitError(BadValueError):
     """The result is too large, or making it takes too many steps."""
 
 
+class TooLargeError(LimitError):
+    """The result of a template is too large. It may fit with fewer requests."""
+
+
 class WrongTypeError(BadValueError):
     """A value has a type that the template or the expression cannot use."""
 

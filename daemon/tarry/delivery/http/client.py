@@ -138,6 +138,7 @@ def _as_written(url: str) -> URL:
 
 def _headers(attempt: Attempt, post: Post) -> CIMultiDict[str]:
     headers = CIMultiDict(post.headers)
+    headers.update(attempt.headers)
     headers.update(post.secret_headers)
     if post.sends_body:
         kind = "application/json" if attempt.is_json else "text/plain; charset=utf-8"

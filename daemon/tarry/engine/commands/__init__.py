@@ -15,10 +15,11 @@ command is in exactly one of these states, and only `Lifecycle` moves it:
 WAITING: The command is in its stream's `CommandQueue`, and its bytes are only in the journal. The
 stream's gate (`core/gate.py`) decides when it may start.
 
-SENDING: An attempt is under way. The command is read back from the journal, `body.py` shapes it
+SENDING: An attempt is under way. The command is read back from the journal, `body.py` renders it
 under the present config, and the engine hands an `Attempt` to the shell. The shell runs the
 program, calls the URL, or puts the message into the `Outbox` for the broker. An attempt can be
-withdrawn, for example when a reload changes the topic.
+withdrawn, for example when a reload changes the topic. Rendering may take several turns
+(`turns.py`). If some requests cannot be rendered, they become a new command, which is FAILED.
 
 AWAITING_REPORT: The broker has accepted a command of a stream that has `done`. The timeout counts
 from this moment, and only from this moment can a report without an id end the command.

@@ -19,6 +19,7 @@ class Attempt(NamedTuple):
     is_json: bool  # else it is bare text, from `body`
     after_silence: bool = False  # Whether an earlier attempt may have arrived without a response.
     revision: str = ""  # For a post whose body differs from its first one: a digest of the body.
+    headers: Mapping[str, str] = {}  # The rendered values of the headers that are templates.
 
 
 class Result(NamedTuple):

@@ -6,6 +6,9 @@ pauses often, so that the engine can serve other streams in between.
 If rendering fails, `prepare` looks for the requests that cause the failure. It renders each half of
 the list as a command of its own, and halves again wherever that fails. This takes at most n log n
 work. The command is then cut in two: a good part to send, and a bad part to keep as failed.
+
+A template can also be too large only because there are many requests. Then the first part is as
+many as fit, and the rest becomes the key's next command.
 """
 
 import re
@@ -21,12 +24,13 @@ from msgspec.json import decode, encode
 from tarry.config.settings import Stream
 from tarry.config.stream.destination import Publish
 from tarry.config.stream.post import HEADERS_BYTES, Post
-from tarry.config.stream.rendering import LimitError, Meter, Work, decode_exactly, finish
+from tarry.config.stream.rendering import LimitError, Meter, TooLargeError, Work, decode_exactly
 from tarry.core.costs.model import Footprint
 from tarry.core.costs.python import PythonCost
 from tarry.core.costs.resources import roots_of
 from tarry.core.values import BadValueError
-from tarry.engine.commands.command import ulid
+from tarry.engine.commands.encode import ulid
+from tarry.engine.commands.failed import MISFIT
 from tarry.engine.inbound.router import Request, Router
 
 _ID_TIME = 10  # The number of characters of a command's id that give its time.
@@ -50,36 +54,30 @@ class Body(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """A command, cut in two. The good part keeps the command's id."""
+    """A command, cut in two. The part to send keeps the command's id."""
 
-    good: bytes
-    bad: bytes
-    bad_id: str
-    error: BadValueError  # Why the bad part cannot be rendered.
+    body: Body
+    to_send: bytes
+    rest: bytes
+    rest_id: str
+    error: BadValueError | None  # Why the rest has failed. With None, the rest is sent next.
 
 
-def shaped(stream: Stream, key: Mapping[str, str], command: bytes) -> tuple[bytes, bool]:
-    """The bytes to send, and whether they are JSON. Raises BadValueError if there are none."""
+def render(stream: Stream, key: Mapping[str, str], command: bytes) -> Work[Body]:
+    """Render a whole command. Raises BadValueError."""
     _check_key(stream, key)
-    return make_body(stream, command)
-
-
-def make_body(stream: Stream, command: bytes) -> tuple[bytes, bool]:
     if not stream.renderers:
-        return command, True
-    return finish(_render(stream, _decode(stream, command), len(command), command))[:2]
+        return Body(command, is_json=True)
+    return (yield from _render(stream, _decode(stream, command), len(command), command))
 
 
 def prepare(stream: Stream, key: Mapping[str, str], command: bytes) -> Work[Body | Parts]:
     """Render a command, or else cut it in two. Raises BadValueError if no part can be sent."""
     _check_key(stream, key)
-    if not stream.renderers:
-        return Body(command, is_json=True)
-    decoded = _decode(stream, command)
     try:
-        return (yield from _render(stream, decoded, len(command), command))
+        return (yield from render(stream, key, command))
     except BadValueError as error:
-        return (yield from _Search(stream, command, decoded).separate(error))
+        return (yield from _Search(stream, command).separate(error))
 
 
 def _check_key(stream: Stream, key: Mapping[str, str]) -> None:
@@ -94,7 +92,7 @@ def _check_key(stream: Stream, key: Mapping[str, str]) -> None:
     except (KeyError, ValueError):
         fits = False
     if not fits:
-        raise BadValueError("its key does not fit the present config")
+        raise BadValueError(MISFIT)
 
 
 def _decode(stream: Stream, command: bytes) -> Decoded:
@@ -136,7 +134,8 @@ def _content(stream: Stream, command: Decoded, meter: Meter, plain: bytes) -> Wo
     else:
         return Body(plain, is_json=True)
     if len(body.content) > most:
-        raise LimitError(f"{name}: it has {len(body.content)} bytes, and max_bytes is {most}")
+        kind = TooLargeError if stream.template else LimitError
+        raise kind(f"{name}: it has {len(body.content)} bytes, and max_bytes is {most}")
     return body
 
 
@@ -146,7 +145,7 @@ def _headers(stream: Stream, command: Decoded, meter: Meter) -> Work[dict[str, s
         value = yield from template.render(command, meter, HEADERS_BYTES)
         label = f"headers.{name}"
         if len(_encoded(label, value)) > HEADERS_BYTES:
-            raise LimitError(f"{label}: the result is larger than {HEADERS_BYTES} bytes")
+            raise TooLargeError(f"{label}: the result is larger than {HEADERS_BYTES} bytes")
         if _CONTROL.search(value):
             problem = "the value would contain a line break or a control character"
             raise BadValueError(f"{label}: {problem}; it is made of {', '.join(template.paths)}")
@@ -168,10 +167,10 @@ class _TooMuchWorkError(Exception):
 class _Search:
     """The search for the bad requests of one command."""
 
-    def __init__(self, stream: Stream, command: bytes, decoded: Decoded) -> None:
+    def __init__(self, stream: Stream, command: bytes) -> None:
         self._stream = stream
         self._command = command
-        self._decoded = decoded
+        self._decoded = _decode(stream, command)
         self._members = decode(command, type=dict[str, Raw])
         self._entries = decode(self._members["requests"], type=list[Raw])
         self._everything = range(len(self._entries))
@@ -192,16 +191,27 @@ class _Search:
                 first = min(errors)
                 error = yield from self._with_fix(first, errors[first])
             good = [index for index in self._everything if index not in errors]
-            if not good or not errors or (yield from self._try(good)):
+            if not good:
                 raise error
+            problem = (yield from self._try(good)) if errors else error
+            fitting = good
+            while isinstance(problem, TooLargeError) and len(fitting) > 1:
+                fitting = fitting[: len(fitting) // 2]
+                problem = yield from self._try(fitting)
         except _TooMuchWorkError:
             raise error from None
-        bad = sorted(errors)
-        bad_id = self._new_id()
-        count = self._decoded["count"]  # With keep = "last", it counts unlisted requests too.
-        good_part = yield from self._part(good, self._decoded["id"], count - len(bad))
-        bad_part = yield from self._part(bad, bad_id, len(bad))
-        return Parts(good_part, bad_part, bad_id, error)
+        if problem:
+            raise error
+        return (yield from self._cut(fitting, error if fitting is good else None))
+
+    def _cut(self, sent: Indexes, error: BadValueError | None) -> Work[Parts]:
+        others = sorted({*self._everything} - {*sent})
+        rest_id = self._new_id()
+        to_send = yield from self._part(sent, self._decoded["id"], self._count(sent))
+        rest = yield from self._part(others, rest_id, len(others))
+        decoded = _decode(self._stream, to_send)
+        body = yield from _render(self._stream, decoded, len(self._command), to_send)
+        return Parts(body, to_send, rest, rest_id, error)
 
     def _bad_requests(self, error: BadValueError) -> Work[dict[int, BadValueError]]:
         """The error of each request that has to be left out."""
@@ -249,7 +259,7 @@ class _Search:
     def _try(self, indexes: Indexes, **changes: Any) -> Work[BadValueError | None]:
         """Render a command that has only these requests, and return its error, if any."""
         requests = self._decoded["requests"]
-        command = {**self._decoded, "count": len(indexes)}
+        command = {**self._decoded, "count": self._count(indexes)}
         command["requests"] = [requests[index] | changes for index in indexes]
         size = sum(len(self._entries[index]) for index in indexes)
         if self._reads_service and self._footprints is not None:
@@ -325,6 +335,11 @@ class _Search:
         requests = [self._entries[index] for index in indexes]
         changes = {"id": command_id, "service": Raw(service), "count": count, "requests": requests}
         return encode({**self._members, **changes})
+
+    def _count(self, indexes: Indexes) -> int:
+        """The `count` of a part to send. It includes the requests that keep = "last" left out."""
+        count: int = self._decoded["count"]
+        return count - len(self._entries) + len(indexes)
 
     def _new_id(self) -> str:
         """An id with the command's time. It is the same if a crash makes Tarry search again."""

@@ -10,14 +10,16 @@ from msgspec.structs import replace
 from tarry.config.settings import Stream
 from tarry.config.stream.destination import Publish
 from tarry.config.stream.post import Post
+from tarry.config.stream.rendering import Work, finish
 from tarry.core.durations import SECOND
 from tarry.core.gate import Start
 from tarry.core.values import BadValueError
 from tarry.engine.commands.attempt import Attempt, Result
-from tarry.engine.commands.body import shaped
+from tarry.engine.commands.body import Body, Parts, prepare, render
 from tarry.engine.commands.failed import CONFIG_CAUSES, REMOVED, FailedCommands
 from tarry.engine.commands.queue import CommandQueue
 from tarry.engine.commands.state import Command, State
+from tarry.engine.commands.turns import Turns
 from tarry.engine.context import EngineContext
 from tarry.engine.effects import Delivery
 from tarry.engine.inbound.router import Key
@@ -41,6 +43,7 @@ class Lifecycle:
         self.failed = FailedCommands()
         self.attempts: dict[int, Command] = {}  # Those that are under way, by attempt number.
         self.refused: Counter[str] = Counter()  # Direct commands that are backing off, by stream.
+        self.turns = Turns()
         self._context = context
 
     def queue_for(self, stream: Stream) -> CommandQueue:
@@ -57,7 +60,7 @@ class Lifecycle:
         queue = self.queues[stream.name]
         key = tuple(record.key.values())
         must_wait = stream.start_limits or queue.gate.limits or queue.gate.has(key)
-        message = None if must_wait else _direct_message(stream, key, record)
+        message = None if must_wait else _direct_message(stream, key, record, self.turns)
         if message:
             self.publish_directly(message)
             return
@@ -102,29 +105,70 @@ class Lifecycle:
         context.read(command.number, partial(self._send, command.attempt))
 
     def _send(self, attempt: int, record: CommandRecord) -> None:
-        """Hand an attempt to the shell, now that its command has been read from the journal."""
+        """Render an attempt and hand it to the shell, now that its record has been read."""
         command = self.attempts.get(attempt)
         if command is None:  # It was withdrawn meanwhile.
             return
-        queue = self.queues[command.stream]
-        stream = queue.stream
+        work = self._render_and_send(command, attempt, record)
+        if self.queues[command.stream].stream.renderers:
+            self.turns.add(command.stream, work)
+        else:
+            finish(work)
+
+    def _render_and_send(self, command: Command, attempt: int, record: CommandRecord) -> Work[None]:
+        """While this is paused, the attempt may be withdrawn, or a reload may change the stream."""
+        stream = None
         try:
-            body, is_json = shaped(stream, record.key, record.payload)
+            while command.attempt == attempt:
+                if stream is not self.queues[command.stream].stream:
+                    stream = self.queues[command.stream].stream
+                    work = prepare(stream, record.key, record.payload)
+                yield next(work)
         except BadValueError as error:
             self._miss(command)
             self.finish(command, Result("failed", error.reason, error.value or ""))
-            return
+        except StopIteration as end:
+            prepared: Body | Parts = end.value
+            if isinstance(prepared, Parts):
+                record = self._cut(command, record, prepared)
+                prepared = prepared.body
+            self._hand_over(command, attempt, record, prepared)
+
+    def _cut(self, command: Command, record: CommandRecord, parts: Parts) -> CommandRecord:
+        """Replace a command's record by those of its two parts, and return the one to send."""
+        changes = self._context.changes
+        # Without counts, the cost model learns nothing from how long a part takes.
+        record = replace(record, payload=parts.to_send, counts=())
+        command.number = changes.replace(command.number, record)
+        command.size = len(record.payload)
+        rest_record = replace(record, id=parts.rest_id, payload=parts.rest)
+        rest = Command.of(changes.put(rest_record), rest_record)
+        if parts.error:
+            self._fail(rest, Result("failed", parts.error.reason, parts.error.value or ""))
+        else:
+            for waiting in self.queues[command.stream].enqueue_first(rest):
+                self._save(waiting)  # The numbers of these records keep the order after a restart.
+        return record
+
+    def _hand_over(self, command: Command, attempt: int, record: CommandRecord, body: Body) -> None:
+        queue = self.queues[command.stream]
+        stream = queue.stream
         command.summary = replace(record, payload=b"")
         command.sent = self._context.now
         command.work = queue.work
         command.not_before = 0
         command.via = "broker" if isinstance(stream.destination, Publish) else "call"
         command.wants_report = stream.done is not None
-        revision = command.revision(body) if isinstance(stream.destination, Post) else ""
+        revision = ""
+        if isinstance(stream.destination, Post):
+            revision = command.revision(body.content + "\n".join(body.headers.values()).encode())
         self._save(command)
         self._context.effects.attempts.append(
-            Attempt(attempt, stream, record.id, record.key, body, is_json, command.silent, revision)
-        )
+            Attempt(
+                attempt, stream, record.id, record.key, body.content, body.is_json, command.silent,
+                revision, body.headers,
+            )
+        )  # fmt: skip
 
     def _send_directly(self, command: Command, message: Outgoing) -> None:
         command.move_to(State.SENDING)
@@ -494,15 +538,21 @@ class Lifecycle:
         )  # fmt: skip
 
 
-def _direct_message(stream: Stream, key: Key, record: CommandRecord) -> Outgoing | None:
-    """The message for a command, or None if its body cannot be made. The queue reports why."""
+def _direct_message(
+    stream: Stream, key: Key, record: CommandRecord, turns: Turns
+) -> Outgoing | None:
+    """The message for a command, or None if rendering fails or is slow. The queue handles those."""
     publish = stream.destination
     assert isinstance(publish, Publish)
     body = record.payload
-    if stream.body:
+    if stream.body or stream.template:
+        work = render(stream, record.key, record.payload)
         try:
-            body, _ = shaped(stream, record.key, record.payload)
+            rendered = turns.try_now(work) if stream.template else finish(work)
         except BadValueError:
             return None
+        if rendered is None:
+            return None
+        body = rendered.content
     topic = publish.topic.fill(record.key)
     return Outgoing(stream.name, key, topic, body, publish.retain_commands, record.id)

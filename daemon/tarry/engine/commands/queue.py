@@ -49,6 +49,13 @@ class CommandQueue:
         self.waiting += 1
         self._waiting_bytes += command.size
 
+    def enqueue_first(self, command: Command) -> list[Command]:
+        """Add a waiting command ahead of its key's others, and return them all in order."""
+        self.enqueue(command)
+        line = self._waiting[command.key]
+        line.insert(0, line.pop())
+        return line
+
     def enqueue(self, command: Command) -> None:
         """Add a waiting command behind its key's other commands, but ahead of a held batch."""
         key = command.key

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from jinja2 import TemplateError, TemplateSyntaxError, UndefinedError, nodes
 
 from tarry.config.document import CONFIG_BYTES, read_text
-from tarry.config.stream.rendering import LimitError, Meter, Work, WrongTypeError
+from tarry.config.stream.rendering import LimitError, Meter, TooLargeError, Work, WrongTypeError
 from tarry.config.stream.template.sandbox import SANDBOX, instrument
 from tarry.config.stream.template.values import METER, MissingError, nanoseconds_in, read_zone
 from tarry.core.values import BadValueError, short_repr
@@ -79,7 +79,7 @@ class TextTemplate:
                 pieces.append(piece)
                 length += len(piece)
                 if length > most:
-                    raise LimitError(f"the result is larger than the limit of {most} bytes")
+                    raise TooLargeError(f"the result is larger than the limit of {most} bytes")
                 if meter.should_pause:
                     yield meter.pause()
                     METER.set(meter)
@@ -101,7 +101,7 @@ class TextTemplate:
         where = f"{self._label}, line {place.line}" if place else self._label
         paths = place.paths if place else []
         if isinstance(error, LimitError):
-            return LimitError(f"{where}: {error}")
+            return type(error)(f"{where}: {error}")
         if isinstance(error, RecursionError):
             return LimitError(f"{where}: a macro or a value is nested too deeply")
         if isinstance(error, MissingError) and not error.message:
