@@ -1,4 +1,4 @@
-"""One engine with its journal, its MQTT session and its one timer."""
+"""The scheduling loop that runs one engine, with its journal and its connections."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -28,16 +28,16 @@ from tarry.runtime.pipeline import Pipeline
 from tarry.store.journal import FencedError, Journal
 from tarry.tasks import Wakeup, race
 
-LONGEST_SLEEP = SECOND  # the loop shows that it is alive at least this often
+LONGEST_SLEEP = SECOND  # The loop reports to the heartbeat at least this often.
 REMINDER = 60 * SECOND  # between log lines about a full outbox
-REST_SHARE = 30  # a rest from reading is at most the time since the last command, over this
+REST_SHARE = 30  # A rest from reading lasts at most 1/30 of the time since the last command.
 COMMIT_RETRY = 0.5  # seconds
 DRAIN_TIME = 1.5  # seconds that a stop waits for the outbox and the handlers
 GOODBYE_TIME = 0.5
 
 
 class Session:
-    """An engine at work. A standalone daemon has one; a worker has one for each of its shards."""
+    """One running engine. A standalone daemon has one session; a worker has one for each shard."""
 
     def __init__(
         self, settings: Settings, engine: Engine, journal: Journal, clock: Clock, totals: Totals
@@ -104,7 +104,7 @@ class Session:
 
     @property
     def problem(self) -> str | None:
-        """Why it is not ready, if it is not."""
+        """Why the session is not ready, or None."""
         if self._stopping:
             return "stopping"
         full = "the outbox is full" if self._pipeline.full else None
@@ -116,7 +116,7 @@ class Session:
         self._wakeup.set()
 
     def stop(self) -> None:
-        """Have `run` return soon. Open batches stay in the journal, with their deadlines."""
+        """Make `run` return soon. Open batches stay in the journal, with their deadlines."""
         self._stopping = True
         self.engine.stop()
         self._pipeline.stop_delaying()
@@ -173,7 +173,7 @@ class Session:
         if self._journal_problem:
             self._log.info("the journal works again")
             self._journal_problem = None
-            self._wakeup.set()  # that step only tried again, and left the inbox as it was
+            self._wakeup.set()  # That step only repeated the commit, and did not read the inbox.
         if self._pipeline.full and self.now() >= self._next_reminder:
             self._next_reminder = self.now() + REMINDER
             self._log.warning("the outbox is full; requests wait with the broker")
@@ -182,8 +182,12 @@ class Session:
         self._log.warning(f"{event}; running deadlines hold", seconds=round(step / SECOND, 3))
 
     async def _sleep(self) -> None:
-        """Waking costs more than a request does. So steady traffic is read in handfuls, but only
-        while commands are far apart: a rest from reading makes stamps late."""
+        """Sleep until there is work.
+
+        Waking up costs more than handling a request. So under steady traffic we stop reading for a
+        few milliseconds, and then handle several messages together. That delays their timestamps,
+        so we do it only while commands are far apart.
+        """
         quiet, sleep = self.now() - self._last_sent, self._time_to_sleep()
         if rest := self._intake.rest_time(min(quiet // REST_SHARE, sleep // 2)):
             with self._intake.resting():
@@ -196,7 +200,7 @@ class Session:
         now, deadline = self.now(), self.engine.next_deadline()
         wake = now if self.engine.wanted else now + LONGEST_SLEEP
         if deadline is not None:
-            wake = min(wake, deadline + 1)  # a request stamped at the deadline still joins
+            wake = min(wake, deadline + 1)  # A request that arrives at the deadline still joins.
         if (commit := self._pipeline.next_commit()) is not None:
             wake = min(wake, commit)
         if not self._output.problem and (retry := self.outbox.next_retry()):
@@ -204,7 +208,7 @@ class Session:
         return max(wake - now, 0)
 
     async def _finish(self) -> None:
-        """Journal what was read, and give the commands that are on their way a moment to end."""
+        """Journal what has been read, and give commands in flight a moment to finish."""
         self.engine.save_memories()
         given = anyio.current_time() + DRAIN_TIME
         while True:
