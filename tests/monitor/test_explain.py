@@ -110,6 +110,20 @@ def test_a_held_batch_names_what_holds_it_once(line, ending, key, because):
     assert shown(process)["why"] == why
 
 
+def test_a_batch_that_waited_and_was_then_held_says_both():
+    process, lines = logged(AT_ONCE.replace("immediate", "window:2s"))
+    send(process, 1)
+    process.step(3 * S + 1)
+    send(process, 4)
+    process.step(6 * S + 1)
+    process.end(13 * S)
+    waited = 'waited 2 s, because the stream has policy = "window:2s"'
+    assert reasons(lines)[-2:] == [
+        ("batch held", "held, because the previous run for this key is not done yet"),
+        ("command", f"{waited}; then it was held 7 s by a busy handler"),
+    ]
+
+
 def test_a_stream_that_learns_says_why_it_does_not_wait():
     process, lines = logged(LEARNS)
     send(process, 1)
@@ -163,9 +177,9 @@ def test_the_brake_shows_everywhere_and_its_flapping_does_not_flood_the_log():
     fail_three_keys(process, 1, "abc")
     assert about_the_brake() == [("warning", "HTTP 503")]
     assert process.samples("s")["tarry_braked"] == 1
-    [line] = [it for it in _report(status(process)) if it.startswith("slowed")]
-    assert line.startswith("slowed  s: Slowed down for the last 1 s, because attempts are failing")
-    assert "HTTP 503" in line
+    printed = " ".join(" ".join(_report(status(process))).split())
+    assert "brake s: Slowed down for the last 1 s, because attempts are failing" in printed
+    assert "The latest failure: HTTP 503." in printed
 
     send(process, 2, "probe")
     send(process, 2.5, "next")

@@ -12,7 +12,12 @@ from tarry.runtime.init import fork_if_process_1
 
 @click.command()
 @config_option()
-@click.option("-v", "--verbose", is_flag=True, help="Log each command, its result and its output.")
+@click.option(
+    "-v",
+    "--verbose",
+    is_flag=True,
+    help="Also log why each batch waits, and the result and output of each command.",
+)
 def run(file: Path | None, verbose: bool) -> None:
     """Run the daemon.
 

@@ -111,7 +111,10 @@ def _alarms(answer: dict[str, Any]) -> Iterator[str]:
         yield f"failed  {answer['failed']:,}; see `tarry failed`"
     for name, stream in answer["streams"].items():
         if stream.get("brake"):
-            yield f"slowed  {name}: {stream['brake']}"
+            text = f"{name}: {stream['brake']}"
+            yield from textwrap.wrap(
+                text, _WIDTH, initial_indent="brake   ", subsequent_indent=" " * 8
+            )
         elif stream.get("retrying"):
             commands = counted(stream["retrying"], "command")
             cause = f", most recently: {stream['retry_cause']}" if stream.get("retry_cause") else ""

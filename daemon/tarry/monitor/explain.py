@@ -79,7 +79,7 @@ def explain_served(stream: Stream, batch: Batch | Recent) -> str:
     if batch.held and batch.reason != "busy":  # A size limit sealed it while it was held.
         return f"was sealed after {approximately(waited + batch.held)}, because {because}"
     if batch.held and not waited:
-        return f"was held {approximately(batch.held)} until its command could start"
+        return _held(stream, batch.held)
     if not waited:
         return f"did not wait, because {because}"
     if batch.reason in _EARLY or batch.cause in ("eager", "no_gain", "hastened"):
@@ -87,7 +87,7 @@ def explain_served(stream: Stream, batch: Batch | Recent) -> str:
     else:
         text = f"waited {approximately(waited)}, because {because}"
     if batch.held:
-        return f"{text}; then it was held {approximately(batch.held)} until its command could start"
+        return f"{text}; then it {_held(stream, batch.held)}"
     return text
 
 
@@ -139,6 +139,14 @@ def cost_hint(stream: Stream, totals: StreamTotals) -> Hint | None:
     if "max_wait" not in json.loads(stream.definition):  # A written cost requires it.
         lines.append('max_wait = "5m"')
     return Hint(text, lines)
+
+
+def _held(stream: Stream, time: int) -> str:
+    """A served batch does not record what held it, so name each limit that could have."""
+    limits = stream.start_limits
+    possible = {"a busy handler": limits.handler, "rate": limits.rate, "cooldown": limits.cooldown}
+    names = " or ".join(name for name, is_set in possible.items() if is_set)
+    return f"was held {approximately(time)} by {names or 'an earlier command'}"
 
 
 def _because(stream: Stream, cause: Cause, reason: Reason, cost: int) -> str:

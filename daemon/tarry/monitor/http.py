@@ -1,4 +1,4 @@
-"""A small read-only HTTP server: h11 on the daemon's own loop, one request to a connection."""
+"""A small read-only HTTP server: h11 on the daemon's own loop, one request per connection."""
 
 import asyncio
 import os
@@ -29,14 +29,14 @@ _HEADERS = [
 
 
 class Response(NamedTuple):
-    """An HTTP answer."""
+    """An HTTP response."""
 
     body: bytes
     content_type: str = "text/plain; charset=utf-8"
     status: int = 200
 
 
-# By path. Each takes the query.
+# The handler of each path. It takes the query parameters.
 Routes = Mapping[str, Callable[[Mapping[str, str]], Response | Awaitable[Response]]]
 
 
@@ -83,10 +83,12 @@ async def serve_http(address: Address, routes: Routes) -> AsyncIterator[None]:
 
 async def _exchange(reader: asyncio.StreamReader, routes: Routes) -> bytes:
     http = h11.Connection(h11.SERVER, max_incomplete_event_size=HEAD_BYTES - 1)
-    head_only, room = False, HEAD_BYTES
+    head_only = False
+    room = HEAD_BYTES
     try:
         while (request := http.next_event()) is h11.NEED_DATA:
-            http.receive_data(received := await reader.read(room))
+            received = await reader.read(room)
+            http.receive_data(received)
             room -= len(received)
         if not isinstance(request, h11.Request):
             return b""

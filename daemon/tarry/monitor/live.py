@@ -129,6 +129,7 @@ def _stream(view: View, stream: Stream, now: int) -> dict[str, Any]:
         **_total([totals]),
         "name": stream.name,
         "model": model,
+        "learns": stream.learn,
         "subscribe": clipped(stream.subscribe.text, 80),
         "publish": clipped(stream.destination.label, 80),
         "owned": bool(states),

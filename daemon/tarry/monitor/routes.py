@@ -1,4 +1,4 @@
-"""What each HTTP path answers."""
+"""The monitor's HTTP routes."""
 
 from collections.abc import Callable, Mapping
 from importlib.resources import files
@@ -51,15 +51,15 @@ def _json(value: object) -> Response:
 
 
 def _page_files() -> Routes:
-    """Read once, so that an upgrade on disk cannot pair a new page with a running daemon."""
+    """Read the page's files once, so that an upgrade cannot pair a new page with an old daemon."""
 
     def always(response: Response) -> Callable[[Mapping[str, str]], Response]:
         return lambda _: response
 
-    return {
-        "/" if file.name == "index.html" else f"/page/{file.name}": always(
-            Response(file.read_bytes(), content_type)
-        )
-        for file in files("tarry.monitor").joinpath("page").iterdir()
-        if (content_type := _TYPES.get(PurePath(file.name).suffix))
-    }
+    found = {}
+    for file in files("tarry.monitor").joinpath("page").iterdir():
+        content_type = _TYPES.get(PurePath(file.name).suffix)
+        if content_type:
+            path = "/" if file.name == "index.html" else f"/page/{file.name}"
+            found[path] = always(Response(file.read_bytes(), content_type))
+    return found

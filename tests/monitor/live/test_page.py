@@ -195,7 +195,8 @@ def test_the_brake_is_announced_until_an_attempt_succeeds(watch):
     watched.skip(1)
     for _ in range(3):
         watched.finish(Result("retry", "exit 75"))
-    expect(view.get_by_role("alert")).to_have_text("Slowed down, because attempts keep failing: s.")
+    notice = "Attempts keep failing, so Tarry has slowed down “s”."
+    expect(view.get_by_role("alert")).to_have_text(notice)
     expect(view.locator(".brake")).to_contain_text("The latest failure: exit 75.")
     watched.skip(60)
     watched.finish()

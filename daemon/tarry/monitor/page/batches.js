@@ -1,8 +1,8 @@
-// A stream's batches, and which of them is on show.
+// A stream's batches, and which of them is selected.
 
-const LINGER = 1.2; // seconds that a batch stays on show once it is served
+const LINGER = 1.2; // seconds that a batch stays selected after it is served
 
-/** The same while a batch is open and after it is served. */
+/** An id that stays the same after an open batch is served. */
 export const idOf = (batch) => `${batch.row} ${batch.opened}`;
 
 export const isForced = (batch) => !["deadline", "free"].includes(batch.reason) || !!batch.obstacle;
@@ -25,7 +25,7 @@ export function batchesOf(stream) {
   return batches;
 }
 
-/** The reader can hold a key or one batch. Otherwise this follows a batch to its end, then the next. */
+/** The user can pin a key or one batch. Otherwise the choice follows a batch to its end, then the next. */
 export class Choice {
   batch = null;
   #held = null; // "row" or "batch"

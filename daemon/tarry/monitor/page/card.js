@@ -32,7 +32,8 @@ export class Card {
     const batches = batchesOf(stream);
     const say = (selector, text) => write(this.#find(selector), text);
     say("h2", stream.name);
-    say(".rule", `${stream.model} cost · ${stream.policy} policy`);
+    const cost = `${stream.model} cost model${stream.learns ? ", learned" : ""}`;
+    say(".rule", `${cost} · ${stream.policy} policy`);
     say(".subscribe", stream.subscribe);
     say(".publish", stream.publish);
     say(".crowd", crowd(stream));
@@ -59,7 +60,7 @@ export class Card {
     this.#rejections.update(stream.rejections);
   }
 
-  /** Explains the batch that is on show. */
+  /** Explains the selected batch. */
   #showWhy(batch) {
     const line = this.#find(".why");
     line.hidden = !batch;

@@ -21,7 +21,7 @@ function faults({ problem, reload_failed, failed, braked }) {
   return [
     problem && `Not ready: ${problem}`,
     reload_failed && "The last reload failed, so the old config still runs. “tarry check” says why.",
-    braked.length && `Slowed down, because attempts keep failing: ${braked.join(", ")}.`,
+    braked.length && `Attempts keep failing, so Tarry has slowed down “${braked.join("”, “")}”.`,
     failed && `${counted(failed, "command")} failed. “tarry failed” can show, retry or drop each.`,
   ].filter(Boolean);
 }
