@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
 
 import pytest
 from paho.mqtt.packettypes import PacketTypes
@@ -13,7 +14,7 @@ from tarry.mqtt import LinkError, connect
 from tarry.mqtt.failures import BadPacketError
 from tarry.mqtt.verdicts import Welcome, read_connack, read_disconnect
 from tests.support.brokers import Mosquitto
-from tests.support.front import HANG_UP, Packet, connack, disconnect, text
+from tests.support.front import HANG_UP, PINGREQ, SUBSCRIBE, Packet, connack, disconnect, text
 from tests.support.links import Inbox, echo, failure, reach, until
 from tests.support.programs import free_port
 
@@ -142,6 +143,21 @@ async def test_a_backlog_flagged_as_retained_is_not_a_subscriptions_replay():
         await link.subscribe(["in"])
         await inbox.holds(b"replay")
     assert [(it.payload, it.retained) for it in inbox] == [(b"backlog", False), (b"replay", True)]
+
+
+@pytest.mark.parametrize(("embedded", "pings"), [(False, 3), (True, 0)])
+async def test_only_another_brokers_backlog_is_awaited_before_subscribing(embedded, pings):
+    sent = []
+
+    def answer(data):
+        sent.append(data[0] >> 4)
+        return b"\xd0\0" if data == b"\xc0\0" else b"\x90\3" + data[2:4] + b"\1"
+
+    async with scripted(only_3(RESUMED_3), answer) as settings:
+        settings = replace(settings, embedded=embedded)
+        async with connect(settings, client_id="a", persistent=True, on_message=Inbox()) as link:
+            await link.subscribe(["in"])
+    assert sent == [PINGREQ] * pings + [SUBSCRIBE]
 
 
 async def test_equal_messages_under_a_reused_packet_id_all_arrive():

@@ -35,7 +35,7 @@ def read_mqtt(table: Table, broker_table: Table) -> tuple[Mqtt, Broker | None]:
                 cure = f"set mqtt.url, or use broker.{key} for the embedded broker"
                 raise table.error(key, f"has no effect without url; {cure}")
         broker = _broker(broker_table)
-        mqtt = Mqtt(address=broker.listen.local)
+        mqtt = Mqtt(address=broker.listen.local, embedded=True)
         username, password = broker.username, broker.password
 
     protocol = table.default("protocol", one_of(*_PROTOCOLS), "auto")

@@ -62,6 +62,7 @@ class Mqtt:
     cert_file: Path | None = None
     key_file: Path | None = None
     keepalive: int = 15_000_000
+    embedded: bool = False  # whether this is the broker that Tarry runs itself
 
     @property
     def url(self) -> str:

@@ -83,6 +83,8 @@ class Client(aiomqtt.Client):
         self.answered_in_5 = False
         self.listens = persistent and on_message is not None  # whether we rely on the session
         self._persistent = persistent
+        # The embedded broker flags its backlog correctly, so startup need not wait for its end.
+        self._may_flag_backlog = not v5 and not settings.embedded
         self._repeats = Repeats()
         self._backlog = Backlog()
         self._received = 0  # messages, not counting resends
@@ -202,7 +204,7 @@ class Client(aiomqtt.Client):
         self.answered_in_5 = self.v5 and len(body) > 2 and body[1] not in (1, 2, 3, 4, 5, 0x84)
         self.welcome = read_connack(body, self.v5)
         self.retains &= self.welcome.retains
-        self._backlog.open = self.welcome.session_present and not self.v5
+        self._backlog.open = self.welcome.session_present and self._may_flag_backlog
         # A session's backlog follows at once, before any caller could pause the connection.
         self.wire.pause()
         if not self._connected.done():  # It is cancelled if the login has just timed out.
