@@ -133,7 +133,7 @@ def test_another_broker_lifts_the_embedded_ones_limits(loaded):
 
 @pytest.mark.parametrize(
     ("first", "second"),
-    [("a/#", "a/b"), ("a/+/c", "a/b/+"), ("a/{x}", "a/+"), ("a/#", "a"), ("+/b", "a/#")],
+    [("a/#", "a/b"), ("a/+/c", "a/b/+"), ("a/{x}", "a/#"), ("a/#", "a"), ("+/b", "a/#")],
 )
 def test_overlapping_filters_are_refused_naming_both(loaded, first, second):
     one = stream("one", f'subscribe = "{first}"', 'publish = "out/1/x"')

@@ -63,5 +63,11 @@ def test_only_the_changed_files_are_copied_whatever_their_names(tmp_path):
         outside.rename(source / "moved in")
         wanted = {name: name for name in NAMES} | {"moved in/deep/file": "moved"}
         wait_for(lambda: contents(backup) == wanted)
-        wait_for(lambda: daemon.metric("tarry_deliveries_total", outcome="done"))
         assert daemon.metric("tarry_deliveries_total", outcome="failed") == 0, daemon.log
+
+        # A name that is not UTF-8 fails alone, and a name with a line break is skipped.
+        for name in (os.fsdecode(b"caf\xe9"), "line\nbreak", "last"):
+            (source / name).write_text("last")
+        wait_for(lambda: contents(backup) == wanted | {"last": "last"})
+        wait_for(lambda: daemon.metric("tarry_deliveries_total", outcome="failed"))
+        assert "r.payload" in daemon.cli("failed").stdout
