@@ -2,6 +2,7 @@ import json
 import re
 import shlex
 import subprocess
+from importlib.resources import files
 from pathlib import Path
 
 import pytest
@@ -44,6 +45,69 @@ def test_init_writes_the_default_config_and_never_overwrites(tmp_path):
     again = tarry("init", cwd=tmp_path)
     assert (again.returncode, file.read_text()) == (1, mine)
     assert "already there" in again.stderr
+
+
+@pytest.mark.parametrize("way", ["run", "post"])
+@pytest.mark.parametrize("sends", ["body", "template"])
+def test_the_starters_suggestions_work_without_its_cost_table(tmp_path, way, sends):
+    config = files("tarry.cli").joinpath("starter.toml").read_text()
+    config = config.partition("[streams.default.cost]")[0].replace("\npublish =", "\n# publish =")
+    config = config.replace(f"# {way} =", f"{way} =").replace("\n# body =", "\nbody =")
+    if sends == "template":
+        config = re.sub(r"(?m)^body = .*", re.search('template = ".*"', config)[0], config)
+    done = check(tmp_path, config, "--topic", "requests/a")
+    wanted = {"body": '{"count":1,"topics":["requests/a"]}', "template": "1 changes"}
+    assert (done.returncode, facts(done)["body"]) == (0, wanted[sends])
+    assert "it reads" not in done.stderr
+
+
+def test_check_shows_the_rendered_headers_and_each_line_of_the_body(tmp_path):
+    config = """[streams.s]
+    subscribe = "in/{room}"
+    post = "http://127.0.0.1:1/"
+    cost = "1s"
+    max_wait = "1s"
+    headers = { X-Room = "in {{ key.room }}", X-Plain = "yes" }
+    template = "{% for r in requests %}t={{ r.payload.t }}\\n{% endfor %}end"
+    """
+    done = check(tmp_path, config, "--topic", "in/hall", "--payload", '{"t": 21.50}')
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.splitlines()[-4:] == [
+        "header     X-Room: in hall",
+        "header     X-Plain: yes",
+        "body       t=21.50\\n",
+        "body       end",
+    ]
+    done = check(tmp_path, config, "--topic", "in/hall", "--payload", "{}")
+    assert done.returncode == 1
+    assert "the command would fail: template, line 1: r.payload.t is missing" in done.stderr
+
+
+def test_check_warns_of_each_field_that_a_command_never_has(tmp_path):
+    def table(name, *lines):
+        return stream(name, 'cost.model = "fixed"', *lines)
+
+    loop = "{% for key in requests %}{{ key.topic }}{% endfor %}"
+    config = (
+        table("a", 'body = "{paths: service.targets, site: key.site}"')
+        + table("b", 'template.x = "{{ service.roots | join }} {{ key.room }} {{ cuont }}"')
+        + stream("c", 'template = "{{ service.roots }} {{ key.site }} ' + loop + '"')
+    )
+    done = check(tmp_path, config)
+    assert done.returncode == 0
+    assert re.findall(r"streams\.(\S+): it reads ([\w.]+)", done.stderr) == [
+        ("a.body", "service.targets"),
+        ("b.template", "cuont"),
+        ("b.template", "key.room"),
+        ("b.template", "service.roots"),
+    ]
+    assert "the fixed cost model never gives" in done.stderr
+
+
+def test_an_unknown_key_gets_the_nearest_few(tmp_path):
+    done = check(tmp_path, stream("s", "how_long_to_wait = 1"))
+    [nearest] = re.findall(r"the nearest are (.*)\. Every key is described in docs/", done.stderr)
+    assert len(nearest.split(", ")) == 3 and "max_wait" in nearest
 
 
 def test_check_shows_what_a_message_gets():
@@ -178,7 +242,8 @@ def test_a_bad_config_exits_with_78_and_one_line(tmp_path, subcommand):
     done = tarry(subcommand, "-c", "t.toml", cwd=tmp_path)
     assert (done.returncode, done.stderr) == (
         78,
-        "tarry: t.toml: streams.s.max_wiat: unknown key; did you mean max_wait?\n",
+        "tarry: t.toml: streams.s.max_wiat: unknown key; did you mean max_wait? "
+        "Every key is described in docs/4-reference/config.md\n",
     )
 
 

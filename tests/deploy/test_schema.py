@@ -10,6 +10,7 @@ from jsonschema import Draft7Validator
 
 from tarry.config.load import read_settings
 from tarry.config.schema import config_schema
+from tarry.config.table import Table
 from tarry.errors import ConfigError
 
 ROOT = Path(__file__).parents[2]
@@ -87,12 +88,19 @@ def test_a_mistake_fails_both_the_schema_and_the_loader(mistake):
     ],
     ids=lambda it: it.rpartition("[")[2] if isinstance(it, str) else "",
 )
-def test_each_table_has_exactly_the_keys_that_the_loader_allows(header, table):
-    with pytest.raises(ConfigError, match="choose from") as refusal:
+def test_each_table_has_exactly_the_keys_that_the_loader_allows(header, table, monkeypatch):
+    allowed = set()
+    allow = Table.allow
+
+    def note(self, *known):
+        if "zzzz" in self.values:
+            allowed.update(known)
+        allow(self, *known)
+
+    monkeypatch.setattr(Table, "allow", note)
+    with pytest.raises(ConfigError, match="unknown key"):
         read_settings(tomllib.loads(f"{header}\nzzzz = 1"), None, {})
-    assert set(str(refusal.value).partition("choose from ")[2].split(", ")) == {
-        *table["properties"]
-    }
+    assert allowed == {*table["properties"]}
 
 
 def test_the_defaults_outside_the_streams_are_the_real_ones():

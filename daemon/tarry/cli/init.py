@@ -14,7 +14,7 @@ from tarry.errors import TarryError
 def init(file: Path) -> None:
     """Write a commented config to FILE, or to tarry.toml.
 
-    A file that is already there is left as it is.
+    An existing file is never overwritten.
     """
     try:
         file.parent.mkdir(parents=True, exist_ok=True)

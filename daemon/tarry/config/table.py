@@ -1,4 +1,4 @@
-"""Reads one TOML table, so that every mistake names the file, the key and the cure."""
+"""Reads one TOML table, so that every mistake names the file, the key and a fix."""
 
 import json
 import re
@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 from tarry.core.durations import duration
 from tarry.errors import ConfigError
 
+REFERENCE = "docs/4-reference/config.md"
+
 T = TypeVar("T")
 S = TypeVar("S", bound=str)
 
@@ -21,10 +23,10 @@ class Table:
     """One TOML table, with its place in the file."""
 
     values: Mapping[str, Any]
-    source: str  # the file, for messages
-    folder: Path  # what relative paths start from
+    source: str  # The name of the file, for messages.
+    folder: Path  # Relative paths start from this folder.
     path: str = ""
-    variables: Mapping[str, str] = field(default_factory=dict)  # keys that the environment set
+    variables: Mapping[str, str] = field(default_factory=dict)  # Environment variables, by key.
 
     def error(self, key: str, problem: str) -> ConfigError:
         source = f"${self.variables[key]}" if key in self.variables else self.source
@@ -32,7 +34,7 @@ class Table:
 
     @contextmanager
     def blaming(self, key: str) -> Iterator[None]:
-        """Turn a ValueError into a mistake in `key`."""
+        """Turn a ValueError into a ConfigError about `key`."""
         try:
             yield
         except ValueError as problem:
@@ -41,7 +43,7 @@ class Table:
     def allow(self, *known: str) -> None:
         for key in self.values:
             if key not in known:
-                raise self.error(key, f"unknown key; {_nearest(key, known)}")
+                raise self.error(key, f"unknown key; {_nearest_keys(key, known)}")
 
     def get(self, key: str, read: Callable[[Any], T]) -> T | None:
         if key not in self.values:
@@ -134,6 +136,18 @@ def many(read: Callable[[Any], T], example: str) -> Callable[[object], list[T]]:
         return [read(item) for item in value]
 
     return read_all
+
+
+def _nearest_keys(written: str, known: tuple[str, ...]) -> str:
+    written = written.lower()[:100]
+    close = get_close_matches(written, known, n=1)
+    if close:
+        hint = f"did you mean {close[0]}?"
+    elif len(known) <= 6:
+        hint = f"choose from {', '.join(known)}."
+    else:
+        hint = f"the nearest are {', '.join(get_close_matches(written, known, n=3, cutoff=0))}."
+    return f"{hint} Every key is described in {REFERENCE}"
 
 
 def _nearest(written: str, known: tuple[str, ...]) -> str:

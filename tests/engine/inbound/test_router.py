@@ -81,6 +81,21 @@ def test_the_topic_can_decide_where_the_payload_cannot(order, joint, test, verdi
     assert (type(routed), getattr(routed, "doubt", None)) == (verdict, None)
 
 
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "failing", ["contains(payload.title, 'smoke')", "abs(payload.level) > `1`"]
+)
+def test_one_side_can_decide_where_the_other_raises_an_error(order, failing):
+    def judge(joint, level):
+        line = when(joint.join([failing, "payload.level == 'high'"][::order]))
+        routed = route({"level": level}, line)
+        return type(routed), bool(getattr(routed, "doubt", None))
+
+    assert judge(" || ", "high") == (Request, False)
+    assert judge(" && ", "low") == (Filtered, False)
+    assert judge(" || ", "low") == judge(" && ", "high") == (Filtered, True)
+
+
 def test_what_was_taken_before_is_not_judged_again():
     assert type(route(b"", when("payload.a"), judge=False)) is Request
 
