@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import pytest
 
-from tarry.config import time_limit
-from tarry.config.time_limit import TimeLimited
+from tarry.config import factory
+from tarry.config.factory import TimeLimited
 from tarry.core.costs.model import BadLocationError
 from tarry.core.costs.python import PythonCost
 
@@ -28,7 +28,7 @@ HANGS = {
 
 @pytest.fixture(autouse=True)
 def short_ticks(monkeypatch):
-    monkeypatch.setattr(time_limit, "TICK", 0.002)
+    monkeypatch.setattr(factory, "TICK", 0.002)
 
 
 @pytest.mark.parametrize("hang", HANGS)
@@ -49,7 +49,7 @@ def test_after_an_overrun_the_limit_follows_the_slowest_answer(monkeypatch, slow
             signal.raise_signal(signal.SIGALRM)
         return 1
 
-    monkeypatch.setattr(time_limit, "TICK", 999)  # so that only the function's own ticks count
+    monkeypatch.setattr(factory, "TICK", 999)  # so that only the function's own ticks count
     limited = TimeLimited(cost)
     assert limited(Counter(ticks=slowest)) == 1
     for ticks in (100, limit):

@@ -23,7 +23,7 @@ def make():
 QUICK_LIMIT = (
     sys.executable,
     "-c",
-    "import runpy, tarry.config.time_limit as it; it.LIMIT = 10; "
+    "import runpy, tarry.config.factory as it; it.LIMIT = 10; "
     "runpy.run_module('tarry', run_name='__main__')",
 )
 

@@ -1,10 +1,16 @@
-"""Loads the user's function for the python model. Nothing but the config can name it."""
+"""Loads the user's function for the python cost model, and limits the time that it may take.
+
+Only the config can name this function. It runs on the daemon's one event loop.
+"""
 
 import hashlib
 import importlib
 import inspect
 import json
+import signal
 import sys
+import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec
@@ -13,10 +19,16 @@ from pathlib import Path
 from typing import Any
 
 from tarry.config.table import Table, text
-from tarry.config.time_limit import TimeLimited
-from tarry.core.costs.evaluate import describe_error
+from tarry.core.costs.evaluate import CostFunction, NoAnswerError, describe_error
 from tarry.core.costs.python import PythonCost
 from tarry.core.values import short_repr
+
+# The time limit counts ticks and not elapsed time, so suspending the process does not trigger it.
+TICK = 0.05  # In seconds.
+LIMIT = 100  # The ticks that one call may take.
+# After one overrun, the limit drops to this many times the slowest answer so far. Otherwise a flood
+# of requests that hang the function would stall the daemon for LIMIT ticks each.
+_MARGIN = 5
 
 
 def read_python_cost(table: Table) -> PythonCost:
@@ -57,7 +69,7 @@ def _option(value: object) -> Any:
 
 
 def _names(value: object) -> Iterator[str]:
-    """The text among the options: where a function has a price list, these are its locations."""
+    """Every string in the options. If they hold a price list, these are sample locations."""
     if isinstance(value, str):
         yield value
     elif isinstance(value, list | dict):
@@ -67,7 +79,7 @@ def _names(value: object) -> Iterator[str]:
 
 @contextmanager
 def _importable(folder: Path) -> Iterator[None]:
-    """Let the module import its neighbours. They come last, so they hide nothing of ours."""
+    """Let the module import others beside it. The folder is searched last, so it hides none."""
     sys.path.append(str(folder))
     importlib.invalidate_caches()
     try:
@@ -96,7 +108,7 @@ def _find(folder: Path, module: str, name: str) -> Callable[..., object]:
 
 
 def _package(folder: Path) -> str:
-    """The folder as a package, so that its `queue.py` neither is nor replaces Python's."""
+    """Make the folder a package, so that a user's `queue.py` cannot clash with Python's."""
     name = f"tarry_config_{hashlib.sha256(bytes(folder.absolute())).hexdigest()[:12]}"
     if name not in sys.modules:
         spec = ModuleSpec(name, None, is_package=True)
@@ -115,3 +127,46 @@ def _check_call(factory: Callable[..., object], name: str, options: dict[str, An
     except TypeError as error:
         takes = ", ".join(signature.parameters) or "no options"
         raise ValueError(f"{error}; {name} takes {takes}") from None
+
+
+class _Overrun(BaseException):
+    """Raised inside the function. An `except Exception` there does not catch it."""
+
+
+class TimeLimited:
+    """A cost function that an alarm signal interrupts. Only the main thread is limited."""
+
+    def __init__(self, function: CostFunction) -> None:
+        self._function = function
+        self._limit = LIMIT
+        self._slowest = 0
+        self._ticks: int | None = None  # Those of the running call, if there is one.
+
+    def __call__(self, requests: Counter[str]) -> object:
+        if threading.current_thread() is not threading.main_thread():
+            return self._function(requests)
+        handler = signal.signal(signal.SIGALRM, self._tick)
+        timer = signal.setitimer(signal.ITIMER_REAL, TICK, TICK)
+        try:
+            return self._timed(requests)
+        except _Overrun:
+            self._limit = min(_MARGIN * (self._slowest + 1), LIMIT)
+            raise NoAnswerError("the cost function gave no answer within its time limit") from None
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, *timer)
+            signal.signal(signal.SIGALRM, handler)
+
+    def _timed(self, requests: Counter[str]) -> object:
+        self._ticks = 0
+        try:
+            answer = self._function(requests)
+            self._slowest = max(self._slowest, self._ticks)
+            return answer
+        finally:
+            self._ticks = None
+
+    def _tick(self, *_: object) -> None:
+        if self._ticks is not None:
+            self._ticks += 1
+            if self._ticks >= self._limit:
+                raise _Overrun

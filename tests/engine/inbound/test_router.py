@@ -82,9 +82,7 @@ def test_the_topic_can_decide_where_the_payload_cannot(order, joint, test, verdi
 
 
 @pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.parametrize(
-    "failing", ["contains(payload.title, 'smoke')", "abs(payload.level) > `1`"]
-)
+@pytest.mark.parametrize("failing", ["contains(payload.title, 'x')", "abs(payload.level) > `1`"])
 def test_one_side_can_decide_where_the_other_raises_an_error(order, failing):
     def judge(joint, level):
         line = when(joint.join([failing, "payload.level == 'high'"][::order]))

@@ -7,7 +7,7 @@ from base64 import b64encode
 from collections.abc import Callable
 from decimal import Decimal
 from itertools import accumulate
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
@@ -17,6 +17,9 @@ from tarry.engine.limits import NESTING
 
 # A command puts this many levels around a payload. They are allowed on top of NESTING, so that one
 # stream can always read another's command as a request.
+if TYPE_CHECKING:
+    from tarry.config.stream.expression import Expression
+
 _COMMAND_NESTING = 3
 _INTEGER_DIGITS = 4_300
 
@@ -107,3 +110,40 @@ def _deeper_than(levels: int, text: bytes) -> bool:
     outside_strings = b"".join(_ESCAPE.sub(b"", text).split(b'"')[::2])
     brackets = outside_strings.translate(None, _NOT_BRACKETS)
     return any(depth > levels for depth in accumulate(1 if b in b"[{" else -1 for b in brackets))
+
+
+class _Unreadable(dict[str, Any]):
+    """A message whose payload cannot be read. Its topic may still decide `when`."""
+
+    def __init__(self, topic: str, reason: str) -> None:
+        super().__init__(topic=topic, payload=None)
+        self._reason = reason
+
+    def __getitem__(self, name: str) -> Any:
+        if name == "payload":
+            raise BadValueError(self._reason)
+        return super().__getitem__(name)
+
+
+def takes(when: "Expression", topic: str, payload: bytes) -> bool:
+    """Whether `when` is true of a message. Raises BadValueError if it cannot be evaluated."""
+    try:
+        message = {"topic": topic, "payload": _as_seen_by(when, payload)}
+    except BadValueError as error:
+        message = _Unreadable(topic, error.reason)
+    return when.holds(message)
+
+
+def _as_seen_by(when: "Expression", payload: bytes) -> Any:
+    """The payload as JSON. If it is not JSON, an expression that takes it whole gets its text."""
+    if "payload" not in when.fields and "@" not in when.fields:
+        return None
+    try:
+        return parse(payload, when.decode)
+    except NotJsonError:
+        if "payload" not in when.whole_fields and "@" not in when.fields:
+            raise BadValueError("the payload is not JSON") from None
+    try:
+        return payload.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        raise BadValueError("the payload is neither JSON nor text") from None

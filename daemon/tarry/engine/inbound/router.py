@@ -21,8 +21,7 @@ from tarry.core.costs.resources import Coverage, Fixed
 from tarry.core.durations import duration
 from tarry.core.limits import CACHED_LOCATIONS, CACHED_PIECES, CACHED_TEXT
 from tarry.core.values import BadValueError, short_repr, spelled_out
-from tarry.engine.inbound.payload import field, parse
-from tarry.engine.inbound.when import takes
+from tarry.engine.inbound.payload import field, parse, takes
 from tarry.engine.limits import KEY_LENGTH
 
 Key = tuple[str, ...]
