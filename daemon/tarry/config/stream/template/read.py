@@ -76,7 +76,8 @@ class TextTemplate:
             # `Template.generate` would spend far longer on the traceback of each error.
             context = self._template.new_context(dict(command))
             for piece in self._template.root_render_func(context):
-                pieces.append(piece)
+                if piece:  # Each pass through a loop gives an empty piece.
+                    pieces.append(piece)
                 length += len(piece)
                 if length > most:
                     raise TooLargeError(f"the result is larger than the limit of {most} bytes")
