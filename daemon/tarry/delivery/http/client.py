@@ -27,6 +27,7 @@ from tarry.delivery.http.connection import Connector, Exchange, current_exchange
 from tarry.delivery.http.response import judge
 from tarry.engine.commands.attempt import Attempt, Result
 from tarry.mqtt.failures import in_words
+from tarry.mqtt.failures import in_words
 from tarry.mqtt.tls import verifying_context
 from tarry.tasks import in_thread
 
@@ -126,6 +127,7 @@ def _covers(entry: str, host: str) -> bool:
     return False
 
 
+@lru_cache(maxsize=64)
 def _as_written(url: str) -> URL:
     """The URL with its escapes intact. aiohttp would decode a key's %2E%2E and climb the path."""
     scheme, authority, path, query, _ = urlsplit(url)
@@ -187,4 +189,5 @@ def _cause(error: Exception) -> str:
 
 
 def _in_words(error: OSError) -> str:
-    return in_words(error, fallback="no address answers")  # The error's own text may quote the URL.
+    """Describe an error without its own text, which may name the host."""
+    return in_words(error, fallback="no address answers")
