@@ -83,7 +83,8 @@ def test_every_reading_reaches_both_databases_across_an_outage_of_each(tmp_path)
 
     with Influx(tmp_path) as influx, Mosquitto(tmp_path) as broker, Client(broker.port) as client:
         addresses = ("postgresql:///sensors", url), ("http://localhost:8086", influx.url)
-        with Daemon(tmp_path, recipe("sensor-databases", *addresses), broker) as daemon:
+        config = recipe("sensor-databases", *addresses, ('"5s"', '"200ms"'))
+        with Daemon(tmp_path, config, broker) as daemon:
             server().stop()
             try:
                 publish()
