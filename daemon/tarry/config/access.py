@@ -1,7 +1,7 @@
-"""Only what it takes to reach a running daemon, from a config that may have mistakes elsewhere.
+"""Reads a running daemon's address from a config that may have mistakes elsewhere.
 
-A daemon keeps running on its old config, and that is when an operator most needs to ask it. A
-mistake in a line that says where it is stays an error: a default could lead to another daemon.
+After a failed reload, the daemon keeps its old config, and `tarry status` must still reach it. A
+mistake in the address itself is still an error, because a default could lead to another daemon.
 """
 
 import os
@@ -20,7 +20,7 @@ from tarry.config.settings import Address, BrokerAccess
 from tarry.config.table import Table
 
 _KEYS = tuple(key for key in (*MQTT_KEYS, "listen") if key != "keepalive")
-_HEADER = re.compile(r"\s*\[|[^=#]*\]\s*(#|$)")  # with either bracket, as one may be the typo
+_HEADER = re.compile(r"\s*\[|[^=#]*\]\s*(#|$)")  # A table's header, even with a bracket missing.
 _HOMES = (
     (r"\s*(client_id\s*=|url\s*=\s*.?(mqtt|ws))", ("mqtt",)),
     (r"\s*listen\s*=", ("broker", "http", "webhook")),
@@ -39,11 +39,11 @@ def load_http(file: Path | None, environ: Mapping[str, str] = os.environ) -> Add
 def _sections(file: Path | None, environ: Mapping[str, str], names: tuple[str, ...]) -> list[Table]:
     def trim(text: str) -> str:
         if any(_is_stray(line, table, names) for table, _, line in _lines(text)):
-            load(file, environ)  # to say what is wrong, if anything is
+            load(file, environ)  # This raises the real error, if there is one.
         return text if _is_toml(text) else _needed_lines(text, names)
 
     root = root_table(read_document(file, trim) if file else {}, file)
-    # A file with no table like one of ours is the wrong file.
+    # If no table resembles one of Tarry's, this is the wrong file, and `allow` says so.
     if any(_resembles(key, SECTIONS) for key in root.values):
         root = _only(root, (*names, *_KEYS))
     root.allow(*SECTIONS)
@@ -51,7 +51,7 @@ def _sections(file: Path | None, environ: Mapping[str, str], names: tuple[str, .
 
 
 def _only(table: Table, keys: tuple[str, ...]) -> Table:
-    """Without what is neither one of these keys, nor a misspelling of one."""
+    """The table with only these keys and their misspellings."""
     return replace(table, values={k: it for k, it in table.values.items() if _resembles(k, keys)})
 
 
@@ -64,28 +64,30 @@ def _is_toml(text: str) -> bool:
 
 
 def _needed_lines(text: str, names: tuple[str, ...]) -> str:
-    """The other lines are left blank, so that an error keeps its line number."""
+    """The text with all other lines blanked, so that an error keeps its line number."""
     lines = [*_lines(text)]
     if not any(_resembles(table or word, SECTIONS) for table, word, _ in lines):
         return text
-    return "\n".join(
-        line * ((not table or _resembles(table, names)) and _resembles(word, (*names, *_KEYS)))
-        for table, word, line in lines
-    )
+    kept = []
+    for table, word, line in lines:
+        needed = (not table or _resembles(table, names)) and _resembles(word, (*names, *_KEYS))
+        kept.append(line if needed else "")
+    return "\n".join(kept)
 
 
 def _lines(text: str) -> Iterator[tuple[str, str, str]]:
-    """Each line, after the first word of its table's header and its own first word."""
+    """For each line: the first word of its table's header, its own first word, and the line."""
     table = ""
     for line in text.split("\n"):
-        word = found[0] if (found := re.search(r"[\w-]+", line.partition("#")[0])) else ""
+        found = re.search(r"[\w-]+", line.partition("#")[0])
+        word = found[0] if found else ""
         if _HEADER.match(line):
             table = word or "?"
         yield table, word, line
 
 
 def _is_stray(line: str, table: str, names: tuple[str, ...]) -> bool:
-    """Whether it says where the daemon is, and has lost its header."""
+    """Whether a line gives the daemon's address but is under the wrong table header."""
     return any(
         re.match(pattern, line) and {*names} & {*homes} and table not in homes
         for pattern, homes in _HOMES

@@ -1,4 +1,4 @@
-"""From the bytes of a config file, as any editor saves them, to TOML."""
+"""Reads a config file as TOML, whichever encoding and line endings an editor gave it."""
 
 import re
 import tomllib
@@ -13,7 +13,7 @@ CONFIG_BYTES = 16 * 2**20
 
 
 def read_document(file: Path, trim: Callable[[str], str] = str) -> dict[str, Any]:
-    """The file's TOML, or that of what `trim` leaves of its text."""
+    """Parse a TOML file. `trim` may remove parts of its text first."""
     try:
         with file.open("rb") as opened:
             data = opened.read(CONFIG_BYTES + 1)
@@ -26,7 +26,7 @@ def read_document(file: Path, trim: Callable[[str], str] = str) -> dict[str, Any
     try:
         return _parse(decode(data), file, trim)
     except UnicodeDecodeError as error:
-        # A code page does not say which one it is. In comments that makes no difference.
+        # The code page is unknown. That is harmless if only comments have such characters.
         readings = [_parse(data.decode(it, "replace"), file, trim) for it in ("cp1252", "ascii")]
         if repr(readings[0]) == repr(readings[1]):
             return readings[0]
@@ -43,7 +43,7 @@ def readable(file: Path) -> Path:
 
 
 def read_text(file: Path, most: int) -> str:
-    """A small file that the config names, of at `most` so many bytes. Raises ValueError."""
+    """Read a text file of up to `most` bytes. Raises ValueError."""
     try:
         with file.open("rb") as opened:
             data = opened.read(most + 1)
@@ -73,10 +73,10 @@ def _parse(text: str, file: Path, trim: Callable[[str], str]) -> dict[str, Any]:
         line = text.split("\n")[int(at[1]) - 1 if at else -1]
         key = re.match(r"\s*([\w.-]+)\s*=", line)
         where = f"{file}: {key[1]}" if key else file
-        raise ConfigError(f"{where}: not valid TOML: {error}{_cure(line)}") from None
+        raise ConfigError(f"{where}: not valid TOML: {error}{_fix(line)}") from None
 
 
-def _cure(line: str) -> str:
+def _fix(line: str) -> str:
     if re.search("[“”‘’„]", line):
         return '; use straight quotes (")'
     if re.search("[\xa0\u200b\u202f\u3000\ufeff]", line):

@@ -1,4 +1,4 @@
-"""The config file and the environment, together."""
+"""Builds the settings from the config file and the environment."""
 
 import os
 import re
@@ -30,12 +30,12 @@ _DEFAULT_STREAMS = {
 
 
 def load(file: Path | None, environ: Mapping[str, str] = os.environ) -> Settings:
-    """Raises ConfigError, and nothing else, for whatever the user wrote."""
+    """Read the settings. Every mistake in them raises ConfigError."""
     return read_settings(read_document(file) if file else {}, file, environ)
 
 
 def load_again(old: Settings) -> Settings:
-    """For a reload. A file with no stream may be half saved, so it brings no default stream."""
+    """Read the settings for a reload. A file with no stream is refused: it may be half saved."""
     document = read_document(old.file) if old.file else {}
     new = read_settings(document, old.file, os.environ)
     if not document.get("streams") and new.streams.keys() != old.streams.keys():
@@ -77,7 +77,7 @@ def root_table(document: Mapping[str, Any], file: Path | None) -> Table:
 
 
 def section(root: Table, name: str, environ: Mapping[str, str]) -> Table:
-    """A table outside the streams, with what the environment overrides."""
+    """A top-level table, with the overrides from the environment applied."""
     table, prefix = root.table(name), f"TARRY_{name.upper()}_"
     variables = {
         variable.removeprefix(prefix).lower(): variable
@@ -89,7 +89,7 @@ def section(root: Table, name: str, environ: Mapping[str, str]) -> Table:
 
 
 def _is_set(value: str, environ: Mapping[str, str]) -> bool:
-    """The systemd unit names every credential that it may be given, whether it was or not."""
+    """Whether a variable counts. The systemd unit also names credentials that do not exist."""
     credentials = environ.get("CREDENTIALS_DIRECTORY")
     if credentials and value.startswith(f"{credentials}/"):
         return os.path.lexists(value)

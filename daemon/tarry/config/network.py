@@ -22,7 +22,7 @@ MQTT_KEYS = ("url", "client_id", "protocol", "keepalive", *_LOGIN, *_TLS)
 
 
 def read_mqtt(table: Table, broker_table: Table) -> tuple[Mqtt, Broker | None]:
-    """How to reach the broker, and the embedded one's settings where that is the one."""
+    """Read how to reach the broker, and the embedded broker's settings if it is used."""
     table.allow(*MQTT_KEYS)
     broker_table.allow("listen", *_LOGIN)
     broker = None
@@ -71,7 +71,7 @@ def read_http(table: Table) -> Address | None:
 
 
 def read_webhook(table: Table, in_file: bool) -> Webhook | None:
-    """It is on if the file has its table, or the environment its address. A token is not enough."""
+    """The webhook is on if the file has its table or the environment sets its address."""
     table.allow("listen", "token", "token_file")
     if not (in_file or "listen" in table.values) or is_off(table.values.get("listen")):
         return None
@@ -111,8 +111,10 @@ def _login(
     key = "password" if "password" in table.variables else "password_file"
     if key == "password_file" and key in table.values:
         password = table.get(key, lambda value: _password_in(table.file(value)))
-    elif written := table.get("password", _credential):
-        password = Secret(written)
+    else:
+        written = table.get("password", _credential)
+        if written:
+            password = Secret(written)
     if password and not username:
         raise table.error("username", "missing; a password needs one")
     return username, password

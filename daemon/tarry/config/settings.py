@@ -39,7 +39,7 @@ class Address(NamedTuple):
 
     @property
     def local(self) -> "Address":
-        """Where this machine reaches a listener on this address."""
+        """The address to connect to from this machine, for a listener on this address."""
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
         return Address(host, self.port)
 
@@ -49,11 +49,11 @@ class Address(NamedTuple):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Mqtt:
-    """How to reach the broker, be it the embedded one or another."""
+    """How to reach the broker, whether it is embedded or not."""
 
     address: Address
     scheme: Literal["mqtt", "mqtts", "ws", "wss"] = "mqtt"
-    path: str = ""  # of a WebSocket
+    path: str = ""  # The path of a WebSocket URL.
     client_id: str = "tarry"
     protocol: Literal["auto", "5", "3.1.1"] = "auto"
     username: str | None = None
@@ -66,7 +66,7 @@ class Mqtt:
 
     @property
     def url(self) -> str:
-        """Safe to log: it holds no credentials."""
+        """The broker's URL without credentials, which is safe to log."""
         return f"{self.scheme}://{self.address}{self.path}"
 
     def topic(self, name: Literal["status", "rejected", "control", "reply"]) -> str:
@@ -96,14 +96,14 @@ class State:
     """The `state` table: where the journal is, and how much may be pending."""
 
     dir: Path
-    max_pending_bytes: int  # over all open batches; past it the oldest is served early
-    url: Secret | None = None  # of PostgreSQL, which then holds the journal
-    commit_delay: int = SECOND  # the longest that a request stays unjournalled
+    max_pending_bytes: int  # Over all open batches. Above it, the oldest is served early.
+    url: Secret | None = None  # The PostgreSQL database that holds the journal, if any.
+    commit_delay: int = SECOND  # The longest that a request waits to be journalled.
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Fields:
-    """Where in a JSON payload each thing is found."""
+    """The paths of a request's id, location and other fields in a JSON payload."""
 
     id: FieldPath | None = None
     location: FieldPath | None = None
@@ -114,10 +114,10 @@ class Fields:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Downstream:
-    """What the streams that take a stream's commands as requests need, to the end of the chain."""
+    """The size limits that come from the streams that take this stream's commands as requests."""
 
-    max_bytes: int = sys.maxsize  # of a command, for their own limits
-    # A command of n bytes becomes one of up to n × `growth` + `overhead`, for the broker's limit.
+    max_bytes: int = sys.maxsize  # The largest command that those streams accept.
+    # By the end of the chain, a command of n bytes has grown to at most n × growth + overhead.
     growth: int = 1
     overhead: int = 0
 
@@ -127,7 +127,7 @@ class Stream:
     """One stream's checked table."""
 
     name: str
-    definition: str = field(repr=False)  # the table as written, in JSON: the journal keeps this
+    definition: str = field(repr=False)  # The table as written, in JSON, for the journal.
     # Each key's checked value or default: equal for tables that differ only in their spelling.
     meaning: Mapping[str, object] = field(default_factory=dict, repr=False)
 
@@ -169,7 +169,7 @@ class Stream:
 
     @property
     def renderers(self) -> "list[Expression | Template]":
-        """Whatever works out a body or a header from the command."""
+        """The expression and the templates that make a body or a header from a command."""
         return [it for it in (self.body, self.template, *self.header_templates.values()) if it]
 
     @property
@@ -182,11 +182,11 @@ class Stream:
         return dict(zip(self.key_names, key, strict=True))
 
     def filters(self, shard: str | None = None) -> list[str]:
-        """What to subscribe to for its requests, or for those of one value of `shard_by`."""
+        """The topic filters of the stream's requests, or of one shard's."""
         return [it.mqtt(self._pinned(shard)) for it in self.subscribe.filters]
 
     def done_filters(self, shard: str | None = None) -> list[str]:
-        """The same for its consumer's reports: one filter, or none without `done`."""
+        """The topic filter of the consumer's reports. The list is empty without `done`."""
         return [self.done.reports.mqtt(self._pinned(shard))] if self.done else []
 
     def done_key(self, topic: str) -> tuple[str, ...] | None:
@@ -197,9 +197,9 @@ class Stream:
         return tuple(named[name] for name in self.key_names)
 
     def full_at(self, packet_room: int | None) -> int:
-        """The bytes to which a command may grow, if the broker carries `packet_room`.
+        """The size in bytes at which a batch is full, if the broker's limit is `packet_room`.
 
-        It leaves room for the commands that will list this one. A lone request may pass it.
+        This leaves room for the commands of later streams. A single request may be larger.
         """
         most = min(self.caps.max_bytes or sys.maxsize, self.downstream.max_bytes)
         if packet_room is None:
@@ -215,7 +215,7 @@ class BrokerAccess:
     """The part of the config that a client of the daemon's broker needs."""
 
     mqtt: Mqtt
-    broker: Broker | None  # None where mqtt.url names another
+    broker: Broker | None  # The embedded broker, or None if mqtt.url is set.
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -230,5 +230,5 @@ class Settings(BrokerAccess):
 
     @property
     def folder(self) -> Path:
-        """What relative paths in the config start from."""
+        """The folder that relative paths in the config start from."""
         return self.file.absolute().parent if self.file else Path.cwd()

@@ -18,13 +18,13 @@ class Shard(NamedTuple):
         return self.stream if self.value is None else f"{self.stream}/{self.value}"
 
     def client_id(self, base: str) -> str:
-        """The name of its session at the broker, so this must never change."""
+        """The shard's MQTT client id. It names a session at the broker, so it must never change."""
         name = str(self)
         return f"{base}-{re.sub(r'[^A-Za-z0-9]', '-', name)}-{zlib.crc32(name.encode()):08x}"
 
 
 def shards_of(streams: Iterable[Stream]) -> list[Shard]:
-    """In one order, however the config lists them."""
+    """The shards of these streams, sorted by name."""
     found = (Shard(it.name, value) for it in streams for value in it.shards or [None])
     return sorted(found, key=str)
 
@@ -35,7 +35,7 @@ def first_shard(streams: Iterable[Stream]) -> Shard:
 
 
 def difference(old: Iterable[str], new: Iterable[str]) -> str:
-    """Such as "adds a/eu and lacks a/us". It is empty if the names are the same."""
+    """Describe a change, as in "adds a/eu and lacks a/us". The result is empty for none."""
     before, after = set(old), set(new)
     changes = {"adds": after - before, "lacks": before - after}
     return " and ".join(f"{verb} {_some(names)}" for verb, names in changes.items() if names)

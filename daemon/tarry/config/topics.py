@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import Generic, TypeVar
 
-TOPIC_LENGTH = 1_024  # of a filter or a template
+TOPIC_LENGTH = 1_024  # The most characters in a filter or an output topic.
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ class Filter:
         self.text = text
         written = text.split("/")
         names: list[str] = []
-        self.levels: list[str] = []  # as MQTT has them
+        self.levels: list[str] = []  # As they are sent to the broker, with + for each {name}.
         self._key_at: list[int] = []
         for at, level in enumerate(written):
             if named := NAME.fullmatch(level):
@@ -54,7 +54,7 @@ class Filter:
         self._depth = len(written) - self._open_ended
 
     def order_key(self, names: Sequence[str]) -> None:
-        """Have `match` give the key in this order, and not in that of the levels."""
+        """Make `match` give the key's parts in this order, instead of the order of the levels."""
         self._key_at = [self._key_at[self.names.index(name)] for name in names]
         self.names = tuple(names)
 
@@ -128,7 +128,7 @@ class TopicTemplate:
 
     @property
     def filter(self) -> str:
-        """A subscription to every topic that this can be."""
+        """A filter that matches every topic that this template can give."""
         return "/".join("+" if NAME.search(level) else level for level in self.levels)
 
     def fill(self, key: Mapping[str, str]) -> str:
@@ -136,7 +136,7 @@ class TopicTemplate:
 
 
 class DoneTopic(TopicTemplate):
-    """The topic on which a consumer reports. Each `{name}` is a whole level, to be read back."""
+    """The topic on which a consumer reports. Each `{name}` must fill a whole level."""
 
     def __init__(self, text: str) -> None:
         if re.search("[+#]", text):
@@ -146,7 +146,7 @@ class DoneTopic(TopicTemplate):
 
 
 class TopicIndex(Generic[T]):
-    """Values filed under the levels of a filter. It knows + and #, but not MQTT's rule for $."""
+    """Values indexed by topic filter. It handles + and #, but not MQTT's special rule for $."""
 
     __slots__ = ("_below", "_values")
 
@@ -168,7 +168,7 @@ class TopicIndex(Generic[T]):
         nodes = [self]
         for level in levels:
             if level == "#":
-                for node in nodes:  # which grows, to all that is below
+                for node in nodes:  # The list grows until it has every node below.
                     found += node._values
                     nodes += node._below.values()
                 return found
@@ -184,7 +184,8 @@ class TopicIndex(Generic[T]):
                     reached.append(below[level])
                 if "+" in below:
                     reached.append(below["+"])
-            if not (nodes := reached):
+            nodes = reached
+            if not nodes:
                 return found
         for node in nodes:
             found += node._values

@@ -25,9 +25,9 @@ from jmespath.visitor import Options, TreeInterpreter
 from tarry.config.stream.rendering import WrittenFloat, decode_exactly
 from tarry.core.values import BadValueError
 
-Node = Any  # of the parsed expression
+Node = Any  # A node of a parsed expression.
 
-# These apply their first child to the input, and any others to what that gives.
+# These nodes apply their first child to the input, and their other children to its result.
 _STEPS = (
     "subexpression", "index_expression", "projection", "filter_projection", "value_projection",
     "flatten", "pipe",
@@ -44,8 +44,8 @@ _COMPARATORS = ("eq", "ne", "lt", "lte", "gt", "gte")
 _NAMES = ("unquoted_identifier", "quoted_identifier")
 _OPENING, _CLOSING = ("lparen", "lbracket", "filter", "lbrace"), ("rparen", "rbracket", "rbrace")
 
-# What stands where the parser gave up, and the cure.
-_CURES = (
+# Patterns of the text at which the parser stopped, each with a fix.
+_FIXES = (
     (r"-?\d[\d.]*", "a number goes in backticks, as in `{}`, and an index in brackets"),
     (r"=", "write == to compare"),
     (r"(?i:and|or|not)\b", "write && for and, || for or, and ! for not"),
@@ -61,7 +61,7 @@ _CURES = (
 
 def _as_written(value: object) -> msgspec.Raw:
     if not isinstance(value, WrittenFloat):
-        raise BadValueError("it gives an &expression, which is no value")
+        raise BadValueError("it gives an &expression, which is not a value")
     return msgspec.Raw(value.text)
 
 
@@ -123,7 +123,7 @@ class _Interpreter(TreeInterpreter):
         return result
 
     def visit_comparator(self, node: Any, value: Any) -> Any:
-        """Text is neither less nor more than a number: null, where the library would raise."""
+        """Ordering text against a number gives null. The library would raise an error."""
         if node["value"] in ("eq", "ne"):
             return super().visit_comparator(node, value)
         left, right = [self.visit(child, value) for child in node["children"]]
@@ -160,16 +160,16 @@ class _Interpreter(TreeInterpreter):
 
 
 class Expression:
-    """A parsed expression. No error from it repeats any of its input."""
+    """A parsed expression. Its error messages never repeat a value from its input."""
 
     decode = staticmethod(decode_exactly)  # Reads JSON in the form that an expression takes.
 
     def __init__(self, text: str) -> None:
         self._tree: Node = _Parser().parse(text).parsed
         self._interpreter = _Interpreter()
-        self.meaning = repr(self._tree)  # the same however it is spaced
-        # The fields of its input that it names, and those of them that it also takes whole.
-        # "@" is the input itself.
+        self.meaning = repr(self._tree)  # Equal for expressions that differ only in spacing.
+        # `fields` has the top-level fields that it reads, and `whole_fields` those that it uses
+        # whole instead of stepping into them. "@" stands for the input itself.
         reads = _reads(self._tree, whole=True)
         self.fields = {name for name, _ in reads}
         self.paths = _paths(self._tree)
@@ -181,7 +181,7 @@ class Expression:
         return self._interpreter.missed is not None
 
     def holds(self, document: Any) -> bool:
-        """Whether it is true. Raises BadValueError if it cannot say."""
+        """Whether the expression is true. Raises BadValueError if it cannot be evaluated."""
         if _is_true(self._evaluate(document, forgiving=True)):
             return True
         if self._interpreter.mismatched:
@@ -189,7 +189,7 @@ class Expression:
         return False
 
     def render(self, document: Any) -> tuple[bytes, bool]:
-        """Its result as bare text or JSON, and whether it is JSON. Raises BadValueError."""
+        """The result as plain text or JSON, and whether it is JSON. Raises BadValueError."""
         result = self._evaluate(document, forgiving=False)
         missed = self._interpreter.missed
         if result is None and missed is not None:
@@ -263,19 +263,19 @@ def _reads(node: Node, whole: bool) -> list[tuple[str, bool]]:
 
 
 def read_expression(text: str, fields: tuple[str, ...]) -> Expression:
-    """An expression over an object that has these `fields`. Raises ValueError."""
+    """Read an expression over an object that has these `fields`. Raises ValueError."""
     if not text.strip():
         raise ValueError("is empty; write an expression, or remove the line")
     if len(text) > EXPRESSION_LENGTH:
         raise ValueError(f"is longer than {EXPRESSION_LENGTH} characters")
     try:
-        with warnings.catch_warnings(action="ignore"):  # of a literal that is refused below
+        with warnings.catch_warnings(action="ignore"):  # A bad literal is refused below.
             tokens: list[_Token] = [*Lexer().tokenize(text)]
             expression = Expression(text)
     except IncompleteExpressionError:
         raise _mistake(text, len(text), "it ends too soon; finish it") from None
     except ParseError as error:
-        raise _mistake(text, error.lex_position, _cure(text[error.lex_position :])) from None
+        raise _mistake(text, error.lex_position, _fix(text[error.lex_position :])) from None
     except RecursionError:
         raise ValueError("is nested too deeply") from None
     for at, token in enumerate(tokens):
@@ -293,12 +293,12 @@ def _mistake(text: str, at: int, problem: str) -> ValueError:
     return ValueError(f"at character {at + 1}{near}: {problem}")
 
 
-def _cure(rest: str) -> str:
+def _fix(rest: str) -> str:
     if not rest.strip():
         return "it ends too soon; finish it"
-    for pattern, cure in _CURES:
+    for pattern, fix in _FIXES:
         if found := re.match(pattern, rest, re.DOTALL):
-            return cure.format(found[0])
+            return fix.format(found[0])
     return "JMESPath does not allow this here; see jmespath.org for its syntax"
 
 
@@ -335,8 +335,8 @@ def _bad_call(name: str, inside: list[_Token]) -> str | None:
     if name not in Functions.FUNCTION_TABLE:
         near = get_close_matches(name.lower(), Functions.FUNCTION_TABLE, n=1)
         known = ", ".join(sorted(Functions.FUNCTION_TABLE))
-        cure = f"did you mean {near[0]}()?" if near else f"choose from {known}"
-        return f"there is no function {name}(); {cure}"
+        fix = f"did you mean {near[0]}()?" if near else f"choose from {known}"
+        return f"there is no function {name}(); {fix}"
     depth, given = 0, int(inside[0]["type"] != "rparen")
     for token in inside:
         depth += (token["type"] in _OPENING) - (token["type"] in _CLOSING)
