@@ -27,7 +27,6 @@ from tarry.delivery.http.connection import Connector, Exchange, current_exchange
 from tarry.delivery.http.response import judge
 from tarry.engine.commands.attempt import Attempt, Result
 from tarry.mqtt.failures import in_words
-from tarry.mqtt.failures import in_words
 from tarry.mqtt.tls import verifying_context
 from tarry.tasks import in_thread
 
@@ -189,5 +188,4 @@ def _cause(error: Exception) -> str:
 
 
 def _in_words(error: OSError) -> str:
-    """Describe an error without its own text, which may name the host."""
-    return in_words(error, fallback="no address answers")
+    return in_words(error, fallback="no address answers")  # The error's own text may quote the URL.
