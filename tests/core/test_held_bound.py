@@ -142,6 +142,19 @@ def test_the_bound_holds_between_two_changes_of_the_costs(kind, policy):
         run.finish(exact=False)
 
 
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("kind", ["fixed", "tree", "line"])
+def test_the_exported_bound_holds_whatever_deadlines_a_restart_brings(kind, policy):
+    for run, requests, draw in runs(kind, policy, COUNT // 2):
+        for now, location in requests:
+            key = draw.randrange(2)
+            run.add(now, location, key)
+            if key in run.scheduler.open_keys and draw.random() < 0.5:
+                deadline = now + draw.choice([0, 3, 30, 3_000])
+                run.scheduler.restore_deadline(key, deadline, "deadline", "burst")
+        run.take(*run.handler.advance(10 * FOREVER))  # This checks the bound at every batch.
+
+
 @pytest.mark.parametrize("limit", ["STREAM_KEYS", "STREAM_PIECES"])
 def test_the_guard_keeps_the_bound_when_accounts_are_cut_short(limit, monkeypatch):
     for run, requests, draw in runs("coverage", "guard", COUNT):

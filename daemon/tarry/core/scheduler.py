@@ -32,7 +32,8 @@ class Scheduler:
         gate: Gate | None = None,
     ) -> None:
         self.gate: Gate | None = None
-        self.tuning = Tuning(model, policy, caps, memory or {})  # of the batches that open next
+        self._memory = dict(memory or {})  # what every rule so far has learned
+        self.tuning = Tuning(model, policy, caps, self._memory)  # of the batches that open next
         self.optimum = 0  # of every request so far, summed over keys
         self.held = 0  # how many batches are
         self._open: OrderedDict[Hashable, KeyState] = OrderedDict()  # oldest batch first
@@ -66,7 +67,8 @@ class Scheduler:
         old = self.tuning
         self._outdated = {key: self._outdated.get(key, old) for key in self._open}
         memory = old.rule.memory() if model is old.model else old.rule.memory_for_new_costs()
-        self.tuning = Tuning(model, policy, caps, memory)
+        self._memory.update(memory)
+        self.tuning = Tuning(model, policy, caps, self._memory)
         if self.gate is not None:
             self.rule.behind(self.gate)
 
@@ -179,6 +181,10 @@ class Scheduler:
         """After a restart: give an open batch the deadline that it had before."""
         state = self._open[key]
         if not state.held:
+            differs = (deadline, reason) != (state.deadline, state.reason)
+            # A batch that is forced early needs nothing, because the bound pays for its service.
+            if differs and (deadline > state.deadline or reason == "deadline"):
+                self.tuning_of(key).rule.inherit(state, deadline)
             state.deadline, state.reason, state.cause = deadline, reason, cause
             if state.alarm is None or deadline < state.alarm:
                 self._set_alarm(state)

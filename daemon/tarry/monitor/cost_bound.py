@@ -3,8 +3,8 @@
 from fractions import Fraction
 from weakref import WeakKeyDictionary
 
-from tarry.core.policies.adaptive.policy import Adaptive, GuardedRule
-from tarry.core.policies.base import Policy
+from tarry.core.policies.adaptive.policy import Adaptive
+from tarry.core.policies.base import Policy, Rule
 from tarry.core.policies.envelope import Envelope
 from tarry.engine.effects import Served
 
@@ -19,7 +19,7 @@ def factor(policy: Policy) -> Fraction | None:
 
 
 class CostBound:
-    """One stream's bound so far: a multiple of OPT, plus F, H and what the guard has drawn.
+    """One stream's bound so far: a multiple of OPT, plus F, H and each rule's surplus.
 
     Each batch counts under the rule that served it, so the sums outlast reloads, newly learned
     costs and shards.
@@ -28,7 +28,7 @@ class CostBound:
     def __init__(self) -> None:
         self.bound = 0
         self.overrules = 0
-        self._counted: WeakKeyDictionary[GuardedRule, tuple[int, int]] = WeakKeyDictionary()
+        self._counted: WeakKeyDictionary[Rule, tuple[int, int]] = WeakKeyDictionary()
         self._policy: Policy | None = None  # of the last batch, since fractions are slow
         self._factor: Fraction | None = None
 
@@ -42,8 +42,8 @@ class CostBound:
         forced = batch.service_cost if batch.forced else 0
         over, under = times.as_integer_ratio()
         self.bound += (batch.optimum * over + under - 1) // under + forced + batch.held
-        if isinstance(rule, GuardedRule):
-            drawn, overruled = self._counted.get(rule, (0, 0))
-            self._counted[rule] = rule.guard.drawn, rule.overruled
-            self.bound += rule.guard.drawn - drawn
+        if rule.surplus:
+            surplus, overruled = self._counted.get(rule, (0, 0))
+            self._counted[rule] = rule.surplus, rule.overruled
+            self.bound += rule.surplus - surplus
             self.overrules += rule.overruled - overruled

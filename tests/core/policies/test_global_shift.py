@@ -6,6 +6,7 @@ import pytest
 
 from tarry import Envelope, Fixed, GlobalShift, optimum
 from tarry.core.batch import Caps
+from tarry.core.scheduler import Scheduler
 from tests.support.cases import MODELS, cases, run, total
 
 BOUND = math.e / (math.e - 1)
@@ -47,3 +48,12 @@ def test_the_expected_cost_is_within_e_over_e_minus_one(kind):
     for case in cases(kind, 8, 12):
         costs = [total(run(case.model, case.requests, Envelope(theta))) for theta in thetas]
         assert sum(costs) / 60 <= 1.02 * BOUND * optimum(case.model, case.requests).cost, case
+
+
+def test_the_draw_survives_a_reload_to_another_policy_and_back():
+    model = Fixed(setup=10)
+    scheduler = Scheduler(model, GlobalShift(), Caps())
+    drawn = scheduler.rule.theta
+    scheduler.retune(model, Envelope(), Caps())
+    scheduler.retune(model, GlobalShift(), Caps())
+    assert scheduler.rule.theta == drawn

@@ -17,6 +17,7 @@ class Rule(ABC):
 
     theta: Fraction | None = None
     overruled = 0  # how often a guard has refused its advice
+    surplus = 0  # what its bound allows beyond a multiple of the optimum, F and H
 
     @abstractmethod
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
@@ -27,6 +28,9 @@ class Rule(ABC):
 
     def held(self, state: KeyState, now: int, footprint: Footprint) -> None:  # noqa: B027
         """A request that is not free has joined a held batch, which gets no new deadline."""
+
+    def inherit(self, state: KeyState, deadline: int) -> None:  # noqa: B027
+        """After a restart, the batch is about to get a deadline that this rule did not choose."""
 
     def served(self, state: KeyState, batch: Batch) -> None:  # noqa: B027
         """The batch of `state` is closed."""

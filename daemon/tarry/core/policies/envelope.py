@@ -32,6 +32,10 @@ class EnvelopeRule(Rule):
         slack = block.optimum - block.service
         return block.opened + slack + block.service * self._over // self._under
 
+    def inherit(self, state: KeyState, deadline: int) -> None:
+        # This happens only if new costs were learned while the batch was open.
+        self.surplus += state.cover.cost + max(deadline - state.deadline, 0)
+
 
 @dataclass(frozen=True, init=False)
 class Envelope(Policy):

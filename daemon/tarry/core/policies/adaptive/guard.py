@@ -17,6 +17,7 @@ class Guard:
         self.credit = 0  # This is never negative.
         self.beta = 0  # The service cost of the most expensive account so far.
         self.drawn = 0  # One β is drawn at once, and the rest of the allowance only when needed.
+        self.inherited = 0  # What the deadlines from before a restart have needed.
         self._allowance = allowance
 
     def allow(self, state: KeyState, advised: int) -> int:
@@ -49,6 +50,15 @@ class Guard:
         self.credit -= loan - state.loan
         state.loan = loan
         return advised
+
+    def inherit(self, state: KeyState, deadline: int) -> None:
+        """Fund a bet that was made before a restart, and can no longer be refused."""
+        ends = state.account_ends
+        smaller, larger = sorted((state.cover.cost, state.account.service))
+        need = ends - state.opened + larger + (smaller if deadline < ends else deadline - ends)
+        lacking = max(need - state.reserve - 2 * state.optimum - state.loan, 0)
+        state.loan += lacking
+        self.inherited += lacking
 
     def served(self, state: KeyState, batch: Batch) -> None:
         left = state.account_ends - batch.served

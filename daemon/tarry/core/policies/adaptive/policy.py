@@ -28,6 +28,10 @@ class GuardedRule(Rule):
     def theta(self) -> Fraction | None:  # type: ignore[override]
         return self.advice.theta
 
+    @property
+    def surplus(self) -> int:  # type: ignore[override]
+        return self.guard.drawn + self.guard.inherited
+
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
         advised = self.advice.deadline(state, now, footprint)
         if advised < now:
@@ -40,6 +44,9 @@ class GuardedRule(Rule):
             self.overruled += 1
             state.cause = "guard"
         return allowed
+
+    def inherit(self, state: KeyState, deadline: int) -> None:
+        self.guard.inherit(state, deadline)
 
     def behind(self, gate: Gate) -> None:
         self.advice.behind(gate)
