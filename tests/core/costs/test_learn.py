@@ -207,3 +207,32 @@ def test_a_lazy_learner_fits_only_when_it_is_asked():
 def test_a_python_model_has_nothing_to_learn():
     assert Learner.suits(tree())
     assert not Learner.suits(PythonCost(len))
+
+
+def _teach(learner, *commands):
+    """Each command is a number of requests and the seconds that they took."""
+    for size, seconds in commands:
+        learner.observe(learner.counts(batch_of(fixed(), [None] * size)), round(seconds * SECOND))
+    return learner.model.weights[0] / SECOND
+
+
+def test_large_batches_of_one_size_do_not_raise_the_setup_even_after_a_restart():
+    learner = Learner(fixed(), 1, {})
+    assert _teach(learner, (1, 0.22), *[(50, 10)] * 110) < 0.25
+    assert _teach(Learner(fixed(), 1, learner.memory()), *[(50, 10)] * 10) < 0.25
+
+
+def test_batches_of_one_size_do_show_a_handler_that_has_become_slower():
+    learner = Learner(fixed(), 1, {})
+    assert _teach(learner, (1, 2), *[(6, 2)] * 30) == 2
+    assert _teach(learner, *[(6, 8)] * 20) == pytest.approx(8, rel=0.1)
+
+
+def test_a_cold_first_run_does_not_hide_the_time_for_each_request():
+    assert _teach(Learner(fixed(), 1, {}), (1, 10), (20, 4), (8, 1.6), (3, 0.6)) < 0.6
+
+
+def test_the_memory_of_release_1_1_loads():
+    taught = _taught(tree)
+    learner = Learner(tree(50), 1, {"fit": taught.memory()["fit"]})
+    assert (learner.commands, learner.measured()) == (3, taught.measured())

@@ -1,10 +1,12 @@
 """A fit of weights to noisy costs: non-negative least squares, robust and fading.
 
-Errors count in proportion to the cost, as a handler's noise does.
+Errors count in proportion to the cost, as a handler's noise does. The usual fit ignores rare
+outliers, such as stalls. If outliers are common, as when half the runs have nothing to do, they are
+part of the cost, and the fit must aim at the mean instead.
 """
 
-from collections.abc import Iterable, Sequence
-from math import expm1, log, sqrt
+from collections.abc import Callable, Iterable, Sequence
+from math import expm1, inf, log, sqrt
 from operator import mul
 from typing import NamedTuple
 
@@ -15,6 +17,8 @@ _ASSUMED_NOISE, _ASSUMED_SAMPLES = 0.2, 4  # so that the first few samples never
 _DOUBT = 0.3  # how far off the guess may be about one weight's share of the cost
 _SLIGHT = 0.05  # a change this small can be left to fade in
 _ROUNDS = 5
+_FLAT = 100  # This much spread fixes the last count's share of the cost to within a tenth.
+_FAR_OFF = log(5)  # A sample is far off if it is five times above or below its fitted cost.
 
 Vector = Sequence[float]
 
@@ -33,19 +37,25 @@ class Fit(NamedTuple):
     weights: list[float]
     error: float  # the standard error of a usual sample's cost, without the last weight
     changed: bool  # whether the latest `STREAK` samples stand apart from the rest
+    far_off: float  # the share of the samples that are far from their fitted cost
+    flat: bool  # whether the last count varies enough to show that it has no weight
 
 
-def fit(samples: Sequence[Sample], guess: Vector, evidence: float) -> Fit:
+def fit(samples: Sequence[Sample], guess: Vector, evidence: float, *, to_mean: bool = False) -> Fit:
     """The weights that best explain the samples, which come oldest first.
 
     Only the proportions of `guess` matter: they decide what the samples leave open. The last
     weight stays 0 unless it explains more than `evidence` samples' worth of squared noise.
+    With `to_mean`, every sample counts in full, however old or unusual it is.
     """
-    fades = fading(len(samples))
+    if to_mean:
+        samples = _without_extremes(samples)
+    fades = [1.0] * len(samples) if to_mean else fading(len(samples))
     total = sum(fades)
     columns = list(zip(*(sample.counts for sample in samples), strict=True))
-    usual = _median([sample.cost for sample in samples], fades)
-    weights = prior = _scaled(guess, samples, fades)
+    middle = _mean if to_mean else _median
+    usual = middle([sample.cost for sample in samples], fades)
+    weights = prior = _scaled(guess, samples, fades, middle)
     sizes = [dot(fades, map(mul, column, column)) / total / usual**2 for column in columns]
     used = [j for j, size in enumerate(sizes) if size]
     targets = [sample.cost - sample.known for sample in samples]
@@ -53,10 +63,13 @@ def fit(samples: Sequence[Sample], guess: Vector, evidence: float) -> Fit:
     for _ in range(_ROUNDS):
         costs = [max(s.known + dot(weights, s.counts), usual / 100) for s in samples]
         errors = [log(sample.cost / cost) for sample, cost in zip(samples, costs, strict=True)]
-        seen = 1.48 * _median([*map(abs, errors)], fades)  # a normal deviation, from the median one
+        if to_mean:
+            seen = sqrt(_mean([expm1(error) ** 2 for error in errors], fades))
+        else:
+            seen = 1.48 * _median([*map(abs, errors)], fades)  # This estimates a normal deviation.
         variance = total * seen**2 + _ASSUMED_SAMPLES * _ASSUMED_NOISE**2
         variance /= total + _ASSUMED_SAMPLES
-        far = _OUTLIER * sqrt(variance)
+        far = inf if to_mean else _OUTLIER * sqrt(variance)
         trust = [
             fade * (_belief(error, far) / cost) ** 2 / variance
             for fade, error, cost in zip(fades, errors, costs, strict=True)
@@ -76,7 +89,21 @@ def fit(samples: Sequence[Sample], guess: Vector, evidence: float) -> Fit:
     counts = [*(dot(fades, column) / total for column in columns[:-1]), 0]
     error = sqrt(abs(dot(counts, _solve(gram, counts, [j for j in used if weights[j]]))))
     weights = [weight if j in used else prior[j] for j, weight in enumerate(weights)]
-    return Fit(weights, error, _has_changed(errors))
+    far_off = _mean([abs(error) > _FAR_OFF for error in errors], fades)
+    flat = not weights[-1] and _spread(columns[-1], fades) > _FLAT * variance
+    return Fit(weights, error, _has_changed(errors), far_off, flat)
+
+
+def follows_last_count(samples: Sequence[Sample]) -> bool:
+    """Whether the costs are much closer to a multiple of the last count than to a constant."""
+
+    def scatter(values: Vector) -> float:
+        logs = sorted(map(log, values))
+        deviations = sorted(abs(it - logs[len(logs) // 2]) for it in logs)
+        return sum(deviations[:-1])  # One stall or cold start does not count.
+
+    each = [sample.cost / max(sample.counts[-1], 1) for sample in samples]
+    return scatter([sample.cost for sample in samples]) > 2 * scatter(each) + _ASSUMED_NOISE
 
 
 def fading(samples: int) -> list[float]:
@@ -89,11 +116,29 @@ def dot(left: Iterable[float], right: Iterable[float]) -> float:
     return total
 
 
-def _scaled(guess: Vector, samples: Sequence[Sample], fades: Vector) -> list[float]:
+def _without_extremes(samples: Sequence[Sample]) -> list[Sample]:
+    """The samples, with the costs limited so that a single stall cannot dominate their mean."""
+    costs = sorted(sample.cost for sample in samples)
+    most = 3 * costs[-1 - len(costs) // 20]
+    return [sample._replace(cost=min(sample.cost, most)) for sample in samples]
+
+
+def _spread(counts: Vector, fades: Vector) -> float:
+    """The sum of the squared deviations of the counts from their mean, relative to that mean."""
+    mean = _mean(counts, fades) or 1
+    return dot(fades, (min((count / mean - 1) ** 2, 1) for count in counts))
+
+
+def _scaled(
+    guess: Vector,
+    samples: Sequence[Sample],
+    fades: Vector,
+    middle: Callable[[Vector, Vector], float],
+) -> list[float]:
     """The guess, made as large as the samples. Where it gives them no cost, a setup stands in."""
     if not all(dot(guess, sample.counts) for sample in samples):
         guess = [max(guess[0], max(guess) / 10, 1), *guess[1:]]
-    scale = _median([(s.cost - s.known) / dot(guess, s.counts) for s in samples], fades)
+    scale = middle([(s.cost - s.known) / dot(guess, s.counts) for s in samples], fades)
     return [max(scale, 0) * weight for weight in guess]
 
 
@@ -101,7 +146,7 @@ def _belief(error: float, far: float) -> float:
     """1 for a sample whose log-error is within `far`, and less the further its cost is beyond."""
     if error > far:
         return expm1(far) / expm1(error)
-    return far / max(-error, far)
+    return far / -error if error < -far else 1
 
 
 def _has_changed(errors: Vector) -> bool:
@@ -112,8 +157,12 @@ def _has_changed(errors: Vector) -> bool:
     return min(latest) > earlier[-1 - fifth] + _SLIGHT or max(latest) < earlier[fifth] - _SLIGHT
 
 
+def _mean(values: Vector, weights: Vector) -> float:
+    return dot(values, weights) / sum(weights)
+
+
 def _median(values: Vector, weights: Vector) -> float:
-    """The weighted median, erring low: a handler stalls more often than it races."""
+    """The weighted median, erring low, because a handler is more often slow than fast."""
     ranked, left = sorted(zip(values, weights, strict=True)), 0.48 * sum(weights)
     for value, weight in ranked:
         left -= weight

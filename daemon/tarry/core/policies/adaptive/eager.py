@@ -28,6 +28,7 @@ from tarry.core.policies.base import Memory, Rule
 CAP = 4  # The longest wait, in units of the cost of the batch's most expensive request.
 
 _GAPS = "eager.1.gaps"  # The key in the journal. A new format takes a new number.
+_TIMED_FIRST = 4  # Nothing waits until so many commands have shown what a run costs.
 _DOUBT = 4  # Waiting must pay off even if this many more waits had been wasted.
 _MEMORY = 64  # The number of batches over which old evidence fades.
 _REFIT_AFTER = 10_000  # Microseconds. This limits the work in a flood.
@@ -145,10 +146,11 @@ class EagerAdvice(Rule):
 
     def __init__(self, memory: Memory) -> None:
         self._leading, self._following = _Gaps(), _Gaps()
-        self._timed = False  # Until a command has been timed, the costs are only a guess.
+        self._timed = 0  # How many commands have been timed, up to `_TIMED_FIRST`.
         with suppress(ValueError, TypeError, KeyError, RecursionError):
-            self._leading, self._following = (_Gaps.read(*it) for it in json.loads(memory[_GAPS]))
-            self._timed = True
+            timed, leading, following = json.loads(memory[_GAPS])
+            self._leading, self._following = _Gaps.read(*leading), _Gaps.read(*following)
+            self._timed = range(_TIMED_FIRST + 1).index(timed)
         self._latest: OrderedDict[Hashable, _Latest] = OrderedDict()  # Longest idle first.
         self._cost = 0.0  # The mean cost of a recent request.
         self._batches = 0  # How many have opened since the last fit.
@@ -176,13 +178,11 @@ class EagerAdvice(Rule):
         self._observe(state, now, footprint.cost)
 
     def done(self, service: int, took: int) -> None:
-        self._timed = True
+        self._timed = min(self._timed + 1, _TIMED_FIRST)
 
     def memory(self) -> Memory:
-        if not self._timed:
-            return {}
-        both = [self._leading.written(), self._following.written()]
-        return {_GAPS: json.dumps(both, separators=(",", ":"))}
+        state = [self._timed, self._leading.written(), self._following.written()]
+        return {_GAPS: json.dumps(state, separators=(",", ":"))}
 
     def _observe(self, state: KeyState, now: int, cost: int) -> _Gaps:
         """Record the gap before a request. Returns the histogram for the gap after it."""
@@ -228,7 +228,7 @@ class EagerAdvice(Rule):
             keys.popitem(last=False)
 
     def _fit(self, now: int, cost: int) -> None:
-        if not self._timed:
+        if self._timed < _TIMED_FIRST:
             return
         self._fitted = now
         self._cost += (cost - self._cost) * (_SMOOTHING if self._cost else 1)
