@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import settings as trials
 from hypothesis import strategies as st
 
-from tarry.config.stream.rendering import SLICE_STEPS
+from tarry.config.stream.rendering import SLICE_STEPS, Meter
 from tarry.core.values import BadValueError
 from tarry.engine.commands.body import prepare
 from tarry.engine.records import CommandRecord, FailureRecord
@@ -182,6 +182,20 @@ def test_the_search_takes_n_log_n_steps_in_short_slices(every):
         return sum(slices)
 
     assert steps(1_024) / steps(64) <= 16 * log2(1_024) / log2(64)
+
+
+def test_the_search_follows_one_slow_request_but_gives_up_on_many(monkeypatch):
+    monkeypatch.setattr("tarry.config.stream.rendering._BASE_STEPS", 30_000)
+    loops = RUNAWAY.replace("9999", "r.payload")
+    text = "{% for r in requests %}" + loops + "{% endfor %}{{ count }}"
+    script = batch(Script(config(RUN, f'template = "{text}"')), [1] * 40 + [999] + [1] * 23)
+    assert sent(script) == ["63"]
+
+    command = batch(Script(config(RUN)), [999] * 64).attempts[0].body
+    slices = []
+    with pytest.raises(BadValueError, match="more than"):
+        slices.extend(prepare(script.attempts[0].stream, {}, command))
+    assert sum(slices) < 4 * Meter(len(command)).limit
 
 
 def slow_script(way):

@@ -176,8 +176,13 @@ class _Search:
         self._everything = range(len(self._entries))
         self._footprints: list[Footprint] | None = None
         self._reads_service = any({"service", "@"} & it.fields for it in stream.renderers)
-        # Enough for a full rendering at each level of the halving.
-        self._steps_left = Meter(len(command)).limit * (4 + len(self._entries).bit_length())
+        levels = len(self._entries).bit_length()
+        limit = Meter(len(command)).limit
+        # This is enough for a full rendering at each level of the halving.
+        self._steps_left = limit * (4 + levels)
+        # Trials that run until they are stopped are slow. This is enough to follow one request that
+        # does that, and it ends the search early for a template that is simply too slow.
+        self._runaway_steps_left = limit + Meter(0).limit * (1 + levels)
 
     def separate(self, error: BadValueError) -> Work[Parts]:
         """Cut the command that failed with `error` in two, or raise an error."""
@@ -266,6 +271,7 @@ class _Search:
             service = yield from self._service(indexes)
             command["service"] = decode_exactly(service)
             size += len(service)
+        before = self._steps_left
         try:
             for steps in _render(self._stream, command, size):
                 self._steps_left -= steps
@@ -273,6 +279,10 @@ class _Search:
                     raise _TooMuchWorkError
                 yield steps
         except BadValueError as error:
+            if type(error) is LimitError:
+                self._runaway_steps_left -= before - self._steps_left
+                if self._runaway_steps_left < 0:
+                    raise _TooMuchWorkError from None
             error.__context__ = None  # Thousands may be kept, and a traceback holds its frames.
             return error.with_traceback(None)
         return None
