@@ -149,6 +149,19 @@ def test_an_error_names_the_line_and_the_field_but_no_value(expression, cause):
     assert "secret" not in reason and "7777" not in reason and "due_at" not in reason
 
 
+@pytest.mark.parametrize(
+    "source",
+    [
+        "{% set v = requests[0].payload.size %}{{ v + 1 }}",
+        "{% set v = requests[0].payload.absent %}{{ v }}",
+        "{% macro m(v) %}{{ v }}{% endmacro %}{{ m(requests[0].payload.absent) }}",
+    ],
+)
+def test_an_error_names_the_field_behind_a_variable(source):
+    with pytest.raises(BadValueError, match=r"requests\[0\]\.payload\.(size|absent)"):
+        render(source, '{"size": "big"}')
+
+
 def test_times(monkeypatch):
     units = "{% for u in ['s', 'ms', 'us', 'ns'] %}{{ due_at | timestamp(u) }} {% endfor %}"
     assert render(units) == "1782909296 1782909296789 1782909296789012 1782909296789012000 "
@@ -188,6 +201,7 @@ SHARED = DOUBLED.replace("START", "(1,)").replace("NEXT", "(n.v, n.v)")
                 "'x' * 10**9", "10**9 * [0]", "9 ** (9 ** 9)", "range(10**12) | sum",
                 "'x' | center(10**9)", "'x'.ljust(10**9)", "'\t'.expandtabs(tabsize=10**9)",
                 "'a\nb' | indent(10**9)", "'%999999999s' % 1", "'%*s' | format(10**9, 1)",
+                "'%(a(b))999999999s' % {'a(b)': 1}",
                 "'%.999999999f' % 1", "'{:{}}'.format(1, 10**9)", "[1] | tojson(10**9)",
                 "[1] | batch(10**9, 0) | list", "[1] | slice(10**9) | list", "1 | round(-10**9)",
                 "('x' * 99999) | replace('x', 'y' * 99999)", "range(9999) | join('y' * 99999)",

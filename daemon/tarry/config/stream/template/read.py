@@ -106,7 +106,7 @@ class TextTemplate:
         if isinstance(error, RecursionError):
             return LimitError(f"{where}: a macro or a value is nested too deeply")
         if isinstance(error, MissingError) and not error.message:
-            return BadValueError(f"{where}: {_missing(error.name, paths)}")
+            return BadValueError(f"{where}: {_missing(error.name, paths, self.paths)}")
         if paths:
             where = f"{where}: {', '.join(paths)}"
         if isinstance(error, TypeError | AttributeError | WrongTypeError):
@@ -260,9 +260,16 @@ def _number_expressions(tree: nodes.Template) -> list[_Place]:
     that failed, at no cost to a rendering that succeeds.
     """
     places = [_Place(1, [])]
+    sources = {
+        it.target.name: [*_paths(it.node)]
+        for it in tree.find_all(nodes.Assign)
+        if isinstance(it.target, nodes.Name)
+    }
 
     def number(node: nodes.Node, expressions: list[nodes.Node]) -> None:
         paths = [path for expression in expressions for path in _paths(expression)]
+        # A variable is explained by the fields that it was set from.
+        paths = [source for path in paths for source in sources.get(path) or [path]]
         places.append(_Place(node.lineno, [*dict.fromkeys(paths)]))
         node.lineno = len(places)
         for expression in expressions:
@@ -314,11 +321,11 @@ def _path(node: nodes.Node) -> str | None:
     return start + step if start else None
 
 
-def _missing(name: object, paths: list[str]) -> str:
+def _missing(name: object, paths: list[str], all_paths: list[str]) -> str:
     """The name may come from a request, so it is shown only where the template spells it."""
     fix = "is missing; if it is optional, give it a default"
     step = rf"(^|[.\[]){re.escape(str(name)[:200])}($|[.\[\]])"
-    for path in paths:
+    for path in (*paths, *all_paths):  # A macro may use a missing field that its caller read.
         if re.search(step, path):
             return f"{path} {fix}"
     return f"a field of {', '.join(paths) or 'a value'} {fix}"

@@ -134,7 +134,8 @@ def _digits(value: object, precision: int = 0, method: object = None) -> int:
 
 def _percent_fields(template: str, *arguments: object, **named: object) -> int:
     given = [*arguments, *named.values()]
-    widths = sum(map(int, re.findall(r"%(?:\([^)]*\))?[-+ #0]*(\d+)", template)))
+    start = "[%)]" if named else "%"  # A width follows the name in `%(name)10s`.
+    widths = sum(map(int, re.findall(rf"{start}[-+ #0]*(\d+)", template)))
     widths += sum(map(int, re.findall(r"\.(\d+)[a-zA-Z]", template)))
     if "*" in template:
         widths += sum(abs(it) for it in given if isinstance(it, int))
