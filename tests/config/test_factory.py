@@ -44,7 +44,8 @@ def test_the_example_gives_a_volume_discount_and_passes_the_check():
 
 
 def test_the_manuals_example_passes_the_check_and_its_spoilt_copy_does_not(tmp_path):
-    page = (ROOT / "docs" / "python-costs.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/4-reference/library.md").read_text(encoding="utf-8")
+    page = page.partition("\n## Your own cost function\n")[2]
     code, config, sound, spoilt = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
     (tmp_path / "labels.py").write_text(code)
     for power, session, status in (("0.5", sound, 0), ("2", spoilt, 78)):

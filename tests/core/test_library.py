@@ -1,4 +1,4 @@
-"""The public names, and docs/library.md."""
+"""The public names, and docs/4-reference/library.md."""
 
 import doctest
 import re
@@ -10,7 +10,7 @@ import anyio
 
 import tarry
 
-PAGE = (Path(__file__).parents[2] / "docs" / "library.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/4-reference/library.md").read_text(encoding="utf-8")
 
 
 def blocks(language):

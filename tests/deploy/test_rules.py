@@ -28,5 +28,6 @@ def test_each_alert_has_a_case_and_a_row_in_the_manual():
 
 
 def test_the_manual_lists_the_recording_rules():
-    listed = re.findall(r"^\| `(stream:\S+)`", (ROOT / "docs/metrics.md").read_text(), re.M)
+    manual = (ROOT / "docs/4-reference/metrics.md").read_text()
+    listed = re.findall(r"^\| `(stream:\S+)`", manual, re.M)
     assert listed == re.findall(r"record: (\S+)", RULES)

@@ -5,12 +5,13 @@ from pathlib import Path
 import pytest
 
 from tarry.monitor.routes import routes
+from tarry.monitor.status import status
 from tests.support.daemon import stream
 from tests.support.monitored import Process
 from tests.support.programs import require
 
 S = 1_000_000
-MANUAL = (Path(__file__).parents[2] / "docs" / "metrics.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/4-reference/metrics.md").read_text()
 CONFIG = stream(
     "s", 'cost.levels = ["1s"]', 'fields.id = "id"', 'fields.urgent = "now"', setup="1s"
 )
@@ -159,3 +160,9 @@ def test_the_manual_lists_exactly_the_routes(process):
     cells = re.findall(r"^\| (`/[^|]*)\|", MANUAL, re.M)
     public = {path for path in routes(process) if not path.startswith("/page/")}
     assert set(re.findall(r"`(/[^`]*)`", "".join(cells))) == public
+
+
+def test_the_manual_lists_exactly_the_fields_of_the_status(process):
+    cells = re.findall(r"^\| (`[^|]*)\|", MANUAL.partition("## Status as JSON")[2], re.M)
+    whole = status(process)
+    assert set(re.findall(r"\w+", "".join(cells))) == {*whole, *whole["streams"]["s"]}
