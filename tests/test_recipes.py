@@ -56,7 +56,7 @@ def test_github_pushes_rebuild_one_build_at_a_time(tmp_path):
     require("make")
     origin.mkdir()
     (origin / "Makefile").write_text(
-        "all:\n\tgit log -1 --format='\"%H\"' | tr -d '\\n' | (cd .. && sh build.sh)\n"
+        "all:\n\tgit log -1 --format='\"%H\"' | (cd .. && sh build.sh)\n"
     )
     git("init", "-b", "main")
     git("add", ".")
