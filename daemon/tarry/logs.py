@@ -1,6 +1,7 @@
 """Logs: readable on a terminal, JSON lines anywhere else."""
 
 import logging
+import os
 import sys
 from collections import defaultdict
 from collections.abc import Callable
@@ -8,31 +9,27 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import Any
 
+import click
 import structlog
-from structlog.typing import EventDict, Processor
+from structlog.typing import EventDict
 
 from tarry.text import printable
 
+_COLOURS = {"warning": "yellow", "error": "red", "critical": "red"}
+_SAID_BY_WHY = ("reason", "waited", "held", "due_in")  # A terminal needs only the sentence.
+
 
 def configure_logs(level: int = logging.INFO) -> None:
-    rendering: list[Processor]
-    if sys.stderr.isatty():
-        rendering = [
-            structlog.processors.TimeStamper("%H:%M:%S", utc=False),
-            _escape,
-            # The fancy formatters show local variables, and a password may be among them.
-            structlog.dev.ConsoleRenderer(
-                sort_keys=False, exception_formatter=structlog.dev.plain_traceback
-            ),
-        ]
-    else:
-        rendering = [
-            structlog.processors.TimeStamper("iso"),
-            structlog.processors.format_exc_info,
-            structlog.processors.JSONRenderer(),
-        ]
+    on_terminal = sys.stderr.isatty()
     structlog.configure(
-        processors=[structlog.processors.add_log_level, *rendering],
+        processors=[
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(
+                "%H:%M:%S" if on_terminal else "iso", utc=not on_terminal
+            ),
+            structlog.processors.format_exc_info,
+            _for_terminal if on_terminal else structlog.processors.JSONRenderer(),
+        ],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=lambda *_: _Stderr(),
     )
@@ -43,8 +40,8 @@ class _Allowance:
     """One stream's use of a throttle."""
 
     second: int = 0
-    logged: int = 0  # in that second
-    skipped: int = 0  # since the last line
+    logged: int = 0  # Lines written in that second.
+    skipped: int = 0  # Lines skipped since the last one that was written.
 
 
 class Throttle:
@@ -91,6 +88,42 @@ class _Stderr:
     debug = info = warning = error = critical = msg
 
 
-def _escape(_logger: Any, _method: str, event: EventDict) -> EventDict:
-    """Escape control characters, so that a topic cannot send commands to the terminal."""
-    return {k: printable(v) if isinstance(v, str) else v for k, v in event.items()}
+def _for_terminal(_logger: Any, _method: str, event: EventDict) -> str:
+    """One line for a person: the time, the stream, a sentence, and then the details."""
+    time = event.pop("timestamp")
+    level = event.pop("level")
+    stream = event.pop("stream", None)
+    traceback = event.pop("exception", None)
+    text = event.pop("event")
+    if text == "output":
+        text = f"| {event.pop('line')}"
+        event.clear()
+    elif "why" in event:
+        text = f"{text}: {event.pop('why')}"
+        for name in _SAID_BY_WHY:
+            event.pop(name, None)
+    if stream:
+        text = f"[{stream}] {text}"
+    if level in _COLOURS:
+        text = f"{level}: {text}"
+    details = " ".join(_detail(name, value) for name, value in event.items() if value != ())
+    # Control characters are escaped, so that a topic cannot send commands to the terminal.
+    line = " ".join(
+        (
+            click.style(time, dim=True),
+            click.style(printable(text), fg=_COLOURS.get(level)),
+            click.style(printable(f" {details}"), dim=True) if details else "",
+        )
+    ).rstrip()
+    if os.environ.get("NO_COLOR"):
+        line = click.unstyle(line)
+    return f"{line}\n{traceback}" if traceback else line
+
+
+def _detail(name: str, value: object) -> str:
+    if isinstance(value, float):
+        value = round(value, 3)
+    elif name == "key" and isinstance(value, tuple):
+        value = "/".join(value)
+    is_one_word = isinstance(value, str) and value and " " not in value
+    return f"{name}={value}" if is_one_word else f"{name}={value!r}"

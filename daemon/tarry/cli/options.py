@@ -27,8 +27,18 @@ def config_option(*, required: bool = False) -> Callable[[F], F]:
         type=click.Path(path_type=Path, readable=False),
         metavar="FILE",
         required=required,
+        callback=None if required else _mention_unread_config,
         help=f"The config file.{without}",
     )
+
+
+def _mention_unread_config(_context: object, _option: object, file: Path | None) -> Path | None:
+    """Someone who has just written tarry.toml probably expects Tarry to find it."""
+    if file is None and sys.stderr.isatty() and Path("tarry.toml").is_file():
+        click.echo(
+            "tarry: using the default config; for the file here, add -c tarry.toml", err=True
+        )
+    return file
 
 
 def read_topic(written: str) -> str:
