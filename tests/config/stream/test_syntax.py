@@ -114,3 +114,8 @@ def test_not_applies_to_a_whole_path(path, value):
     message = {"topic": "t", "payload": {"a": value, "b": [{"a": value}]}}
     for text in (f"!{path}", f"!{path} && topic", f"!{path} == `true`"):
         assert read_expression(text, FIELDS).holds(message) == (not value)
+
+
+def test_more_expressions_than_the_library_caches_can_be_read():
+    for number in range(600):
+        assert read_expression(f"payload == `{number}`", FIELDS).holds({"payload": number})

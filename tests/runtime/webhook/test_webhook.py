@@ -20,7 +20,7 @@ from aiohttp.test_utils import make_mocked_request
 from tarry.config.settings import Address, Secret
 from tarry.monitor.totals import Totals
 from tarry.runtime.webhook.endpoint import ALL_BODIES_BYTES, BODY_BYTES, Endpoint
-from tarry.runtime.webhook.listener import CONNECTIONS
+from tarry.runtime.webhook.listener import CONNECTIONS, HEADERS
 from tests.support.brokers import Mosquitto
 from tests.support.clients import Client
 from tests.support.cluster import SITES, Cluster, eventually, owned, sharded
@@ -260,7 +260,10 @@ def test_a_sender_that_asks_first_hears_at_once(hook):
 
 
 def test_broken_http_passes_nothing_on(hook):
-    for data in (b"\x16\x03\x01\x02\x00\x01\r\n\r\n", head(AUTHORIZED, "X: " + "x" * 9_000)):
+    tls_hello = b"\x16\x03\x01\x02\x00\x01\r\n\r\n"
+    long_header = head(AUTHORIZED, "X: " + "x" * 9_000)
+    many_headers = head(AUTHORIZED, *(f"X-{number}: x" for number in range(HEADERS)))
+    for data in (tls_hello, long_header, many_headers):
         with hook.dial(data) as connection:
             assert connection.recv(999).split()[1] == b"400"
     hook.dial(head(AUTHORIZED, "Content-Length: 9") + b"half").close()
