@@ -84,7 +84,7 @@ def handled(trace, max_wait):
     """The trace behind one handler, with a `max_wait` of so many lone requests' costs."""
     lone = fmean(request.footprint.cost for request in trace.requests)
     caps = replace(trace.stream.caps, max_wait=round(max_wait * lone))
-    return altered(trace, caps=caps, limits=StartLimits(handler=True, concurrency=1), worth=1)
+    return altered(trace, caps=caps, start_limits=StartLimits(handler=True, concurrency=1), worth=1)
 
 
 def compare(trace):

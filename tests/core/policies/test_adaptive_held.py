@@ -34,7 +34,7 @@ PLAIN = settings(TREE).streams["s"]
 
 def poisson(count, gap, *, keys=1, limits=HANDLER, worth=1, **caps):
     draw = random.Random(count)
-    stream = replace(PLAIN, cost=FIXED, limits=limits, worth=worth, caps=Caps(**caps))
+    stream = replace(PLAIN, cost=FIXED, start_limits=limits, worth=worth, caps=Caps(**caps))
     times = [*accumulate(1 + round(draw.expovariate(1 / gap)) for _ in range(count))]
     requests = [Request(stream, (draw.randrange(keys),), FIXED.footprint(None)) for _ in times]
     return Trace(stream, times, requests)
@@ -173,3 +173,25 @@ def test_it_is_near_the_best_debounce_on_generated_traffic_whatever_the_guess():
 def test_it_is_near_the_best_debounce_on_real_traffic_whatever_the_guess():
     trace = next(trace for name, trace in workloads(SHARED) if name == "azure_llm_code, heavy")
     assert_near_the_best(compare(handled(first(2_500, trace), 3)))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"max_wait": COST // 2}, {"max_requests": 700}, {"keys": 12, "max_wait": COST // 2}],
+    ids=["max_wait", "max_requests", "more keys than places"],
+)
+def test_deferring_the_trials_in_a_flood_changes_what_each_way_costs_very_little(
+    changes, monkeypatch
+):
+    def tried():
+        full_trials.clear()
+        return rule_after(trace).advice._trials._costs, len(full_trials)
+
+    trace, full_trials, batch = poisson(10_000, 200, **changes), [], trials.Trials._batch
+    monkeypatch.setattr(trials, "_MEMORY", 10**18)
+    monkeypatch.setattr(trials.Trials, "_batch", lambda *it: full_trials.append(1) or batch(*it))
+    deferred, few = tried()
+    monkeypatch.setattr(trials, "_SPARE_TRIALS", 10**9)
+    exact, many = tried()
+    assert few < many / 3
+    assert deferred == pytest.approx(exact, rel=0.05)

@@ -48,19 +48,33 @@ class Advice(Rule):
         return Fraction(round(1000 * self._mean_wait / self._mean_service), 1000)
 
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
-        service = state.cover.cost
-        pace = self._paces.arrive(state.key, now, HORIZON * max(service, self._mean_service))
-        learned = self._learned.get(pace) or self._learned.setdefault(
-            pace, LearnedWait(self._pooled)
-        )
-        timed = (self._pooled.wait or 0) if learned.wait is None else learned.wait
-        trials = self._trials
-        trials.add(state.key, now, footprint, learned, timed)
-        wait = patience(trials.leader, timed, service, trials.gap)
-        self._mean_wait += (wait - self._mean_wait) * _SMOOTHING
-        self._mean_service += (service - self._mean_service) * _SMOOTHING
+        trials, key, service = self._trials, state.key, state.cover.cost
+        trial = trials.keys.get(key)
+        if trial and trial.room and now - trial.latest <= trial.short_gap and now <= trial.until:
+            # This request joins the batch in every way, so its trial can be deferred.
+            trial.room -= 1
+            trial.latest = now
+            trial.deferred.append(footprint)
+            timed = trial.wait
+            wait = patience(trial.leader, timed, service, trials.gap)
+        else:
+            if trial and trial.short_gap:
+                self._paces.skip_to(key, trial.latest)
+            usual = service if service > self._mean_service else self._mean_service
+            pace = self._paces.arrive(key, now, HORIZON * usual)
+            learned = self._learned.get(pace)
+            if learned is None:
+                learned = self._learned[pace] = LearnedWait(self._pooled)
+            timed = (self._pooled.wait or 0) if learned.wait is None else learned.wait
+            trials.add(key, now, footprint, learned, timed)
+            wait = patience(trials.leader, timed, service, trials.gap)
+            self._mean_wait += (wait - self._mean_wait) * _SMOOTHING
+            self._mean_service += (service - self._mean_service) * _SMOOTHING
         if not state.held:
-            state.cause = "no_gain" if not wait else "burst" if wait == timed else "cheaper"
+            if wait > timed:
+                state.cause = "cheaper"
+            else:
+                state.cause = "burst" if wait else "no_gain"
         return now + wait
 
     def held(self, state: KeyState, now: int, footprint: Footprint) -> None:

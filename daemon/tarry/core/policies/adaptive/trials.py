@@ -1,18 +1,31 @@
 """Trials: a sample of keys is batched on paper in each of the ways, to see which costs least.
 
 Behind a gate, a batch on paper is held as a real one is, by the commands of its own way.
+
+A full trial of every request would be too slow in a flood. But most requests in a flood follow the
+previous one so closely that they join its batch in every way. Those are put aside, and are entered
+together before the key's next full trial.
 """
 
 import heapq
 from collections import OrderedDict
 from collections.abc import Hashable
+from math import inf
 
 from tarry.core.batch import Caps
-from tarry.core.costs.model import CostModel, Footprint
+from tarry.core.costs.model import CostModel, Cover, Footprint, LinearModel
 from tarry.core.limits import KEY_PIECES
 from tarry.core.policies.adaptive.holds import Holds, Places
 from tarry.core.policies.adaptive.waits import LearnedWait
-from tarry.core.policies.adaptive.ways import FOURFOLD, TIMER, UNGATED_WAYS, WAYS, WHOLE, patience
+from tarry.core.policies.adaptive.ways import (
+    FOURFOLD,
+    IDLE,
+    TIMER,
+    UNGATED_WAYS,
+    WAYS,
+    WHOLE,
+    patience,
+)
 
 HORIZON = 8  # a key is idle once it has been silent for this many service costs
 TRIED_KEYS = 256
@@ -20,49 +33,66 @@ TRIED_KEYS = 256
 _MEMORY = 1000  # requests over which old costs fade, unless one batch has more
 _WARM_UP = 16  # requests before the costs are believed
 _TURN = 256  # requests after which a key gives up its place, if there is none to spare
+# Traffic is a flood once it has had this many more full trials than one for each `_TRIAL_EVERY`.
+_SPARE_TRIALS = 1_000
+_TRIAL_EVERY = 4_000  # microseconds
+_ADMIT_EVERY = 7  # In a flood, one in so many requests of other keys looks for a free place.
+_MOST_DEFERRED = 128  # requests of one key
 
 
 class _Paper:
     """A batch that is never served."""
 
-    __slots__ = ("count", "cover", "deadline", "free", "opened", "placed", "start")
+    __slots__ = ("count", "cover", "deadline", "free", "opened", "placed", "service", "start")
 
-    def __init__(self, model: CostModel, now: int, free: int) -> None:
+    def __init__(self, cover: Cover, now: int, free: int) -> None:
         self.opened = self.deadline = self.start = now  # it is held from `deadline` to `start`
         self.free = free  # when the command before it is out of the way
         self.placed = False  # whether `start` allows for the other keys
-        self.cover = model.cover()
+        self.cover = cover  # Batches that open together may share this.
+        self.service = 0  # The cover's cost when this batch last took a request.
         self.count = 0
 
 
 class _Trial:
     """One key's batches, one for each way."""
 
-    __slots__ = ("idle_at", "last", "learned", "papers", "pieces", "requests")
+    __slots__ = (
+        "deferred", "idle_at", "last", "latest", "leader", "learned", "papers", "pieces",
+        "requests", "room", "short_gap", "until", "wait",
+    )  # fmt: skip
 
     def __init__(self, model: CostModel, now: int, ways: int) -> None:
-        self.papers = [_Paper(model, now, now) for _ in range(ways)]
+        self.papers = [_Paper(model.cover(), now, now) for _ in range(ways)]
         self.last = self.idle_at = now
         self.learned: LearnedWait | None = None  # the one that is running
         self.pieces = self.requests = 0
+        self.deferred: list[Footprint] = []
+        self.latest = now  # This is `last`, or the time of the latest deferred request.
+        self.wait = 0  # The learned wait at the latest full trial.
+        self.leader = WHOLE  # The way to follow, at that time.
+        # How many more requests may be deferred, after how long a gap at most, and until when.
+        self.room = self.short_gap = self.until = 0
 
 
 class Trials:
     """The keys on trial, and what each way has cost them."""
 
     def __init__(self, model: CostModel, caps: Caps, holds: Holds, chosen: int) -> None:
-        self.chosen = chosen  # the cheapest way of late
+        self.chosen = chosen  # The way that has recently cost least.
         self.gap = 0.0  # the mean gap between a key's requests, each weighted by its length
         self._model = model
+        self._is_linear = isinstance(model, LinearModel)  # If so, a repeat adds nothing to a cover.
         self._caps = caps
         self._holds = holds
         self._costs = [0.0] * len(WAYS)
-        self._trials: OrderedDict[Hashable, _Trial] = OrderedDict()
-        self._pieces = self._requests = 0
+        self.keys: OrderedDict[Hashable, _Trial] = OrderedDict()
+        self._pieces = self._requests = self._untried = 0
         self._busy = 0.0  # the fading sum of the gaps
         self._places = [Places(holds) for _ in WAYS]
         self._alarms: list[tuple[int, int, int, Hashable]] = []  # time, tiebreak, way and key
         self._tried = 1.0  # the share of recent requests whose key was on trial
+        self._flooded_until = -inf
 
     @property
     def leader(self) -> int:
@@ -73,12 +103,21 @@ class Trials:
         self, key: Hashable, now: int, footprint: Footprint, learned: LearnedWait, wait: int
     ) -> None:
         """Learn from a request, if its key is on trial or there is room for it."""
-        trial = self._trials.get(key) or self._admit(key, now)
+        flooded = now < self._flooded_until
+        if not flooded:
+            earliest = now - _SPARE_TRIALS * _TRIAL_EVERY
+            self._flooded_until = max(self._flooded_until, earliest) + _TRIAL_EVERY
+        trial = self.keys.get(key)
+        if trial is None:
+            self._untried += 1
+            if not flooded or len(self.keys) < TRIED_KEYS or self._untried % _ADMIT_EVERY == 0:
+                trial = self._admit(key, now)
         self._tried += ((trial is not None) - self._tried) / _MEMORY
         if trial is None:
             return
+        self._catch_up(trial)
         holds = self._holds
-        shared = holds.gate is not None and holds.are_shared(len(self._trials) / self._tried)
+        shared = holds.gate is not None and holds.are_shared(len(self.keys) / self._tried)
         if shared:
             self._place_due(trial, now)
         gap, running = now - trial.last, trial.learned
@@ -95,17 +134,69 @@ class Trials:
             learned.start()
             trial.learned = learned
         trial.last, trial.idle_at = now, now + HORIZON * trial.papers[WHOLE].cover.cost
+        trial.latest = now
+        trial.room = trial.short_gap = 0
+        if flooded:
+            self._allow_deferring(trial, wait, footprint.cost)
 
         self._requests += 1
         if self._requests > _WARM_UP:
             self._choose(trial, shared)
         trial.requests += 1
         if (
-            (trial.requests > _TURN and len(self._trials) == TRIED_KEYS)
+            (trial.requests > _TURN and len(self.keys) == TRIED_KEYS)
             or trial.pieces > len(trial.papers) * self._model.max_pieces
             or self._pieces > len(trial.papers) * KEY_PIECES
         ):
             self._dismiss(key)
+
+    def _allow_deferring(self, trial: _Trial, wait: int, cost: int) -> None:
+        """Work out which of the key's next requests are sure to join every way's batch."""
+        max_wait, max_requests = self._caps.max_wait, self._caps.max_requests
+        room, until = _MOST_DEFERRED, trial.last + cost
+        for way, paper in enumerate(trial.papers):
+            if way == IDLE or paper.deadline < trial.last:
+                until = min(until, paper.start)
+            elif max_wait is not None:
+                until = min(until, paper.opened + max_wait)
+            if max_requests is not None:
+                room = min(room, max_requests - paper.count - 1)
+        trial.room, trial.until, trial.wait = max(room, 0), until, wait
+        trial.leader = self.leader
+        trial.short_gap = min(wait, cost // 8)  # Any longer gap matters to the learned wait.
+
+    def _catch_up(self, trial: _Trial) -> None:
+        """Enter the deferred requests."""
+        deferred, now = trial.deferred, trial.latest
+        if not deferred:
+            return
+        count, length, max_wait = len(deferred), now - trial.last, self._caps.max_wait
+        kept = (1 - 1 / max(trial.papers[WHOLE].count, _MEMORY)) ** count
+        for cover in {paper.cover for paper in trial.papers}:
+            add = cover.add
+            for footprint in deferred:
+                add(footprint)
+        saving = sum([footprint.cost for footprint in deferred])
+        for way, paper in enumerate(trial.papers):
+            cover, start, before = paper.cover, paper.start, paper.service
+            paper.service = cover.cost
+            paper.count += count
+            if way != IDLE and trial.last <= paper.deadline:
+                paper.deadline = now + patience(way, trial.wait, cover.cost, self.gap)
+                if max_wait is not None:
+                    paper.deadline = min(paper.deadline, paper.opened + max_wait)
+                paper.start = max(paper.deadline, paper.free)
+            if way == TIMER:
+                saving -= cover.cost - before
+            self._costs[way] = self._costs[way] * kept + paper.start - start + cover.cost - before
+        if length and trial.learned:
+            trial.learned.add_short_waits(count, length, saving)
+            self._busy += length - self._busy * count / _MEMORY
+            self.gap += (length / count - self.gap) * length / self._busy
+        self._tried += (1 - self._tried) * count / _MEMORY
+        trial.requests += count
+        trial.idle_at += length
+        trial.last, trial.deferred = now, []
 
     def _choose(self, trial: _Trial, shared: bool) -> None:
         ways, chosen = len(trial.papers), self.chosen
@@ -126,9 +217,10 @@ class Trials:
         max_wait, max_requests = self._caps.max_wait, self._caps.max_requests
         kept, holds = 1 - 1 / max(papers[WHOLE].count, _MEMORY), self._holds
         saving = pieces = 0
+        fresh: Cover | None = None
         for way, paper in enumerate(papers):
             cover = paper.cover
-            before = cover.cost if paper.count else 0
+            before = paper.service if paper.count else 0
             joins = now <= paper.start and paper.count != max_requests
             if way == TIMER:
                 cover.add(footprint)
@@ -137,10 +229,13 @@ class Trials:
                 cover.add(footprint)
             if not joins:
                 free = now if holds.gate is None else paper.start + holds.after(before)
-                paper = papers[way] = _Paper(self._model, now, free)
-                cover, before = paper.cover, 0
-                cover.add(footprint)
+                if fresh is None or not self._is_linear:
+                    fresh = self._model.cover()
+                    fresh.add(footprint)
+                paper = papers[way] = _Paper(fresh, now, free)
+                cover, before = fresh, 0
             paper.count += 1
+            paper.service = cover.cost
             start = paper.start
             if now <= paper.deadline:  # else it is held, and its deadline stays
                 deadline = now + patience(way, wait, cover.cost, gap)
@@ -167,8 +262,9 @@ class Trials:
         alarms = self._alarms
         while alarms and alarms[0][0] < now:
             time, order, way, key = heapq.heappop(alarms)
-            trial = self._trials.get(key)
+            trial = self.keys.get(key)
             if trial and way < len(trial.papers) and not (paper := trial.papers[way]).placed:
+                self._catch_up(trial)
                 if paper.start > time:
                     heapq.heappush(alarms, (paper.start, order, way, key))
                 else:
@@ -184,7 +280,7 @@ class Trials:
             paper.start, paper.placed = start, True
 
     def _admit(self, key: Hashable, now: int) -> _Trial | None:
-        trials = self._trials
+        trials = self.keys
         for _ in range(min(len(trials), 2)):  # look at each in turn, to dismiss the idle
             other, trial = next(iter(trials.items()))
             if now > trial.idle_at and not self._is_held(trial, now):
@@ -205,4 +301,6 @@ class Trials:
         )
 
     def _dismiss(self, key: Hashable) -> None:
-        self._pieces -= self._trials.pop(key).pieces
+        trial = self.keys.pop(key)
+        self._catch_up(trial)
+        self._pieces -= trial.pieces

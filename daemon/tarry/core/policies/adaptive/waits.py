@@ -37,6 +37,11 @@ class Paces:
         keys[key] = now, mean
         return int(mean).bit_length()
 
+    def skip_to(self, key: Hashable, now: int) -> None:
+        """Note a request of `key` at `now`, without changing its pace."""
+        if known := self._keys.get(key):
+            self._keys[key] = now, known[1]
+
     def _forget(self, before: float) -> None:
         keys = self._keys
         for _ in range(min(len(keys), 2)):  # two out for one in, so the table can shrink
@@ -85,6 +90,18 @@ class LearnedWait:
         found.gain += saving - gap
         if gap > found.longest:
             found.longest = gap
+
+    def add_short_waits(self, count: int, length: int, saving: int) -> None:
+        """Record several waits that each reached a request. `length` and `saving` are sums."""
+        if self._pooled:
+            self._pooled.add_short_waits(count, length, saving)
+        self._waits += count
+        self._unfitted += count
+        gap = -(-length // count)
+        found = self._bins.setdefault((gap * gap).bit_length(), _Bin())
+        found.count += count
+        found.gain += saving - length
+        found.longest = max(found.longest, gap)
 
     def _fit(self) -> None:
         pooled = self._pooled or self

@@ -1,0 +1,83 @@
+"""How fast `adaptive` takes a flood of requests, as a share of the rate of `envelope`.
+
+    .venv/bin/python -m benchmarks.flood [--requests N]
+
+The real engine is fed directly and its CPU time is measured. A daemon also spends time on the
+broker and the journal, under either policy, so its ratios are closer to 1. The exit status is 1 if
+a ratio is below the target.
+"""
+
+import argparse
+import random
+import sys
+import time
+from itertools import accumulate
+
+from benchmarks.load import requests
+from tarry.core.durations import SECOND
+from tests.support.engine import Script
+
+TARGET, ROUNDS = 0.8, 3
+COMMIT_EVERY = 500  # requests
+MEAN_GAP = 33 / SECOND  # About 30,000 requests a second.
+RUN_TIME = 0.5  # seconds
+
+HEAD = '[streams.s]\nsubscribe = "in/s/{key}/#"\nmax_wait = "5s"\nmax_requests = 1000\n'
+TREE = 'cost = {model = "tree", setup = "1s", levels = ["500ms", "250ms", "100ms"]}\n'
+STREAMS = {
+    "publish, fixed": 'publish = "out"\ncost = "1s"\n',
+    "publish, tree": 'publish = "out"\n' + TREE,
+    "run, tree": 'run = ["true"]\n' + TREE,
+    "run, learned": 'run = ["true"]\n',
+}
+
+
+def cpu_times(config, messages):
+    """Yields the CPU time for each commit's requests."""
+    script, starts, ended = Script(config), [], 0
+    for first in range(0, len(messages), COMMIT_EVERY):
+        group = messages[first : first + COMMIT_EVERY]
+        now = group[-1][0]
+        started = time.process_time()
+        script.send_together(*group)
+        while ended < len(starts) and starts[ended] + RUN_TIME <= now:
+            script.end(now, ended)
+            ended += 1
+        starts += [now] * (len(script.attempts) - len(starts))
+        yield time.process_time() - started
+
+
+def microseconds(lines, messages):
+    """For a request under each policy. They take turns, and each commit counts at its best."""
+    configs = [f'{HEAD}{lines}policy = "{it}"' for it in ("envelope", "adaptive")]
+    rounds = [
+        list(zip(*(cpu_times(config, messages) for config in configs), strict=True))
+        for _ in range(ROUNDS)
+    ]
+    return [
+        sum(min(it[policy] for it in commit) for commit in zip(*rounds, strict=True))
+        * SECOND
+        / len(messages)
+        for policy in (0, 1)
+    ]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--requests", type=int, default=100_000)
+    count, draw, ratios = parser.parse_args().requests, random.Random(0), []
+    print("| stream | keys | `envelope`, µs | `adaptive`, µs | rate ÷ `envelope`'s |")
+    print("| --- | ---: | ---: | ---: | ---: |")
+    for keys in (1, 100, 5_000):
+        times = accumulate(2e-6 + draw.expovariate(1 / MEAN_GAP) for _ in range(count))
+        messages = [(at, *it) for at, it in zip(times, requests(count, keys), strict=True)]
+        for name, lines in STREAMS.items():
+            envelope, adaptive = microseconds(lines, messages)
+            ratios.append(envelope / adaptive)
+            figures = f"{envelope:.1f} | {adaptive:.1f} | {ratios[-1]:.2f}"
+            print(f"| {name} | {keys:,} | {figures} |", flush=True)
+    return 0 if min(ratios) >= TARGET else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
