@@ -1,4 +1,4 @@
-"""CPU time and memory at a tenth of each limit in docs/limits.md, and at the limit.
+"""CPU time and memory at a tenth of each limit in docs/4-reference/limits.md, and at the limit.
 
 Each case runs in a new process, on the engine and a SQLite journal that is not synced, with no
 broker and on a clock that it sets. The webhook's cases run a real daemon, on Mosquitto.

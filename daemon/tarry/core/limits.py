@@ -1,4 +1,4 @@
-"""Bounds on what the core takes in and remembers. docs/limits.md explains each."""
+"""Limits on what the core accepts and remembers. docs/4-reference/limits.md explains each one."""
 
 TREE_DEPTH = 64
 NAME_LENGTH = 2_048  # characters in a node's path or a resource's name

@@ -1,4 +1,4 @@
-"""The limits on what the engine accepts and holds. docs/limits.md explains each one."""
+"""Limits on what the engine accepts and holds. docs/4-reference/limits.md explains each one."""
 
 from tarry.core.durations import SECOND
 
