@@ -10,8 +10,7 @@ from tarry import Adaptive, Batcher, Coverage, Debounce, Envelope, Fixed, Tree
 from tarry.core.batch import Caps
 from tarry.core.policies.adaptive import trials, waits
 from tarry.core.policies.adaptive.holds import Holds
-from tarry.core.policies.adaptive.waits import LearnedWait, Paces
-from tarry.core.policies.adaptive.ways import WAYS
+from tarry.core.policies.adaptive.waits import WAYS, LearnedWait, Paces
 from tarry.core.scheduler import Scheduler
 from tests.core.test_memory import weight
 from tests.support.cases import run, total

@@ -8,15 +8,14 @@ from itertools import accumulate
 import pytest
 
 from benchmarks.adaptive import total
-from benchmarks.handler import compare, handled
+from benchmarks.busy import compare, handled
 from benchmarks.traffic import generated, workloads
 from tarry import Adaptive, Debounce, Fixed, Immediate
 from tarry.core.batch import Caps
 from tarry.core.gate import Gate, Rate, StartLimits
 from tarry.core.policies.adaptive import trials
 from tarry.core.policies.adaptive.holds import Holds
-from tarry.core.policies.adaptive.waits import LearnedWait
-from tarry.core.policies.adaptive.ways import FOURFOLD, IDLE, WHOLE
+from tarry.core.policies.adaptive.waits import FOURFOLD, IDLE, WHOLE, LearnedWait
 from tarry.core.scheduler import Scheduler
 from tarry.engine.inbound.router import Request
 from tarry.replay.simulate.handler import GatedStream

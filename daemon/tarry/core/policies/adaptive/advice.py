@@ -1,4 +1,4 @@
-"""Advice: how long to wait, judged by the traffic so far. It promises nothing; the guard does."""
+"""The advice for a stream with written costs: the wait that has recently cost least."""
 
 import re
 from fractions import Fraction
@@ -9,8 +9,7 @@ from tarry.core.gate import Gate
 from tarry.core.key_state import KeyState
 from tarry.core.policies.adaptive.holds import Holds
 from tarry.core.policies.adaptive.trials import HORIZON, Trials
-from tarry.core.policies.adaptive.waits import LearnedWait, Paces
-from tarry.core.policies.adaptive.ways import WAYS, WHOLE, patience
+from tarry.core.policies.adaptive.waits import WAYS, WHOLE, LearnedWait, Paces, patience
 from tarry.core.policies.base import Memory, Rule
 
 # The stored format. A new meaning takes a new number, and what cannot be read is learned again.
@@ -21,6 +20,7 @@ _NUMBER = re.compile(r"[1-9]\.[0-9]e[+-][01][0-9]")
 _WAIT = re.compile(r"([0-9]{1,2}):([0-9]{1,16})")
 
 _SMOOTHING = 1 / 64  # the newest request's share in the running means
+_SLIGHT = 100  # A wait is slight if the service costs this many times more.
 
 
 class Advice(Rule):
@@ -58,14 +58,16 @@ class Advice(Rule):
             timed = trial.wait
             wait = patience(trial.leader, timed, service, trials.gap)
         else:
-            if trial and trial.short_gap:
-                self._paces.skip_to(key, trial.latest)
+            if trial and trial.room < trial.first_room:
+                self._paces.skip_to(key, trial.latest, trial.first_room - trial.room)
             usual = service if service > self._mean_service else self._mean_service
             pace = self._paces.arrive(key, now, HORIZON * usual)
             learned = self._learned.get(pace)
             if learned is None:
                 learned = self._learned[pace] = LearnedWait(self._pooled)
             timed = (self._pooled.wait or 0) if learned.wait is None else learned.wait
+            if now < trials.flooded_until and timed < service // _SLIGHT:
+                timed *= 2  # In a flood the waits are refitted less often, so they need a margin.
             trials.add(key, now, footprint, learned, timed)
             wait = patience(trials.leader, timed, service, trials.gap)
             self._mean_wait += (wait - self._mean_wait) * _SMOOTHING

@@ -1,9 +1,9 @@
 """The guard: whatever the advice, a stream's cost stays within 2·OPT + k·β + F + H.
 
-It keeps books. Each rise of the optimum pays in twice its size, each batch is paid for when it
-is served, and every key holds enough to finish by waiting for the end of its account, as
-DP-Envelope(1) would. What no key holds is credit, which all keys share. Any other deadline is a
-bet, allowed only if losing it is paid for in advance. docs/guarantees.md has the proof.
+The guard keeps books. Its income is twice each rise of the optimum, and it pays for each batch when
+that is served. Every key holds enough money to finish by waiting until its account ends, as
+DP-Envelope(1) would. The rest is credit, which all keys share. Any other deadline is a bet, and is
+allowed only if the key can pay for losing it. The manual's page on guarantees has the proof.
 """
 
 from tarry.core.batch import Batch

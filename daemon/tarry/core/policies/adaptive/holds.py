@@ -1,4 +1,4 @@
-"""What keeps a command from starting, for batches that exist only on paper."""
+"""A model of the handler and the start limits, for batches that exist only on paper."""
 
 import heapq
 from collections import deque

@@ -16,14 +16,14 @@ from tarry.core.batch import Caps
 from tarry.core.costs.model import CostModel, Cover, Footprint, LinearModel
 from tarry.core.limits import KEY_PIECES
 from tarry.core.policies.adaptive.holds import Holds, Places
-from tarry.core.policies.adaptive.waits import LearnedWait
-from tarry.core.policies.adaptive.ways import (
+from tarry.core.policies.adaptive.waits import (
     FOURFOLD,
     IDLE,
     TIMER,
     UNGATED_WAYS,
     WAYS,
     WHOLE,
+    LearnedWait,
     patience,
 )
 
@@ -58,8 +58,8 @@ class _Trial:
     """One key's batches, one for each way."""
 
     __slots__ = (
-        "deferred", "idle_at", "last", "latest", "leader", "learned", "papers", "pieces",
-        "requests", "room", "short_gap", "until", "wait",
+        "deferred", "first_room", "idle_at", "last", "latest", "leader", "learned", "papers",
+        "pieces", "requests", "room", "short_gap", "until", "wait",
     )  # fmt: skip
 
     def __init__(self, model: CostModel, now: int, ways: int) -> None:
@@ -73,6 +73,7 @@ class _Trial:
         self.leader = WHOLE  # The way to follow, at that time.
         # How many more requests may be deferred, after how long a gap at most, and until when.
         self.room = self.short_gap = self.until = 0
+        self.first_room = 0  # The `room` at the latest full trial.
 
 
 class Trials:
@@ -92,7 +93,7 @@ class Trials:
         self._places = [Places(holds) for _ in WAYS]
         self._alarms: list[tuple[int, int, int, Hashable]] = []  # time, tiebreak, way and key
         self._tried = 1.0  # the share of recent requests whose key was on trial
-        self._flooded_until = -inf
+        self.flooded_until = -inf
 
     @property
     def leader(self) -> int:
@@ -103,10 +104,10 @@ class Trials:
         self, key: Hashable, now: int, footprint: Footprint, learned: LearnedWait, wait: int
     ) -> None:
         """Learn from a request, if its key is on trial or there is room for it."""
-        flooded = now < self._flooded_until
+        flooded = now < self.flooded_until
         if not flooded:
             earliest = now - _SPARE_TRIALS * _TRIAL_EVERY
-            self._flooded_until = max(self._flooded_until, earliest) + _TRIAL_EVERY
+            self.flooded_until = max(self.flooded_until, earliest) + _TRIAL_EVERY
         trial = self.keys.get(key)
         if trial is None:
             self._untried += 1
@@ -135,7 +136,7 @@ class Trials:
             trial.learned = learned
         trial.last, trial.idle_at = now, now + HORIZON * trial.papers[WHOLE].cover.cost
         trial.latest = now
-        trial.room = trial.short_gap = 0
+        trial.room = trial.first_room = 0
         if flooded:
             self._allow_deferring(trial, wait, footprint.cost)
 
@@ -161,7 +162,9 @@ class Trials:
                 until = min(until, paper.opened + max_wait)
             if max_requests is not None:
                 room = min(room, max_requests - paper.count - 1)
-        trial.room, trial.until, trial.wait = max(room, 0), until, wait
+        trial.room = trial.first_room = max(room, 0)
+        trial.until = until
+        trial.wait = wait
         trial.leader = self.leader
         trial.short_gap = min(wait, cost // 8)  # Any longer gap matters to the learned wait.
 

@@ -3,11 +3,16 @@
 A key's next request shows what every wait would have cost, whichever was chosen. A wait that
 reaches it pays for the gap and saves the service that the two can share. A shorter wait pays for
 itself and saves nothing. So a histogram of gaps is enough to find the best wait.
+
+Such a wait looks only one request ahead. A batch that covers much is worth more than that, because
+many later requests may share its service. So each *way* of waiting has a floor, and takes either
+the learned wait or its floor, whichever is longer.
 """
 
 from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass
+from math import sqrt
 
 from tarry.core.limits import STREAM_KEYS
 
@@ -15,6 +20,33 @@ _SMOOTHING = 1 / 4  # the newest gap's share in a key's pace
 _DECAY = 0.999  # of old evidence, with each new wait
 _BORROWED = 20  # a pace counts what all paces have seen as this many waits of its own
 _ROUND = 32  # waits between two fits, once a pace has settled
+
+# The names of the ways in the journal. Most give the floor, as a share of the service cost. The
+# way named "1/16" is ROOT.
+WAYS = ("1", "1/4", "1/16", "0", "idle", "4")
+WHOLE, QUARTER, ROOT, TIMER, IDLE, FOURFOLD = range(len(WAYS))
+# The rest are tried only behind a gate. IDLE never waits, and leaves the batching to the holds.
+# FOURFOLD waits longer than a service is worth, and is followed only if keys hold one another up.
+UNGATED_WAYS = IDLE
+
+
+def patience(way: int, learned: int, service: int, gap: float) -> int:
+    """How long to wait after the last request of a batch whose service costs `service`.
+
+    In dense traffic, any fixed share of the service is either far longer than a `gap` or too short
+    to outlast a lull. ROOT lies halfway between the two, on a logarithmic scale.
+    """
+    if way == WHOLE:
+        floor = service
+    elif way == QUARTER:
+        floor = service // 4
+    elif way == ROOT:
+        floor = int(sqrt(service * min(gap, service)))
+    elif way == FOURFOLD:
+        floor = 4 * service
+    else:
+        return learned if way == TIMER else 0
+    return learned if learned > floor else floor
 
 
 class Paces:
@@ -37,10 +69,12 @@ class Paces:
         keys[key] = now, mean
         return int(mean).bit_length()
 
-    def skip_to(self, key: Hashable, now: int) -> None:
-        """Note a request of `key` at `now`, without changing its pace."""
+    def skip_to(self, key: Hashable, now: int, requests: int) -> None:
+        """Take so many requests of `key` together. The last one came at `now`."""
         if known := self._keys.get(key):
-            self._keys[key] = now, known[1]
+            last, mean = known
+            gap = (now - last) / requests
+            self._keys[key] = now, gap + (mean - gap) * (1 - _SMOOTHING) ** requests
 
     def _forget(self, before: float) -> None:
         keys = self._keys

@@ -1,6 +1,6 @@
 """The adaptive policy behind one busy handler, knowing the costs and learning them.
 
-    .venv/bin/python -m benchmarks.handler [FOLDER] [--only workloads|synthetic]
+    .venv/bin/python -m benchmarks.busy [FOLDER] [--only workloads|synthetic]
 
 FOLDER is as for benchmarks.adaptive. Each service takes its cost, and `max_wait` is 3 or 30 times
 the mean cost of a lone request. Costs are the same on any machine.
