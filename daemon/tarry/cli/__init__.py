@@ -1,4 +1,4 @@
-"""The command line. Each subcommand has a module, loaded only when it is used."""
+"""The command line. A subcommand's module is loaded only when the subcommand is used."""
 
 import sys
 from importlib import import_module
@@ -7,10 +7,21 @@ import click
 
 from tarry.errors import TarryError
 
-_COMMANDS = (
-    "demo", "init", "check", "run", "send", "watch", "status", "flush", "failed",
-    "record", "replay", "files",
-)  # fmt: skip
+# The module of each subcommand, in the order that --help lists them.
+_COMMANDS = {
+    "demo": "demo",
+    "init": "init",
+    "check": "check",
+    "run": "run",
+    "send": "send",
+    "watch": "watch",
+    "status": "status",
+    "flush": "orders",
+    "failed": "orders",
+    "record": "record",
+    "replay": "replay",
+    "files": "files",
+}
 
 
 class _Commands(click.Group):
@@ -22,7 +33,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        command: click.Command = getattr(import_module(f"tarry.cli.{cmd_name}"), cmd_name)
+        module = import_module(f"tarry.cli.{_COMMANDS[cmd_name]}")
+        command: click.Command = getattr(module, cmd_name)
         return command
 
 
