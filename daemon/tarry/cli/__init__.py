@@ -10,7 +10,7 @@ from tarry.errors import TarryError
 # The module of each subcommand, in the order that --help lists them.
 _COMMANDS = {
     "demo": "demo",
-    "init": "init",
+    "init": "files",
     "check": "check",
     "run": "run",
     "send": "send",

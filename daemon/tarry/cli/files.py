@@ -1,4 +1,4 @@
-"""`tarry files`: print the recipes and deployment files, so that nobody needs a clone for them."""
+"""`tarry init` and `tarry files`: write out the starter config, recipes and deployment files."""
 
 import json
 import re
@@ -7,13 +7,13 @@ import stat
 import sys
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
-from importlib import metadata
+from importlib import metadata, resources
 from pathlib import Path
 from typing import NamedTuple
 
 import click
 
-from tarry.errors import InputError
+from tarry.errors import InputError, TarryError
 from tarry.text import printable
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -30,6 +30,31 @@ _DEPLOYMENT = {
 }
 # The unit's ProtectHome and its private /tmp hide these folders from the service.
 _HIDDEN_FOLDERS = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path, readable=False), default="tarry.toml")
+def init(file: Path) -> None:
+    """Write a commented config to FILE, or to tarry.toml.
+
+    An existing file is never overwritten.
+    """
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with file.open("xb") as opened:
+            opened.write(resources.files("tarry.cli").joinpath("starter.toml").read_bytes())
+    except FileExistsError as error:
+        raise TarryError(f"{error.filename} is already there; name another file") from None
+    except OSError as error:
+        raise TarryError(f"cannot write {file}: {error.strerror}") from None
+    name = shlex.quote(str(file))
+    click.echo(f"Wrote {file}. Edit it, then:\n\n  tarry check -c {name}\n  tarry run -c {name}")
+    schema = shlex.quote(str(file.parent / "tarry.schema.json"))
+    click.echo(
+        "\n`tarry files` lists recipes to start from. For completion in your editor, save the\n"
+        "config's JSON Schema, and make `#:schema ./tarry.schema.json` the config's first line:\n"
+        f"\n  tarry files tarry.schema.json > {schema}"
+    )
 
 
 class _File(NamedTuple):
