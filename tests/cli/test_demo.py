@@ -16,8 +16,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tarry.cli.showcase.devices import traffic, trip_time
-from tarry.cli.showcase.stage import _free_port
+from tarry.cli.demo.devices import traffic, trip_time
+from tarry.cli.demo.stage import _free_port
 from tarry.engine.commands.attempt import Result
 from tests.support.browser import chromium
 from tests.support.daemon import TARRY, tarry
@@ -60,7 +60,7 @@ def until(lines, pattern):
 
 def totals_after(seconds):
     """The demo's traffic through the real engine, with no broker and no clock."""
-    process = Process(files("tarry.cli.showcase").joinpath("streams.toml").read_text())
+    process = Process(files("tarry.cli.demo").joinpath("streams.toml").read_text())
     engine = process.take({}, 0).engine
     events = [*takewhile(lambda it: it.time < seconds, traffic())]
     docking, builds = [], []

@@ -1,4 +1,7 @@
-"""`tarry demo`: the daemon with simulated devices."""
+"""`tarry demo`: the daemon with simulated devices.
+
+`devices` simulates the traffic, `stage` runs the daemon, and `screen` prints the results.
+"""
 
 import math
 
@@ -23,6 +26,6 @@ def demo(seconds: float | None) -> None:
     """
     if seconds is not None and math.isnan(seconds):
         raise click.BadParameter("nan is not a number.", param_hint="'--seconds'")
-    from tarry.cli.showcase.stage import perform  # `tarry --help` must not load the daemon
+    from tarry.cli.demo.stage import perform  # `tarry --help` must not load the daemon
 
     perform(seconds)

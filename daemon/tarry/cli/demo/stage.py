@@ -14,8 +14,8 @@ from typing import Any, NoReturn
 import anyio
 from anyio.abc import TaskGroup
 
-from tarry.cli.showcase.devices import traffic, trip_time
-from tarry.cli.showcase.screen import Screen
+from tarry.cli.demo.devices import traffic, trip_time
+from tarry.cli.demo.screen import Screen
 from tarry.config.load import load
 from tarry.config.settings import Settings
 from tarry.errors import TarryError

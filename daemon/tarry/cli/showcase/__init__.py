@@ -1,1 +1,0 @@
-"""`tarry demo`: `devices` simulates traffic, `stage` runs the daemon, and `screen` prints."""
