@@ -22,8 +22,7 @@ from random import Random
 from benchmarks.measure import cpu_seconds, peak_megabytes, print_table
 from tarry.config.document import CONFIG_BYTES
 from tarry.config.load import STREAMS, load
-from tarry.config.settings import PARSED_BYTES
-from tarry.config.shards import shards_of
+from tarry.config.settings import PARSED_BYTES, shards_of
 from tarry.config.stream.destination import Publish
 from tarry.config.stream.expression import EXPRESSION_LENGTH
 from tarry.config.stream.wiring import FILTERS

@@ -5,7 +5,7 @@ from random import Random
 import pytest
 from msgspec.json import encode
 
-from tarry.config.shards import Shard
+from tarry.config.settings import Shard
 from tarry.core.policies.envelope import EnvelopeRule
 from tests.support.daemon import stream
 from tests.support.monitored import Process

@@ -6,8 +6,7 @@ from operator import attrgetter
 from random import Random
 from typing import Any
 
-from tarry.config.settings import Settings, Stream
-from tarry.config.shards import Shard
+from tarry.config.settings import Settings, Shard, Stream
 from tarry.config.stream.keys import keeps_batches_open
 from tarry.config.stream.wiring import filters_of
 from tarry.core.durations import SECOND

@@ -9,8 +9,7 @@ from typing import Self
 import anyio
 import structlog
 
-from tarry.config.settings import Settings, Stream
-from tarry.config.shards import Shard
+from tarry.config.settings import Settings, Shard, Stream
 from tarry.core.durations import SECOND
 from tarry.delivery.dispatcher import Dispatcher
 from tarry.delivery.mqtt import Output, Reports

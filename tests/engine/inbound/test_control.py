@@ -1,6 +1,6 @@
 import pytest
 
-from tarry.config.shards import shards_of
+from tarry.config.settings import shards_of
 from tarry.engine.inbound.control import read_order
 from tarry.engine.limits import CONTROL_BYTES
 from tarry.engine.records import Cancelled, Pending

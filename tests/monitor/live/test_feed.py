@@ -4,7 +4,7 @@ import tracemalloc
 
 import pytest
 
-from tarry.config.shards import Shard
+from tarry.config.settings import Shard
 from tarry.core.costs.model import BadLocationError
 from tarry.core.costs.python import PythonCost
 from tests.support.daemon import stream

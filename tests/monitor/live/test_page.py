@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import pytest
 from playwright.sync_api import expect
 
-from tarry.config.shards import Shard
+from tarry.config.settings import Shard
 from tarry.engine.commands.attempt import Result
 from tests.support.browser import browser, page  # noqa: F401
 from tests.support.daemon import stream

@@ -3,7 +3,7 @@ from collections import Counter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tarry.config.shards import Shard, difference
+from tarry.config.settings import Shard, difference
 from tarry.runtime.cluster.worker import quota, share
 
 WORKERS = "uvwxyz"

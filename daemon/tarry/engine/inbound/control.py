@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from tarry.config.settings import Stream
-from tarry.config.shards import Shard, first_shard
+from tarry.config.settings import Shard, Stream, first_shard
 from tarry.core.values import short_repr
 from tarry.engine.inbound.payload import parse
 from tarry.engine.inbound.router import identifier

@@ -7,8 +7,7 @@ from dataclasses import replace
 import anyio
 import structlog
 
-from tarry.config.settings import Settings, Stream
-from tarry.config.shards import Shard
+from tarry.config.settings import Settings, Shard, Stream
 from tarry.config.stream.destination import Run
 from tarry.core.policies.envelope import GlobalShift
 from tarry.delivery.run import longest_stop_timeout

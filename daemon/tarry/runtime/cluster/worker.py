@@ -25,8 +25,7 @@ import anyio
 import structlog
 from anyio.abc import TaskGroup
 
-from tarry.config.settings import Secret, Settings, Stream
-from tarry.config.shards import Shard, difference, shards_of
+from tarry.config.settings import Secret, Settings, Shard, Stream, difference, shards_of
 from tarry.delivery.run import longest_stop_timeout
 from tarry.errors import ConfigError
 from tarry.monitor.totals import Totals

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from psycopg.rows import TupleRow
 
-from tarry.config.shards import difference
+from tarry.config.settings import difference
 from tarry.engine.recovery import Recovered
 from tarry.errors import ConfigError
 from tarry.store.postgres.database import Connection, Database, DatabaseError, prepare, upgrade
