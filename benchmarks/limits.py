@@ -20,12 +20,12 @@ from pathlib import Path
 from random import Random
 
 from benchmarks.measure import cpu_seconds, peak_megabytes, print_table
-from tarry.config.document import CONFIG_BYTES
 from tarry.config.load import STREAMS, load
 from tarry.config.settings import PARSED_BYTES, shards_of
 from tarry.config.stream.destination import Publish
 from tarry.config.stream.expression import EXPRESSION_LENGTH
 from tarry.config.stream.wiring import FILTERS
+from tarry.config.table import CONFIG_BYTES
 from tarry.core import limits as core
 from tarry.core.durations import SECOND
 from tarry.core.gate import COOLING_KEYS

@@ -13,11 +13,10 @@ from difflib import get_close_matches
 from functools import lru_cache
 from pathlib import Path
 
-from tarry.config.document import read_document
 from tarry.config.load import SECTIONS, load, root_table, section
 from tarry.config.network import MQTT_KEYS, read_http, read_mqtt
 from tarry.config.settings import Address, BrokerAccess
-from tarry.config.table import Table
+from tarry.config.table import Table, read_document
 
 _KEYS = tuple(key for key in (*MQTT_KEYS, "listen") if key != "keepalive")
 _HEADER = re.compile(r"\s*\[|[^=#]*\]\s*(#|$)")  # A table's header, even with a bracket missing.

@@ -7,12 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tarry.config.document import read_document
 from tarry.config.network import read_http, read_mqtt, read_webhook
 from tarry.config.settings import Secret, Settings, State, Stream
 from tarry.config.stream.read import read_stream
 from tarry.config.stream.wiring import wire
-from tarry.config.table import Table, span, text, whole
+from tarry.config.table import Table, read_document, span, text, whole
 from tarry.core.durations import SECOND
 from tarry.errors import ConfigError
 

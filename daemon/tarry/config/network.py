@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Literal
 from urllib.parse import unquote, urlsplit
 
-from tarry.config.document import read_text, readable
 from tarry.config.settings import Address, Broker, Mqtt, Secret, Webhook
-from tarry.config.table import Table, is_off, one_of, span, text
+from tarry.config.table import Table, is_off, one_of, read_text, readable, span, text
 from tarry.core.durations import SECOND
 
 _Scheme = Literal["mqtt", "mqtts", "ws", "wss"]

@@ -13,8 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 from urllib.parse import quote, unquote, unquote_to_bytes, urlsplit
 
-from tarry.config.document import read_text
-from tarry.config.table import Table
+from tarry.config.table import Table, read_text
 from tarry.config.topics import NAME
 from tarry.core.values import BadValueError
 

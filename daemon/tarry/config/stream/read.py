@@ -8,13 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from tarry.config.document import readable
 from tarry.config.settings import Stream
 from tarry.config.stream.cost import NEEDS_HANDLER, Cost
 from tarry.config.stream.destination import Destination, Publish, Run
 from tarry.config.stream.keys import HANDLER, KEYS, has_handler
 from tarry.config.stream.post import Post, is_template, read_headers
-from tarry.config.table import Table, text
+from tarry.config.table import Table, readable, text
 from tarry.config.topics import NAME
 from tarry.core.batch import Caps
 from tarry.core.gate import StartLimits

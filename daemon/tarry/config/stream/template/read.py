@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 from jinja2 import TemplateError, TemplateSyntaxError, UndefinedError, nodes
 
-from tarry.config.document import CONFIG_BYTES, read_text
 from tarry.config.stream.rendering import LimitError, Meter, TooLargeError, Work, WrongTypeError
 from tarry.config.stream.template.sandbox import SANDBOX, instrument
 from tarry.config.stream.template.values import METER, MissingError, nanoseconds_in, read_zone
+from tarry.config.table import CONFIG_BYTES, read_text
 from tarry.core.values import BadValueError, short_repr
 
 TEMPLATE_LENGTH = 65_536
