@@ -30,8 +30,8 @@ from tarry.core import limits as core
 from tarry.core.durations import SECOND
 from tarry.core.gate import COOLING_KEYS
 from tarry.engine import limits
-from tarry.engine.commands.attempt import Result
 from tarry.engine.commands.outbox import Outbox
+from tarry.engine.commands.state import Result
 from tarry.engine.engine import Engine
 from tarry.runtime.webhook.endpoint import ALL_BODIES_BYTES, BODY_BYTES
 from tarry.runtime.webhook.listener import CONNECTIONS

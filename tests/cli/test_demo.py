@@ -18,7 +18,7 @@ import pytest
 
 from tarry.cli.demo.devices import traffic, trip_time
 from tarry.cli.demo.stage import _free_port
-from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.state import Result
 from tests.support.browser import chromium
 from tests.support.daemon import TARRY, tarry
 from tests.support.monitored import Process

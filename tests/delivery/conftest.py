@@ -1,7 +1,7 @@
 import pytest
 
 from tarry.config.load import read_settings
-from tarry.engine.commands.attempt import Attempt
+from tarry.engine.commands.state import Attempt
 from tests.support.brokers import Mosquitto
 from tests.support.clients import Client
 

@@ -23,7 +23,7 @@ from yarl import URL
 from tarry.core.durations import SECOND
 from tarry.delivery.http import Poster, connection, response
 from tarry.delivery.http.client import HttpClient, is_direct
-from tarry.engine.commands.attempt import OUTPUT_BYTES, Result
+from tarry.engine.commands.state import OUTPUT_BYTES, Result
 from tarry.errors import ConfigError
 from tests.support.programs import free_port, wait_for
 from tests.support.web import WebServer

@@ -13,7 +13,7 @@ import structlog
 from structlog.testing import capture_logs
 
 from tarry.delivery.run import LINE_BYTES, LINES_PER_SECOND, Runner
-from tarry.engine.commands.attempt import OUTPUT_BYTES, Result
+from tarry.engine.commands.state import OUTPUT_BYTES, Result
 from tests.support.programs import gone, wait_for
 
 pytestmark = pytest.mark.anyio

@@ -5,7 +5,7 @@ import json
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.state import Result
 from tarry.engine.records import CommandRecord
 from tests.support.engine import Script
 

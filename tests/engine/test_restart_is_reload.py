@@ -10,7 +10,7 @@ from random import Random
 
 import pytest
 
-from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.state import Result
 from tests.support.engine import Script
 
 KEYS = "abcd"

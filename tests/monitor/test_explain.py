@@ -9,7 +9,7 @@ from structlog.testing import LogCapture
 
 from tarry.cli.status import _report
 from tarry.core.batch import REASONS, Batch, Cause
-from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.state import Result
 from tarry.monitor.explain import explain_served
 from tarry.monitor.status import status
 from tarry.runtime.effect_log import BATCH_LINES, EffectLog

@@ -6,7 +6,7 @@ from collections import defaultdict, deque
 from itertools import count
 
 from tarry.core.durations import SECOND
-from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.state import Result
 from tests.support.engine import encoded
 
 TIMEOUT = 3 * SECOND

@@ -9,7 +9,7 @@ from random import Random
 from tarry.config.load import read_settings
 from tarry.config.stream.destination import Publish
 from tarry.core.durations import SECOND
-from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.state import Result
 from tarry.engine.engine import Engine
 from tarry.engine.records import Outgoing, decode
 from tarry.engine.recovery import Recovered

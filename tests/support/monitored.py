@@ -8,8 +8,8 @@ from types import SimpleNamespace
 from prometheus_client import generate_latest
 
 from tarry.config.load import read_settings
-from tarry.engine.commands.attempt import Result
 from tarry.engine.commands.outbox import Outbox
+from tarry.engine.commands.state import Result
 from tarry.engine.engine import Engine
 from tarry.engine.recovery import Recovered
 from tarry.monitor.metrics import registry

@@ -12,8 +12,8 @@ from tarry.config.stream.destination import Publish, Run
 from tarry.config.stream.post import Post
 from tarry.delivery.http import Poster
 from tarry.delivery.run import Runner
-from tarry.engine.commands.attempt import Attempt, Result
 from tarry.engine.commands.outbox import Outbox
+from tarry.engine.commands.state import Attempt, Result
 from tarry.engine.effects import Effects
 from tarry.engine.engine import Engine
 from tarry.engine.records import Outgoing

@@ -27,7 +27,7 @@ from tarry.config.settings import Stream
 from tarry.config.stream.destination import Run
 from tarry.core.durations import SECOND
 from tarry.delivery.tether import Program, Tether
-from tarry.engine.commands.attempt import OUTPUT_BYTES, Attempt, Result
+from tarry.engine.commands.state import OUTPUT_BYTES, Attempt, Result
 from tarry.logs import Throttle
 
 LINGER = 0.2  # Seconds for a finished program's children, such as `tee`, to exit or detach.

@@ -10,7 +10,7 @@ from msgspec import Struct, field
 from tarry.core.batch import Batch
 from tarry.core.policies.base import Policy, Rule
 from tarry.core.values import spelled_out
-from tarry.engine.commands.attempt import Attempt
+from tarry.engine.commands.state import Attempt
 from tarry.engine.records import Changes, Outgoing
 
 Outcome = Literal["accepted", "duplicate", "rejected", "retained", "cancelled", "filtered"]

@@ -7,7 +7,7 @@ import pytest
 
 from tarry.core.durations import SECOND
 from tarry.engine.commands import failed, queue
-from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.state import Result
 from tarry.engine.records import CommandRecord, Definition, Outgoing
 from tests.engine.commands.test_holding import DONE, PLAIN, POST, RUN, batches, busy, config, send
 from tests.support.engine import Script, ids, seconds

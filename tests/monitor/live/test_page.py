@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tarry.config.settings import Shard
-from tarry.engine.commands.attempt import Result
+from tarry.engine.commands.state import Result
 from tests.support.browser import browser, page  # noqa: F401
 from tests.support.daemon import stream
 from tests.support.programs import wait_for

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Self
 
 import anyio
 
-from tarry.engine.commands.attempt import Attempt, Result
+from tarry.engine.commands.state import Attempt, Result
 from tarry.tasks import in_thread
 
 if TYPE_CHECKING:

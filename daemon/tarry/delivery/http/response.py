@@ -24,7 +24,7 @@ from tarry.config.stream.post import Post
 from tarry.core.durations import SECOND
 from tarry.core.values import BadValueError
 from tarry.delivery.http.connection import Exchange
-from tarry.engine.commands.attempt import OUTPUT_BYTES, Attempt, Result
+from tarry.engine.commands.state import OUTPUT_BYTES, Attempt, Result
 from tarry.logs import Throttle
 
 if TYPE_CHECKING:

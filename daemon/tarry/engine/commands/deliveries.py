@@ -7,11 +7,10 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-from tarry.engine.commands.attempt import OUTPUT_BYTES, Result
 from tarry.engine.commands.encode import split
 from tarry.engine.commands.lifecycle import Lifecycle
 from tarry.engine.commands.outbox import Item, Outbox
-from tarry.engine.commands.state import Command
+from tarry.engine.commands.state import OUTPUT_BYTES, Command, Result
 from tarry.engine.context import EngineContext
 from tarry.engine.inbound.router import Router
 from tarry.engine.records import Outgoing
