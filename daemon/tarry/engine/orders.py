@@ -6,8 +6,8 @@ from typing import Any, cast
 
 from tarry.engine import notices
 from tarry.engine.commands.encode import timestamp
-from tarry.engine.commands.failed import REMOVED
 from tarry.engine.commands.lifecycle import Lifecycle
+from tarry.engine.commands.queue import REMOVED
 from tarry.engine.commands.state import Command
 from tarry.engine.context import EngineContext
 from tarry.engine.inbound.control import Order

@@ -6,7 +6,7 @@ import pytest
 
 from tarry.config.stream.destination import Run
 from tarry.config.stream.post import Post
-from tarry.engine.commands import failed, queue
+from tarry.engine.commands import queue
 from tarry.engine.records import Attempted, CommandRecord, FailureRecord, Learned, ProgressRecord
 from tests.support.engine import Script, ids
 
@@ -183,7 +183,7 @@ def test_dropping_leaves_nothing_in_the_journal():
 
 
 def test_only_the_newest_failed_commands_are_kept(monkeypatch):
-    monkeypatch.setattr(failed, "FAILED_COMMANDS", 2)
+    monkeypatch.setattr(queue, "FAILED_COMMANDS", 2)
     script = Script(config(RUN))
     for number in range(3):
         send(script, number, number).end(number + 0.5, number, "failed")

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from tarry.core.durations import SECOND
-from tarry.engine.commands import failed, queue
+from tarry.engine.commands import queue
 from tarry.engine.commands.state import Result
 from tarry.engine.records import CommandRecord, Definition, Outgoing
 from tests.engine.commands.test_holding import DONE, PLAIN, POST, RUN, batches, busy, config, send
@@ -251,7 +251,7 @@ def test_retrying_ends_with_the_command():
 @both_ways
 @pytest.mark.parametrize("lines", [(PLAIN, 'cooldown = "1m"'), (RUN, 'on_failure = "drop"')])
 def test_renaming_a_stream_discards_no_request(monkeypatch, change, lines):
-    monkeypatch.setattr(failed, "FAILED_COMMANDS", 10)
+    monkeypatch.setattr(queue, "FAILED_COMMANDS", 10)
     script = Script(config(*lines, policy="window:1m"))
     for number in range(12):
         send(script, number / 100, number, f"k{number}")
@@ -262,7 +262,7 @@ def test_renaming_a_stream_discards_no_request(monkeypatch, change, lines):
 
 @both_ways
 def test_renaming_a_key_discards_no_request(monkeypatch, change):
-    monkeypatch.setattr(failed, "FAILED_COMMANDS", 10)
+    monkeypatch.setattr(queue, "FAILED_COMMANDS", 10)
     old = config(POST, 'on_failure = "drop"', policy="window:1m")
     script = Script(old)
     for number in range(12):
@@ -370,7 +370,7 @@ def test_commands_that_have_started_leave_the_count_of_waiting_bytes(monkeypatch
 
 
 def test_commands_that_were_retried_leave_the_count_of_failed_bytes(monkeypatch):
-    monkeypatch.setattr(failed, "FAILED_BYTES", 1_000)
+    monkeypatch.setattr(queue, "FAILED_BYTES", 1_000)
     script = send(Script(config(RUN)), 0, 0)
     for at in range(1, 10):
         script.until(at - 0.1).end(at, -1, "failed")

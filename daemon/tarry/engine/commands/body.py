@@ -30,7 +30,7 @@ from tarry.core.costs.python import PythonCost
 from tarry.core.costs.resources import roots_of
 from tarry.core.values import BadValueError
 from tarry.engine.commands.encode import ulid
-from tarry.engine.commands.failed import MISFIT
+from tarry.engine.commands.queue import MISFIT
 from tarry.engine.inbound.router import Request, Router
 
 _ID_TIME = 10  # The number of characters of a command's id that give its time.

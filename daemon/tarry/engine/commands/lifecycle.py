@@ -15,8 +15,7 @@ from tarry.core.durations import SECOND
 from tarry.core.gate import Start
 from tarry.core.values import BadValueError
 from tarry.engine.commands.body import Body, Parts, prepare, render
-from tarry.engine.commands.failed import CONFIG_CAUSES, REMOVED, FailedCommands
-from tarry.engine.commands.queue import CommandQueue
+from tarry.engine.commands.queue import CONFIG_CAUSES, REMOVED, CommandQueue, FailedCommands
 from tarry.engine.commands.state import Attempt, Command, Result, State
 from tarry.engine.commands.turns import Turns
 from tarry.engine.context import EngineContext
