@@ -12,6 +12,7 @@ import socket
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from time import perf_counter
 
 import anyio
@@ -19,7 +20,6 @@ from paho.mqtt.client import WebsocketConnectionError, _WebsocketWrapper
 
 from tarry.config.settings import Address, Mqtt
 from tarry.mqtt.failures import LinkError, from_socket, in_words
-from tarry.mqtt.tls import verifying_context
 from tarry.tasks import in_thread
 
 Socket = socket.socket | _WebsocketWrapper
@@ -28,6 +28,17 @@ CHUNK = 16 * 1024  # bytes in one system call: a full TLS record
 SLICE = 0.001  # seconds of reading before timers and other sockets get a turn
 
 _NOT_NOW = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+
+
+def verifying_context(ca_file: Path | None) -> ssl.SSLContext:
+    """A context that checks the chain and the host name. Raises OSError for an unusable file.
+
+    Python 3.13 also requires extensions such as keyUsage, which many private certificate
+    authorities lack. That check is turned off, because the user has chosen to trust the authority.
+    """
+    context = ssl.create_default_context(cafile=ca_file)
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    return context
 
 
 async def dial(settings: Mqtt, patience: float) -> Socket:

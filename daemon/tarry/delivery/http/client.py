@@ -27,7 +27,7 @@ from tarry.delivery.http.connection import Connector, Exchange, current_exchange
 from tarry.delivery.http.response import judge
 from tarry.engine.commands.state import Attempt, Result
 from tarry.mqtt.failures import in_words
-from tarry.mqtt.tls import verifying_context
+from tarry.mqtt.transport import verifying_context
 from tarry.tasks import in_thread
 
 
