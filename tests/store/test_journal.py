@@ -7,7 +7,7 @@ import pytest
 
 from tarry.engine.records import ChangeBuffer, Changes, Definition, Outgoing, Pending, Seen, Stamp
 from tarry.errors import JournalError
-from tarry.store.journal import FencedError
+from tarry.store import FencedError
 from tarry.store.sqlite import open_sqlite
 from tests.support.postgres import new_database, open_postgres
 

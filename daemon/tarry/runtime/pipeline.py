@@ -8,7 +8,7 @@ from tarry.engine.commands.outbox import Outbox
 from tarry.engine.effects import Effects
 from tarry.engine.engine import Engine
 from tarry.engine.limits import OUTBOX_BYTES, OUTBOX_MARGIN
-from tarry.store.journal import Journal
+from tarry.store import Journal
 
 Message = tuple[int, str, bytes, bool]  # timestamp, topic, payload, retained
 

@@ -24,7 +24,7 @@ from tarry.runtime.effect_log import EffectLog
 from tarry.runtime.heartbeat import Heartbeat
 from tarry.runtime.intake import Intake
 from tarry.runtime.pipeline import Pipeline
-from tarry.store.journal import FencedError, Journal
+from tarry.store import FencedError, Journal
 from tarry.tasks import Wakeup, race
 
 LONGEST_SLEEP = SECOND  # The loop reports to the heartbeat at least this often.

@@ -17,7 +17,7 @@ import structlog
 from tarry.engine.records import FORMAT, Changes
 from tarry.engine.recovery import Recovered
 from tarry.errors import JournalError
-from tarry.store.journal import check_format
+from tarry.store import check_format
 
 _APPLICATION = int.from_bytes(b"Trry")
 _SPARE_BYTES = 4 * 2**20  # of free pages to keep for reuse; the rest go back to the file system

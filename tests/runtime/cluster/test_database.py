@@ -10,7 +10,7 @@ from tarry.config.settings import Secret
 from tarry.engine.records import ChangeBuffer, Outgoing
 from tarry.errors import ConfigError, JournalError
 from tarry.runtime.clock import Clock
-from tarry.store.journal import FencedError
+from tarry.store import FencedError
 from tarry.store.postgres.database import Database, DatabaseError
 from tarry.store.postgres.roster import Roster
 from tests.support.daemon import stream

@@ -15,7 +15,7 @@ from tarry.errors import TarryError
 from tarry.monitor.totals import Totals
 from tarry.runtime.heartbeat import Heartbeat
 from tarry.runtime.session import Session
-from tarry.store.journal import FencedError, Journal
+from tarry.store import FencedError, Journal
 from tarry.store.postgres.database import DatabaseError
 
 RECOVERY_RETRY = 5.0  # seconds

@@ -17,7 +17,7 @@ from psycopg.rows import TupleRow
 from tarry.config.settings import Secret
 from tarry.engine.records import FORMAT
 from tarry.errors import ConfigError, JournalError
-from tarry.store.journal import check_format
+from tarry.store import check_format
 
 Connection = psycopg.AsyncConnection[TupleRow]
 

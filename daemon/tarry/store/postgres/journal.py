@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from tarry.engine.records import Changes
 from tarry.engine.recovery import Recovered
-from tarry.store.journal import FencedError
+from tarry.store import FencedError
 from tarry.store.postgres.database import Database, InDoubtError
 
 PAGE_ROWS = 5_000
