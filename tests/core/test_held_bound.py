@@ -12,7 +12,7 @@ from tarry.core.batch import Caps
 from tarry.core.gate import Gate, StartLimits
 from tarry.core.policies.adaptive.policy import EAGER_ALLOWANCE, EagerAdaptive
 from tarry.core.scheduler import Scheduler
-from tarry.monitor.cost_bound import CostBound, factor
+from tarry.monitor.totals import CostBound, factor
 from tests.core.policies.test_guard import FOREVER, hostile
 from tests.support import reference
 from tests.support.cases import MODELS, cases

@@ -19,9 +19,8 @@ from prometheus_client.registry import Collector
 from tarry.core.batch import REASONS
 from tarry.core.durations import SECOND
 from tarry.engine.effects import OUTCOMES, Outcome
-from tarry.monitor.cost_bound import factor
 from tarry.monitor.explain import is_braked
-from tarry.monitor.totals import DELIVERIES, Histogram, StreamTotals
+from tarry.monitor.totals import DELIVERIES, Histogram, StreamTotals, factor
 from tarry.monitor.view import View, backlog_of, clock_skew, states_of, stream_names
 
 STREAMS_A_TURN = 2  # Streams to render in one turn of the event loop, at about 1 ms each.
