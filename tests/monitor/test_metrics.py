@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tarry.monitor.routes import routes
+from tarry.monitor.http import routes
 from tarry.monitor.status import status
 from tests.support.daemon import stream
 from tests.support.monitored import Process

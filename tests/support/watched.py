@@ -8,8 +8,7 @@ from contextlib import contextmanager
 from anyio.from_thread import start_blocking_portal
 
 from tarry.config.settings import Address
-from tarry.monitor.http import serve_http
-from tarry.monitor.routes import routes
+from tarry.monitor.http import routes, serve_http
 from tests.support.monitored import Process
 from tests.support.programs import free_port
 

@@ -2,5 +2,5 @@
 
 `totals` adds up what each step of the engine did, and `view` reads the engine's present state.
 From those two, `metrics`, `status` and `live` build their answers when a client asks, and
-`explain` puts the reasons for waiting into words. `routes` and `http` serve the answers.
+`explain` puts the reasons for waiting into words. `http` serves the answers.
 """

@@ -1,19 +1,29 @@
-"""A small read-only HTTP server: h11 on the daemon's own loop, one request per connection."""
+"""The monitor's routes, and the small read-only HTTP server that serves them.
+
+The server runs h11 on the daemon's own event loop, and takes one request for each connection.
+"""
 
 import asyncio
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, closing, suppress
 from http import HTTPStatus
+from importlib.resources import files
+from pathlib import PurePath
 from typing import NamedTuple
 from urllib.parse import parse_qsl
 
 import anyio
 import h11
+import msgspec
 import structlog
 
 from tarry.config.settings import Address
 from tarry.errors import TarryError
+from tarry.monitor.live import live
+from tarry.monitor.metrics import Scraper
+from tarry.monitor.status import status
+from tarry.monitor.view import View
 
 CONNECTIONS = 128
 HEAD_BYTES = 32_768
@@ -26,6 +36,14 @@ _HEADERS = [
     ("X-Content-Type-Options", "nosniff"),
     ("Content-Security-Policy", "default-src 'self'; img-src 'self' data:; base-uri 'none'"),
 ]
+
+_STUCK = "the scheduling loop is stuck"
+_TYPES = {
+    ".html": "text/html; charset=utf-8",
+    ".css": "text/css; charset=utf-8",
+    ".js": "text/javascript; charset=utf-8",
+    ".svg": "image/svg+xml",
+}
 
 
 class Response(NamedTuple):
@@ -123,3 +141,47 @@ async def _respond(request: h11.Request, routes: Routes) -> Response:
 
 def _refusal(status: int) -> Response:
     return Response(f"{HTTPStatus(status).phrase}\n".encode(), status=status)
+
+
+def routes(view: View) -> Routes:
+    scraper = Scraper(view)
+
+    def verdict(problem: str | None) -> Response:
+        return Response(f"{problem or 'ok'}\n".encode(), status=503 if problem else 200)
+
+    async def metrics(_: Mapping[str, str]) -> Response:
+        return Response(await scraper.text(), "text/plain; version=0.0.4; charset=utf-8")
+
+    def live_json(query: Mapping[str, str]) -> Response:
+        page = query.get("page", "0")
+        if not page.isdecimal() or len(page) > 6:
+            return Response(b"page must be a whole number of up to 6 digits\n", status=400)
+        return _json(live(view, int(page)))
+
+    return {
+        "/healthz": lambda _: verdict(None if view.healthy else _STUCK),
+        "/readyz": lambda _: verdict(view.problem if view.healthy else _STUCK),
+        "/metrics": metrics,
+        "/api/status": lambda _: _json(status(view)),
+        "/page/live.json": live_json,
+        **_page_files(),
+    }
+
+
+def _json(value: object) -> Response:
+    return Response(msgspec.json.encode(value), "application/json")
+
+
+def _page_files() -> Routes:
+    """Read the page's files once, so that an upgrade cannot pair a new page with an old daemon."""
+
+    def always(response: Response) -> Callable[[Mapping[str, str]], Response]:
+        return lambda _: response
+
+    found = {}
+    for file in files("tarry.monitor").joinpath("page").iterdir():
+        content_type = _TYPES.get(PurePath(file.name).suffix)
+        if content_type:
+            path = "/" if file.name == "index.html" else f"/page/{file.name}"
+            found[path] = always(Response(file.read_bytes(), content_type))
+    return found

@@ -19,8 +19,7 @@ from tarry.config.stream.destination import Run
 from tarry.delivery.run import longest_stop_timeout, why_not
 from tarry.errors import TarryError
 from tarry.logs import configure_logs
-from tarry.monitor.http import serve_http
-from tarry.monitor.routes import routes
+from tarry.monitor.http import routes, serve_http
 from tarry.monitor.totals import Totals, Trouble
 from tarry.monitor.view import Work, now_of
 from tarry.mqtt.embedded import embedded_broker
