@@ -23,9 +23,8 @@ from tarry.monitor.http import routes, serve_http
 from tarry.monitor.totals import Totals, Trouble
 from tarry.monitor.view import Work, now_of
 from tarry.mqtt.embedded import embedded_broker
-from tarry.runtime import systemd
 from tarry.runtime.clock import punctual_loop
-from tarry.runtime.heartbeat import Heartbeat
+from tarry.runtime.health import Heartbeat, extend_timeout, notify_reloading, notify_systemd
 from tarry.runtime.session import Session
 from tarry.store.sqlite import open_sqlite
 from tarry.tasks import race
@@ -100,16 +99,16 @@ class Daemon:
                 streams={name: it.subscribe.text for name, it in settings.streams.items()},
             )
             self._warn_of_programs()
-            systemd.notify("READY=1")
+            notify_systemd("READY=1")
             self.started.set()
             await race(*jobs, partial(self._handle_signals, signals, work))
         log.info("stopped")
 
     def stop(self) -> None:
         """Begin a clean stop. Running programs get their full `stop_timeout`."""
-        systemd.notify("STOPPING=1")
+        notify_systemd("STOPPING=1")
         if self._stop_timeout:
-            systemd.extend_timeout(STOP_TIME + self._stop_timeout)
+            extend_timeout(STOP_TIME + self._stop_timeout)
         self.work.stop()
 
     def _open(self) -> AbstractAsyncContextManager[Runner]:
@@ -122,9 +121,9 @@ class Daemon:
     async def _handle_signals(self, signals: AsyncIterator[signal.Signals], work: Runner) -> None:
         async for received in signals:
             if received == signal.SIGHUP:
-                systemd.notify_reloading()
+                notify_reloading()
                 self._reload(work)
-                systemd.notify("READY=1")
+                notify_systemd("READY=1")
             else:
                 self.stop()
 

@@ -21,7 +21,7 @@ from tarry.mqtt import LinkError
 from tarry.mqtt.embedded import MAX_PAYLOAD
 from tarry.runtime.clock import TOLERANCE, Clock
 from tarry.runtime.effect_log import EffectLog
-from tarry.runtime.heartbeat import Heartbeat
+from tarry.runtime.health import Heartbeat
 from tarry.runtime.intake import Intake
 from tarry.runtime.pipeline import Pipeline
 from tarry.store import FencedError, Journal

@@ -13,7 +13,7 @@ from tarry.core.policies.envelope import GlobalShift
 from tarry.delivery.run import longest_stop_timeout
 from tarry.errors import TarryError
 from tarry.monitor.totals import Totals
-from tarry.runtime.heartbeat import Heartbeat
+from tarry.runtime.health import Heartbeat
 from tarry.runtime.session import Session
 from tarry.store import FencedError, Journal
 from tarry.store.postgres.database import DatabaseError

@@ -31,7 +31,7 @@ from tarry.errors import ConfigError
 from tarry.monitor.totals import Totals
 from tarry.runtime.cluster.owned_shard import OwnedShard
 from tarry.runtime.cluster.presence import Presence
-from tarry.runtime.heartbeat import Heartbeat
+from tarry.runtime.health import Heartbeat
 from tarry.runtime.session import Session
 from tarry.store.postgres.database import Database, DatabaseError
 from tarry.store.postgres.journal import PostgresJournal

@@ -4,21 +4,21 @@ import sys
 
 import pytest
 
-from tarry.runtime import heartbeat, systemd
+from tarry.runtime import health
 
 
 @pytest.fixture
 def clock(monkeypatch):
     now = [100.0]
-    monkeypatch.setattr(heartbeat, "monotonic", lambda: now[0])
+    monkeypatch.setattr(health, "monotonic", lambda: now[0])
     return now
 
 
 def test_one_stuck_loop_starves_the_watchdog_though_another_turns(monkeypatch, clock):
     fed = []
     monkeypatch.setenv("WATCHDOG_USEC", "8000000")
-    monkeypatch.setattr(systemd, "notify", lambda _: fed.append(clock[0]))
-    heart = heartbeat.Heartbeat()
+    monkeypatch.setattr(health, "notify_systemd", lambda _: fed.append(clock[0]))
+    heart = health.Heartbeat()
     with heart.watching() as beat:
         with heart.watching():
             for _ in range(20):
@@ -37,15 +37,15 @@ def test_one_stuck_loop_starves_the_watchdog_though_another_turns(monkeypatch, c
 def test_only_our_own_watchdog_is_fed(monkeypatch, timeout, pid, interval):
     monkeypatch.setenv("WATCHDOG_USEC", timeout)
     monkeypatch.setenv("WATCHDOG_PID", str(pid))
-    assert systemd.watchdog_interval() == interval
+    assert health.watchdog_interval() == interval
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="abstract sockets are Linux's")
 def test_a_notification_reaches_an_abstract_socket_and_survives_its_absence(monkeypatch):
     name = f"tarry-test-{os.getpid()}"
     monkeypatch.setenv("NOTIFY_SOCKET", f"@{name}")
-    systemd.notify("STOPPING=1")
+    health.notify_systemd("STOPPING=1")
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
         channel.bind(f"\0{name}")
-        systemd.notify("READY=1")
+        health.notify_systemd("READY=1")
         assert channel.recv(100, socket.MSG_DONTWAIT) == b"READY=1"
