@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from time import monotonic, monotonic_ns
 
-
 STUCK_AFTER = 10.0  # seconds
 
 

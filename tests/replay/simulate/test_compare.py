@@ -12,7 +12,7 @@ from tarry.core.policies.parse import parse_policy
 from tarry.engine.engine import Engine
 from tarry.engine.recovery import Recovered
 from tarry.replay.report.verdict import brief, judge
-from tarry.replay.simulate import hindsight, shift
+from tarry.replay.simulate import search, shift
 from tarry.replay.simulate.compare import Comparison, Replay, Result
 from tarry.replay.simulate.play import Baseline, play
 from tarry.replay.simulate.score import Score
@@ -111,7 +111,7 @@ def test_the_best_debounce_is_the_best_of_all_round_waits(seed):
     *_, window, debounce = Replay(trace).compare().results
 
     def cheapest(timer):
-        return min(sum(it.cost for it in play(trace, timer(w))) for w in hindsight._ROUND)
+        return min(sum(it.cost for it in play(trace, timer(w))) for w in search._ROUND)
 
     assert debounce.score.cost == cheapest(Debounce)
     assert window.score.cost <= 1.01 * cheapest(Window)

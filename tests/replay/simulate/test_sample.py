@@ -8,7 +8,7 @@ import pytest
 
 from tarry import GlobalShift
 from tarry.replay.report.output import as_json, as_text
-from tarry.replay.simulate import hindsight, sample, shift
+from tarry.replay.simulate import search, shift
 from tarry.replay.simulate.compare import Replay
 from tests.support.daemon import stream
 from tests.support.traces import read
@@ -21,10 +21,10 @@ HANDLED = PLAIN.replace('publish = "out/s/{site}"', 'run = ["true"]')
 
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
-    monkeypatch.setattr(sample, "LONG", 0)
-    monkeypatch.setattr(sample, "_LEAST", ROWS // 4)
-    monkeypatch.setattr(sample, "FOR_CURVE", 30)
-    monkeypatch.setattr(sample, "FOR_TIMER", 30)
+    monkeypatch.setattr(search, "LONG", 0)
+    monkeypatch.setattr(search, "_LEAST", ROWS // 4)
+    monkeypatch.setattr(search, "FOR_CURVE", 30)
+    monkeypatch.setattr(search, "FOR_TIMER", 30)
     monkeypatch.setattr(shift, "_WORK", 0)
 
 
@@ -49,7 +49,7 @@ def traffic(config=PLAIN, keys=1, lull=20.0, places=5):
 def test_the_costs_are_close_to_those_of_a_whole_search(shape, timers, monkeypatch):
     trace = traffic(**shape)
     sampled = Replay(trace).compare().results
-    monkeypatch.setattr(sample, "LONG", ROWS)
+    monkeypatch.setattr(search, "LONG", ROWS)
     for near, exact in zip(sampled, Replay(trace).compare().results, strict=True):
         error = 0.03 if near.estimated else timers if near.hindsight else 0
         assert near.score.cost == pytest.approx(exact.score.cost, rel=error), near.policy
@@ -72,7 +72,7 @@ def test_a_sample_keeps_the_gaps_of_the_stream_or_of_each_key():
         return Counter(later - earlier for earlier, later in pairwise(times))
 
     trace = traffic(keys=3)
-    by_time, by_key = sample.samples(trace)
+    by_time, by_key = search.samples(trace)
     assert len(by_time) == len(by_key) == ROWS // 4
     assert gaps(by_time.times) <= gaps(trace.times)
     for key in trace.rows_by_key:
@@ -82,4 +82,4 @@ def test_a_sample_keeps_the_gaps_of_the_stream_or_of_each_key():
 @pytest.mark.parametrize("best", [0, 600, 1_000, 1_200, 4_000, 9_000])
 def test_steps_downhill_reach_a_wait_nearby_or_at_an_end(best):
     longest = 9_000 if best == 9_000 else 10**6
-    assert hindsight.best_near(lambda wait: abs(wait - best), 1_000 if best else 2, longest) == best
+    assert search.best_near(lambda wait: abs(wait - best), 1_000 if best else 2, longest) == best

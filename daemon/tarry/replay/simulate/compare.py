@@ -11,7 +11,7 @@ from tarry.core.policies.adaptive.policy import Adaptive, for_learned_costs
 from tarry.core.policies.envelope import Envelope, GlobalShift
 from tarry.core.policies.timers import Debounce, Immediate, Window
 from tarry.errors import InputError
-from tarry.replay.simulate import hindsight, sample, shift
+from tarry.replay.simulate import search, shift
 from tarry.replay.simulate.play import Baseline, Contender, best, play
 from tarry.replay.simulate.score import Score, nearest_first, oldest_first, score
 from tarry.traces.trace import Trace
@@ -59,7 +59,7 @@ class Replay:
         self._meter = meter or (lambda name, size: lambda done: None)
         self._tick: Callable[[int], None]
         self._scores: dict[Contender, Score] = {}
-        self._is_long = len(trace) > sample.LONG
+        self._is_long = len(trace) > search.LONG
 
     def compare(self, chosen: Sequence[Contender] = ()) -> Comparison:
         """With none `chosen`: the stream's policy, Tarry's others, no batching and both timers."""
@@ -108,7 +108,7 @@ class Replay:
             found, scale = self._run(part, Envelope()), len(self.trace) / len(part)
             return abs(found.service * scale - whole.service) + abs(found.wait * scale - whole.wait)
 
-        parts = sample.samples(self.trace)
+        parts = search.samples(self.trace)
         self._begin("a sample", sum(map(len, parts)))
         return min(parts, key=distance)
 
@@ -134,7 +134,7 @@ class Replay:
     def _rough_curve(self) -> shift.Curve:
         """A long trace's: from its sample, or else from a few points."""
         first, last = self._score(Immediate()), self._score(Envelope())
-        if self._batches_sampled(last) < sample.FOR_CURVE:
+        if self._batches_sampled(last) < search.FOR_CURVE:
             return self._trace_curve(self.trace, shift.ROUGH)
         sampled = self._trace_curve(self._sample, shift.points_for(len(self._sample)))
         return shift.scaled(sampled, first, last)
@@ -153,12 +153,12 @@ class Replay:
             return self._score(timer(wait) if wait else Immediate())
 
         searched = self._sample if self._is_long else self.trace
-        self._begin(f"the best {timer.__name__.lower()}", hindsight.TRIES * len(searched))
-        longest, cap = hindsight.rounded_up(self.trace.times[-1]), self.trace.stream.caps.max_wait
+        self._begin(f"the best {timer.__name__.lower()}", search.TRIES * len(searched))
+        longest, cap = search.rounded_up(self.trace.times[-1]), self.trace.stream.caps.max_wait
         longest = longest if cap is None else min(longest, cap)
-        wait = hindsight.best_wait(costs, longest)
-        if self._is_long and self._batches_sampled(on_whole(wait)) < sample.FOR_TIMER:
-            wait = hindsight.best_near(lambda it: on_whole(it).cost, wait, longest)
+        wait = search.best_wait(costs, longest)
+        if self._is_long and self._batches_sampled(on_whole(wait)) < search.FOR_TIMER:
+            wait = search.best_near(lambda it: on_whole(it).cost, wait, longest)
         return Result(timer(wait), on_whole(wait), hindsight=True)
 
     def _run(self, trace: Trace, contender: Contender, *, scheduled: bool = False) -> Score:
