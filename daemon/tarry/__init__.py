@@ -5,7 +5,7 @@ from tarry.core.batcher import Batcher
 from tarry.core.costs.line import Line
 from tarry.core.costs.resources import Coverage, Fixed, Tree
 from tarry.core.durations import duration
-from tarry.core.optimum.offline import Schedule, optimum
+from tarry.core.optimum import Schedule, optimum
 from tarry.core.policies.adaptive.policy import Adaptive
 from tarry.core.policies.envelope import Envelope, GlobalShift
 from tarry.core.policies.timers import Debounce, Immediate, Window

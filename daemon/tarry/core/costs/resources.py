@@ -5,6 +5,7 @@ from hashlib import blake2b
 from json.encoder import encode_basestring
 from typing import Any
 
+from tarry.core.costs.gaps import Gap, GapBlock
 from tarry.core.costs.model import (
     NO_GAIN,
     BadLocationError,
@@ -16,7 +17,6 @@ from tarry.core.costs.model import (
 )
 from tarry.core.durations import microseconds, spell
 from tarry.core.limits import DIGESTED_TEXT, NAME_LENGTH, PIECE_TEXT, REQUEST_RESOURCES, TREE_DEPTH
-from tarry.core.optimum.gaps import Gap, GapBlock
 from tarry.core.values import plain_text, short_repr
 
 _UNWRITTEN_LEVELS = 8  # how many levels can be learned of a tree that gives none

@@ -6,7 +6,7 @@ from itertools import groupby
 from xml.etree.ElementTree import Element
 
 from tarry.core.batch import Batch
-from tarry.core.optimum.offline import best_batches
+from tarry.core.optimum import best_batches
 from tarry.core.policies.envelope import GlobalShift
 from tarry.engine.inbound.router import Key
 from tarry.replay.report.markup import WIDTH, chart, tag, ticks

@@ -7,7 +7,7 @@ from typing import cast
 
 from tarry.core.batch import Batch
 from tarry.core.costs.line import Line
-from tarry.core.optimum.offline import best_batches
+from tarry.core.optimum import best_batches
 from tarry.core.policies.base import Policy
 from tarry.core.policies.parse import parse_policy
 from tarry.core.scheduler import Scheduler

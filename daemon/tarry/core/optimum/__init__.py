@@ -1,1 +1,0 @@
-"""The best schedule in hindsight: the incremental dynamic program, and the schedule itself."""
