@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from benchmarks.hard_inputs import LINE, adversary, bursts, equalizer, ladder
 from tarry import Envelope, Immediate, optimum
 from tarry.replay.simulate.baselines import balance, max_balance
-from tarry.replay.simulate.hard import LINE, adversary, bursts, equalizer, ladder
 from tests.support.cases import run, total
 
 PLOT = Path(__file__).resolve().parents[1] / "docs" / "images" / "lower-bounds.png"

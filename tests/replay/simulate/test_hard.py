@@ -7,10 +7,10 @@ from functools import partial
 import pytest
 
 from benchmarks import paper
+from benchmarks.hard_inputs import LINE, UNIT, adversary, bursts, equalizer, ladder
 from benchmarks.paper import best
 from tarry import Adaptive, Debounce, Envelope, Immediate, Window
 from tarry.replay.simulate.baselines import balance, max_balance
-from tarry.replay.simulate.hard import LINE, UNIT, adversary, bursts, equalizer, ladder
 from tests.support.cases import run, total
 
 POLICIES = [Envelope(), Envelope("1/3"), Adaptive(), Immediate(), Window(UNIT), Debounce(3 * UNIT)]
