@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench cluster install deb pins
+.PHONY: demo test quick lint bench cluster install deb pins
 
 demo: install
 	$(BIN)/tarry demo $(ARGS)
@@ -11,6 +11,11 @@ demo: install
 test: .venv/has-test
 	$(BIN)/python -m compileall -q daemon
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+
+# The tests that need no server.
+quick: .venv/has-test
+	$(BIN)/pytest -n auto --dist worksteal tests/config tests/core tests/engine tests/traces \
+		--ignore tests/core/test_workloads.py $(ARGS)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
