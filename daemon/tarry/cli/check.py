@@ -45,15 +45,18 @@ Facts = dict[str, object]
 
 @click.command()
 @config_option()
-@click.option("--topic", metavar="T", help="Show what would happen to a message on this topic.")
-@click.option("--payload", metavar="P", help="That message's payload; - reads standard input.")
+@click.option("--topic", metavar="TOPIC", help="Show what would happen to a message on this topic.")
+@click.option(
+    "--payload", metavar="PAYLOAD", help="The message's payload, or - for standard input."
+)
 def check(file: Path | None, topic: str | None, payload: str | None) -> None:
     """Check a config, and try a message on it.
 
     With --topic, this shows the command for that message, and its rendered body and headers. The
     exit status is 1 if nothing would be sent. Nothing is really run, sent or stored.
 
-    A python cost model is tried on sample batches, to see whether it is monotone and submodular.
+    A cost function written in Python is also tried on sample batches, to see whether it follows
+    the rules that Tarry's bounds on cost need.
 
     \b
       tarry check -c tarry.toml --topic requests/blog/feed --payload '{"rev": 7}'

@@ -15,7 +15,7 @@ from tarry.errors import InputError
 F = TypeVar("F", bound=Callable[..., Any])
 
 PAYLOAD_BYTES = 16 * 2**20
-_WITHOUT_CONFIG = " The default is the embedded broker, and one stream that reads requests/#."
+_WITHOUT_CONFIG = " Without it, Tarry uses its embedded broker and a stream on requests/#."
 
 
 def config_option(*, required: bool = False) -> Callable[[F], F]:

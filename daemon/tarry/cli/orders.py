@@ -19,19 +19,20 @@ _encode = msgspec.json.Encoder(decimal_format="number").encode
 
 @click.command()
 @config_option()
-@click.option("--stream", metavar="S", help="Flush only this stream.")
+@click.option("--stream", metavar="NAME", help="Flush only this stream.")
 @click.option(
     "--key",
     "keys",
     metavar="NAME=VALUE",
     multiple=True,
-    help="Flush only batches with this in their key. If the key has one part, VALUE is enough.",
+    help="Flush only the batches whose key has this value. If the key has one part, VALUE is "
+    "enough. May be repeated.",
 )
 def flush(file: Path | None, stream: str | None, keys: tuple[str, ...]) -> None:
     """Tell the running daemon to serve its open batches now.
 
-    The order goes over MQTT, so it reaches every worker of a cluster. If a busy handler or a limit
-    holds a batch back, the batch is served as soon as that allows.
+    The order goes over MQTT, so it reaches every worker of a cluster. A batch that is held by a
+    busy handler, rate or cooldown is served as soon as it can start.
 
     \b
       tarry flush -c tarry.toml --stream purge --key site=eu

@@ -41,8 +41,8 @@ def _policies(_context: object, _option: object, written: tuple[str, ...]) -> li
     metavar="POLICY",
     multiple=True,
     callback=_policies,
-    help="Run only this policy. Takes any value of the policy key, balance or max-balance. "
-    "May be repeated.",
+    help="Run only this policy, such as adaptive or window:2s, or the baseline balance or "
+    "max-balance. May be repeated.",
 )
 @click.option("--json", "in_json", is_flag=True, help="Print JSON, with times in seconds.")
 @click.option("--schedule", is_flag=True, help="List each policy's batches too.")
@@ -76,7 +76,7 @@ def _policies(_context: object, _option: object, written: tuple[str, ...]) -> li
     metavar="NAME",
     help="The zone of times that have no offset, such as Europe/Berlin.",
 )
-@click.option("--encoding", metavar="NAME", help="The encoding, such as cp1251.")
+@click.option("--encoding", metavar="NAME", help="The trace's encoding, such as cp1251.")
 @click.option("--skip-bad-rows", is_flag=True, help="Report bad rows, and go on without them.")
 def replay(
     source: str,

@@ -26,8 +26,8 @@ def run(file: Path | None, verbose: bool) -> None:
     SIGHUP reloads the streams. SIGTERM or Ctrl-C stops it; open batches stay in the journal, and
     the next start serves them at their deadlines.
 
-    Outside streams, TARRY_<SECTION>_<KEY> overrides the file, as in
-    TARRY_MQTT_URL=mqtt://localhost:1883.
+    An environment variable named TARRY_<SECTION>_<KEY> overrides that key of the config, as in
+    TARRY_MQTT_URL=mqtt://localhost:1883. The keys of streams cannot be overridden.
     """
     # Loading takes a moment, in which a reload must not end the process. The file is read after it.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)

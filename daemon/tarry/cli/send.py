@@ -26,8 +26,8 @@ from tarry.text import counted, printable
 def send(file: Path | None, lines: bool, topic: str, payload: str | None) -> None:
     """Publish a request to the broker that the config names.
 
-    If PAYLOAD is -, it is read from standard input. A message to a stream's done topic is a
-    report, like one from the stream's consumer.
+    If PAYLOAD is -, it is read from standard input. A message to a stream's done topic reports
+    that a command is done, as the stream's consumer would.
 
     With --lines, each line is sent as soon as it arrives, and empty lines are skipped. If the
     connection is lost, Tarry reconnects and sends the unacknowledged lines again. The exit status

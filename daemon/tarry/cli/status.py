@@ -43,7 +43,7 @@ _WORK_TERMS = (
 
 @click.command()
 @config_option()
-@click.option("--json", "as_json", is_flag=True, help="Print /api/status as it is.")
+@click.option("--json", "as_json", is_flag=True, help="Print the status as JSON.")
 def status(file: Path | None, as_json: bool) -> None:
     """Show what the running daemon is doing.
 

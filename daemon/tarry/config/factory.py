@@ -96,8 +96,8 @@ def _find(folder: Path, module: str, name: str) -> Callable[..., object]:
         loaded = importlib.import_module(f"{_package(folder)}.{module}" if beside else module)
     except (Exception, SystemExit) as error:
         if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
-            cure = f"create {path}.py, or install it where Tarry is installed"
-            raise ValueError(f"there is no module {module}; {cure}") from None
+            fix = f"create {path}.py, or install it where Tarry is installed"
+            raise ValueError(f"there is no module {module}; {fix}") from None
         raise ValueError(f"importing {module} raised {describe_error(error)}") from None
     factory: object = loaded
     for part in name.split("."):

@@ -9,6 +9,7 @@ from typing import Any
 
 from tarry.config.network import read_http, read_mqtt, read_webhook
 from tarry.config.settings import Secret, Settings, State, Stream
+from tarry.config.stream.keys import KEYS
 from tarry.config.stream.read import read_stream
 from tarry.config.stream.wiring import wire
 from tarry.config.table import Table, read_document, span, text, whole
@@ -38,7 +39,8 @@ def load_again(old: Settings) -> Settings:
     document = read_document(old.file) if old.file else {}
     new = read_settings(document, old.file, os.environ)
     if not document.get("streams") and new.streams.keys() != old.streams.keys():
-        raise ConfigError(f"{old.file}: streams: none is left; to run the default one, restart")
+        problem = "the file has no streams; to switch to the default stream, restart Tarry"
+        raise ConfigError(f"{old.file}: streams: {problem}")
     return new
 
 
@@ -98,17 +100,21 @@ def _is_set(value: str, environ: Mapping[str, str]) -> bool:
 def _streams(root: Table) -> dict[str, Stream]:
     table = root.table("streams")
     if len(table.values) > STREAMS:
-        raise root.error("streams", f"more than {STREAMS}; split one stream by a key instead")
-    for name in table.values:
+        fix = "replace similar streams with one whose filter has a {name} level"
+        raise root.error("streams", f"there are more than {STREAMS}; {fix}")
+    for name, value in table.values.items():
+        if name in KEYS and not isinstance(value, dict):
+            fix = "give the table a name, as in [streams.site]"
+            raise table.error(name, f"this key belongs inside a stream; {fix}")
         if not re.fullmatch(r"[\w.-]{1,64}", name):
-            raise table.error(name, "a stream's name has up to 64 letters, digits or . - _")
+            raise table.error(name, "a stream's name must be up to 64 letters, digits or . - _")
     return {name: read_stream(name, table.table(name)) for name in table.values}
 
 
 def _state(table: Table, environ: Mapping[str, str]) -> State:
     table.allow("dir", "url", "max_pending_bytes", "commit_delay")
     if {"dir", "url"} <= table.values.keys() - table.variables.keys():
-        raise table.error("url", "takes the place of state.dir; remove one of them")
+        raise table.error("url", "cannot be used together with state.dir; remove one of them")
     if systemd := environ.get("STATE_DIRECTORY"):
         usual = systemd.split(":")[0]
     else:

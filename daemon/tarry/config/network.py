@@ -45,7 +45,7 @@ def read_mqtt(table: Table, broker_table: Table) -> tuple[Mqtt, Broker | None]:
         if file and mqtt.scheme not in ("mqtts", "wss"):
             raise table.error(key, "has no effect without TLS; start url with mqtts:// or wss://")
     if files["key_file"] and not files["cert_file"]:
-        raise table.error("key_file", "needs cert_file beside it")
+        raise table.error("key_file", "needs cert_file too")
     client_id = table.default("client_id", _client_id, mqtt.client_id)
     if broker and "." in client_id:
         raise table.error("client_id", "has a dot, which the embedded broker refuses; use - or _")
@@ -92,7 +92,8 @@ def _broker(table: Table) -> Broker:
         raise table.error("username", "needs password_file, or TARRY_BROKER_PASSWORD")
     if password and re.match(r"\$2[abxy]\$\d\d\$", password.text):
         key = "password" if "password" in table.values else "password_file"
-        raise table.error(key, "the embedded broker would take it for a bcrypt hash; change it")
+        problem = "the embedded broker would mistake this password for a bcrypt hash; change it"
+        raise table.error(key, problem)
     if not password and not _is_loopback(listen.host):
         raise table.error(
             "listen",
@@ -115,7 +116,7 @@ def _login(
         if written:
             password = Secret(written)
     if password and not username:
-        raise table.error("username", "missing; a password needs one")
+        raise table.error("username", "missing; a password needs a user name")
     return username, password
 
 
@@ -151,7 +152,10 @@ def _url(value: object) -> Mqtt:
     if scheme is None or not url.hostname or port == 0:
         raise wrong
     if url.query or url.fragment or "@" in url.path:
-        raise ValueError("cannot hold ?, # or a / before the @; put a password in password_file")
+        raise ValueError(
+            "the URL cannot contain ? or #, or have a / in its login; "
+            "if a password has such a character, move it to password_file"
+        )
     return Mqtt(
         scheme=scheme,
         address=Address(_host(url.hostname), port or _PORTS[scheme]),
@@ -183,7 +187,7 @@ def _is_loopback(host: str) -> bool:
 
 def _client_id(value: object) -> str:
     if not re.fullmatch(r"[\w.:@-]{1,64}", text(value)):
-        raise ValueError("becomes a topic level, so use up to 64 letters, digits or . : @ - _")
+        raise ValueError("is used in topics, so it must be up to 64 letters, digits or . : @ - _")
     return text(value)
 
 

@@ -87,10 +87,12 @@ def _parse(text: str, file: Path, trim: Callable[[str], str]) -> dict[str, Any]:
         line = text.split("\n")[int(at[1]) - 1 if at else -1]
         key = re.match(r"\s*([\w.-]+)\s*=", line)
         where = f"{file}: {key[1]}" if key else file
-        raise ConfigError(f"{where}: not valid TOML: {error}{_fix(line)}") from None
+        raise ConfigError(f"{where}: not valid TOML: {error}{_fix(line, str(error))}") from None
 
 
-def _fix(line: str) -> str:
+def _fix(line: str, error: str) -> str:
+    if error.startswith(("Cannot overwrite", "Cannot mutate", "Cannot declare", "Cannot redefine")):
+        return "; an earlier line already sets this key or its table, so merge the two"
     if re.search("[“”‘’„]", line):
         return '; use straight quotes (")'
     if re.search("[\xa0\u200b\u202f\u3000\ufeff]", line):
@@ -162,7 +164,7 @@ class Table:
         try:
             return self.folder / Path(written).expanduser()
         except RuntimeError:
-            raise ValueError(f"there is no home folder for {written!r}; spell it out") from None
+            raise ValueError(f"{written!r} names no home folder; write the full path") from None
 
     def _name(self, key: str) -> str:
         spelled = key if re.fullmatch(r"[\w-]+", key) else json.dumps(key)

@@ -36,7 +36,7 @@ class Filter:
         for at, level in enumerate(written):
             if named := NAME.fullmatch(level):
                 if named[1] in names:
-                    raise ValueError(f"{level} is there twice; give each level its own name")
+                    raise ValueError(f"{level} appears twice; give each level its own name")
                 names.append(named[1])
                 self._key_at.append(at)
             elif level == "#" and at != len(written) - 1:
@@ -140,7 +140,7 @@ class DoneTopic(TopicTemplate):
 
     def __init__(self, text: str) -> None:
         if re.search("[+#]", text):
-            raise ValueError("a report comes on one topic for each key; use {name} for + or #")
+            raise ValueError("cannot contain + or #; use {name} for each part of the key")
         super().__init__(text)
         self.reports = Filter(text)
 

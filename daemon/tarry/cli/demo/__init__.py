@@ -13,7 +13,7 @@ import click
     "--seconds",
     type=click.FloatRange(min=0, min_open=True),
     metavar="N",
-    help="Stop after this long. Without it, Ctrl-C stops the demo.",
+    help="Stop after N seconds. Otherwise, press Ctrl-C.",
 )
 def demo(seconds: float | None) -> None:
     """Watch Tarry batch simulated devices.
@@ -21,8 +21,8 @@ def demo(seconds: float | None) -> None:
     This runs the real daemon and the embedded broker in a temporary folder. It prints each
     command, the runs saved, and the time from request to done.
 
-    TARRY_HTTP_LISTEN and TARRY_BROKER_LISTEN choose its addresses. Without them it takes the
-    usual ports, or free ones where those are in use.
+    The demo listens on the default ports, or on free ones if those are in use. To choose the
+    addresses, set TARRY_HTTP_LISTEN and TARRY_BROKER_LISTEN.
     """
     if seconds is not None and math.isnan(seconds):
         raise click.BadParameter("nan is not a number.", param_hint="'--seconds'")

@@ -194,7 +194,7 @@ class Expression:
         missed = self._interpreter.missed
         if result is None and missed is not None:
             path = next((it for it in self.paths if missed in re.split(r"[.\[]", it)), missed)
-            raise BadValueError(f"it gives nothing, since a field that it names is missing: {path}")
+            raise BadValueError(f"it gives nothing, because this field is missing: {path}")
         try:
             return (result.encode(), False) if isinstance(result, str) else (_encode(result), True)
         except BadValueError:
@@ -273,7 +273,7 @@ def read_expression(text: str, fields: tuple[str, ...]) -> Expression:
             tokens: list[_Token] = [*Lexer().tokenize(text)]
             expression = Expression(text)
     except IncompleteExpressionError:
-        raise _mistake(text, len(text), "it ends too soon; finish it") from None
+        raise _mistake(text, len(text), "the expression ends too soon") from None
     except ParseError as error:
         raise _mistake(text, error.lex_position, _fix(text[error.lex_position :])) from None
     except RecursionError:
@@ -295,7 +295,7 @@ def _mistake(text: str, at: int, problem: str) -> ValueError:
 
 def _fix(rest: str) -> str:
     if not rest.strip():
-        return "it ends too soon; finish it"
+        return "the expression ends too soon"
     for pattern, fix in _FIXES:
         if found := re.match(pattern, rest, re.DOTALL):
             return fix.format(found[0])
@@ -313,7 +313,7 @@ def _trap(
     if following == "lparen":
         return _bad_call(name, after[1:])
     if before["type"] == "pipe" and name in fields and name in ("topic", "payload"):
-        return f"| hands its left side on; write || for or, or @.{name} for a part of that side"
+        return f"| is a pipe; write || for or, or @.{name} for a field of its left side"
     if before["type"] == "dot" or following in ("colon", "dot"):
         return None
     if token["type"] == "unquoted_identifier" and name.lower() in ("true", "false", "null"):

@@ -109,7 +109,7 @@ def read_url(written: str) -> str:
         raise wrong
     scheme, authority, rest = parts.groups()
     if re.search("[{}]", authority):
-        raise ValueError("{name} can stand in the path or the query, but not in the host")
+        raise ValueError("{name} can be used in the path or the query, but not in the host")
     try:
         url = urlsplit(f"//{authority}")
         host, port = url.hostname or "", url.port
@@ -191,4 +191,4 @@ def _check_header_name(name: str, earlier: Iterable[str]) -> None:
 
 def _check_header_value(value: str) -> None:
     if not re.sub("[\t\u200d]", "", value).isprintable():  # U+200D joins emoji.
-        raise ValueError("holds a line break, an invisible character or an odd space; retype it")
+        raise ValueError("has a line break, an invisible character or an unusual space; retype it")

@@ -191,6 +191,7 @@ def _check_presence(table: Table) -> None:
         raise table.error(found[1], f"a stream has one of publish, post and run; remove {found[0]}")
     if not has_handler(table.values):
         _need_max_wait(table)
+        table.need("cost", lambda value: value, '"10s", the wait that is as bad as one more batch')
     if "body" in table.values and "template" in table.values:
         raise table.error("template", "a stream has either template or body; remove one of them")
     present = {*table.values, HANDLER} if has_handler(table.values) else {*table.values}
@@ -202,7 +203,12 @@ def _check_presence(table: Table) -> None:
 
 
 def _need_max_wait(table: Table) -> None:
-    table.need("max_wait", lambda value: value, '"30s", or "off" for no cap')
+    if "max_wait" in table.values:
+        return
+    problem = 'missing; add a line such as max_wait = "30s", or "off" for no cap'
+    if has_handler(table.values):
+        problem += ". It is optional only if the cost is learned and the policy is adaptive"
+    raise table.error("max_wait", problem)
 
 
 def _check_key_names(stream: Stream, table: Table) -> None:

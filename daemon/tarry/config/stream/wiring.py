@@ -53,7 +53,7 @@ def wire(
     for stream in streams.values():
         filters += len(stream.subscribe.filters)
         if filters > FILTERS:
-            problem = f"the streams have more than {FILTERS} filters; join some with + or #"
+            problem = f"the streams have more than {FILTERS} filters; combine some with + or #"
             raise table.table(stream.name).error("subscribe", problem)
         for new in _inputs(stream):
             for old in inputs.find(new.filter.levels):
@@ -69,7 +69,7 @@ def wire(
                 raise table.table(stream.name).error(
                     key,
                     f"{topic.text!r} reaches the daemon's own topics, {own.text}; "
-                    "start it another way",
+                    "choose another first level",
                 )
     if embedded:
         _check_embedded(table, streams)
@@ -150,9 +150,9 @@ def _check_embedded(table: Table, streams: Mapping[str, Stream]) -> None:
             if " " in topic.text:
                 raise error(key, "has a space, which the embedded broker refuses; remove it")
             if topic.levels[0] == "$MQTT":
-                raise error(key, "the embedded broker keeps $MQTT/ for itself; choose another")
+                raise error(key, "the embedded broker reserves $MQTT/; choose another topic")
         if isinstance(stream.destination, Publish) and ">" in stream.destination.topic.levels:
-            problem = "the embedded broker can lose messages under a level >; rename it"
+            problem = "the embedded broker can lose messages if a level is >; rename that level"
             raise error("publish", problem)
         for _, key, it in _inputs(stream):
             if {"*", ">"} & {*it.levels}:
@@ -164,8 +164,8 @@ def _check_embedded(table: Table, streams: Mapping[str, Stream]) -> None:
             if used > EMBEDDED_FILTERS:
                 raise error(
                     key,
-                    f"the embedded broker holds {EMBEDDED_FILTERS} filters, and one that ends in # "
-                    "counts twice; join streams with a {name} level, or set mqtt.url",
+                    f"the embedded broker allows {EMBEDDED_FILTERS} filters, and one that ends in "
+                    "# counts twice; combine streams with a {name} level, or set mqtt.url",
                 )
 
 

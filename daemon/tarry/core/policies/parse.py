@@ -29,9 +29,9 @@ def parse_policy(text: str, *, seed: int | None = None) -> Policy:
         case "window" | "debounce", False:
             raise ValueError(f'{name} needs a duration, as in "{name}:2s"')
         case "balance" | "max-balance", _:
-            raise ValueError(f"{name} is a baseline for `tarry replay --policy` alone")
+            raise ValueError(f"{name} is a baseline that only `tarry replay --policy` can use")
         case _ if name in _NAMES:
             raise ValueError(f'{name} takes no argument; write "{name}"')
     near = get_close_matches(name, _NAMES, n=1)
-    cure = f"did you mean {near[0]}?" if near else f"choose from {', '.join(_NAMES)}"
-    raise ValueError(f"{text!r} is not a policy; {cure}")
+    fix = f"did you mean {near[0]}?" if near else f"choose from {', '.join(_NAMES)}"
+    raise ValueError(f"{text!r} is not a policy; {fix}")

@@ -180,7 +180,7 @@ class Router:
                 raise
             document = None
             if payload:
-                warning = f"no hint can be read: {error.reason.removesuffix(': …')}"
+                warning = f"the optional fields are ignored: {error.reason.removesuffix(': …')}"
         if fields.key:
             key = (*key, str(identifier(_needed(document, fields.key), "the key")))
         location = _needed(document, fields.location) if fields.location else levels
