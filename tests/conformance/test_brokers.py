@@ -1,4 +1,4 @@
-"""One script on every broker that installs here. The table in docs/brokers.md is what it finds."""
+"""One script on every broker that installs here. The manual's table of brokers is its result."""
 
 import re
 import signal
@@ -14,7 +14,7 @@ from tests.support.clients import Client
 from tests.support.daemon import Daemon, stream
 from tests.support.programs import wait_for
 
-MANUAL = Path(__file__).parents[2] / "docs" / "brokers.md"
+MANUAL = Path(__file__).parents[2] / "docs/3-operate/brokers.md"
 BROKERS = {
     "Mosquitto": Mosquitto,
     "NATS": Nats,

@@ -1,4 +1,4 @@
-"""The backup and restore commands of docs/operations.md, as they are written there."""
+"""The backup and restore commands of the manual, as they are written there."""
 
 import re
 import subprocess
@@ -7,7 +7,7 @@ from pathlib import Path
 from tests.support.clients import Client
 from tests.support.daemon import Daemon, stream
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/3-operate/upgrading.md").read_text()
 
 
 def test_a_restored_backup_serves_the_requests_that_were_pending(tmp_path):

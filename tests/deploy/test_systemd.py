@@ -10,7 +10,8 @@ from tests.support.daemon import stream
 from tests.support.machine import Machine
 from tests.support.programs import wait_for
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
+PAGES = Path(__file__).parents[2] / "docs" / "3-operate"
+MANUAL = "".join((PAGES / it).read_text() for it in ("systemd-and-containers.md", "upgrading.md"))
 CONFIG = "/etc/tarry/tarry.toml"
 DROP_IN = "/etc/systemd/system/tarry.service.d/override.conf"
 BUILDS = """

@@ -177,7 +177,7 @@ def test_such_a_mistake_is_not_shown_at_a_reload_or_a_start(tmp_path):
 
 
 def test_the_configs_in_the_manual_are_valid(tmp_path):
-    page = (DEPLOY.parents[1] / "docs" / "security.md").read_text()
+    page = (DEPLOY.parents[1] / "docs/3-operate/security.md").read_text()
     loaded = []
     for config in re.findall("```toml\n(.*?)```", page, re.DOTALL):
         for name in re.findall('_file = "(.*?)"', config):

@@ -64,7 +64,7 @@ def test_the_containers_get_every_variable_that_the_nats_config_reads():
 
 
 def test_the_manual_shows_the_recipe_that_is_shipped():
-    manual = (ROOT / "docs" / "cluster.md").read_text()
+    manual = (ROOT / "docs/3-operate/several-workers.md").read_text()
     blocks = re.findall(r"```(toml|nats)\n(.*?)```", manual, re.S)
     assert {kind for kind, _ in blocks} == {"toml", "nats"}
     for kind, block in blocks:

@@ -110,7 +110,7 @@ def test_the_shards_change_once_all_have_stopped_and_nothing_is_owed(cluster, br
 
 
 def test_a_move_from_sqlite_under_traffic_loses_nothing(cluster, broker):
-    """The steps of docs/cluster.md. Left to itself, the old daemon would serve nothing."""
+    """The manual's steps. Left to itself, the old daemon would serve nothing."""
     old = cluster.enter_context(Daemon(cluster.folder, sharded(setup="1h", max_wait="1h"), broker))
     traffic = cluster.traffic(broker)
     old.accepted(8)
