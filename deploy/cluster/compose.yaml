@@ -10,7 +10,7 @@ x-nats: &nats
   image: nats:2
   command: [--config, /etc/nats/nats.conf]
   restart: unless-stopped
-  networks: { default: { aliases: [nats] } }  # one name, with the address of every node
+  networks: { default: { aliases: [nats] } }  # the name nats resolves to all three nodes
 
 x-node: &node
   STORE_DIR: '"/data"'
@@ -48,7 +48,7 @@ services:
     ports: ["127.0.0.1:18833:1883"]
   edge:
     <<: *nats
-    networks: [default]  # without the name that workers use
+    networks: [default]  # no nats alias, so that workers do not connect here
     environment: { <<: *node, NODE_NAME: edge }
     volumes: ["./edge.conf:/etc/nats/nats.conf:ro"]
     ports: ["127.0.0.1:18830:1883"]

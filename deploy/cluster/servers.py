@@ -26,7 +26,7 @@ PATIENCE = 60  # seconds
 
 
 class Server:
-    """Entering starts it, and leaving ends it."""
+    """A child process that runs for the duration of a `with` block."""
 
     def __init__(self, log: Path, command: Sequence[object], **options: Any) -> None:
         self.process: subprocess.Popen[bytes] | None = None
@@ -60,7 +60,7 @@ class Server:
             self.process.wait(PATIENCE)
 
     def until(self, trial: Callable[[], object]) -> None:
-        """Wait until `trial` raises nothing."""
+        """Call `trial` repeatedly until it returns without an error."""
         deadline = time.monotonic() + PATIENCE
         while True:
             try:
@@ -76,7 +76,7 @@ class Server:
 
 
 class Postgres(Server):
-    """A new server in a temporary folder, which leaving removes. `settings` are name=value."""
+    """A new server in a temporary folder, which is deleted on exit. `settings` are name=value."""
 
     def __init__(self, port: int, *settings: str) -> None:
         if not (programs := postgres_programs()):
@@ -122,12 +122,12 @@ class Postgres(Server):
         return self
 
     def stop(self, how: signal.Signals = signal.SIGQUIT) -> None:
-        """SIGQUIT ends it as a crash would, with no checkpoint."""
+        """Stop the server. The default, SIGQUIT, acts like a crash and writes no checkpoint."""
         super().stop(how)
 
 
 class NatsNode(Server):
-    """One of the nodes whose route ports are `routes`, on nats.conf; or another, on edge.conf."""
+    """A NATS node. It uses nats.conf if `route` is one of `routes`, and otherwise edge.conf."""
 
     def __init__(self, folder: Path, port: int, route: int, routes: Sequence[int]) -> None:
         self.port = port
@@ -148,7 +148,7 @@ class NatsNode(Server):
         )
 
     def wait(self) -> None:
-        """Until it takes a message, which needs a leader among the nodes."""
+        """Wait until the node accepts a message, which needs the nodes to have elected a leader."""
         settings = Mqtt(address=Address("127.0.0.1", self.port), protocol="3.1.1")
 
         async def trial() -> None:
@@ -161,7 +161,7 @@ class NatsNode(Server):
 
 
 def postgres_programs() -> Path | None:
-    """The folder of initdb. Debian keeps it off PATH."""
+    """The folder that contains initdb, which Debian does not put on PATH."""
     found = shutil.which("initdb") or max(
         Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None
     )

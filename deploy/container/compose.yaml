@@ -2,7 +2,7 @@
 #
 #   docker compose -f deploy/container/compose.yaml up --build
 #
-# Nothing here asks for a password, so every port is open to this machine alone.
+# Nothing here asks for a password, so the ports are published only on loopback.
 name: tarry
 
 services:

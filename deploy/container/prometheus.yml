@@ -5,6 +5,6 @@ global:
 rule_files: [tarry.rules.yml]
 
 scrape_configs:
-  - job_name: tarry  # TarryDown and TarryRestarting look for this name
+  - job_name: tarry  # The alerts TarryDown and TarryRestarting expect this name.
     static_configs:
       - targets: ["tarry:9883"]

@@ -5,6 +5,6 @@ global:
 rule_files: [tarry.rules.yml]
 
 scrape_configs:
-  - job_name: tarry  # TarryDown and TarryRestarting look for this name
+  - job_name: tarry  # The alerts TarryDown and TarryRestarting expect this name.
     static_configs:
-      - targets: ["127.0.0.1:9883"]  # with several workers, list each
+      - targets: ["127.0.0.1:9883"]  # If you run several workers, list each one.

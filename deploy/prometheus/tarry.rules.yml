@@ -1,5 +1,8 @@
-# Traffic is summed by stream over the workers of a job, and health is judged for each process.
-# docs/alerts.md says more about each alert.
+# Prometheus rules for Tarry. They work for one daemon or for several workers: rules about traffic
+# add up all the workers of a job, and rules about health look at each process.
+#
+# Each alert's `runbook` names the section of Tarry's manual that says what to do. The path starts
+# at the root of the repository, or at /usr/share/doc/tarry if you installed the Debian package.
 groups:
   - name: tarry
     rules:
@@ -39,15 +42,17 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: Tarry does not answer on {{ or $labels.instance "any address" }}.
-          description: Read its log. Exit status 78 is a bad config, and is not restarted.
+          summary: Tarry is not responding on {{ or $labels.instance "any address" }}.
+          description: Read the log. Exit status 78 means an invalid config, after which systemd does not restart Tarry.
+          runbook: docs/3-operate/monitoring.md#tarrydown
 
       - alert: TarryRestarting
         expr: changes(process_start_time_seconds{job="tarry"}[15m]) > 3
         labels: {severity: critical}
         annotations:
           summary: Tarry on {{ $labels.instance }} keeps restarting.
-          description: Read the last lines of each run in its log.
+          description: Read the last lines of the log before each start.
+          runbook: docs/3-operate/monitoring.md#tarryrestarting
 
       - alert: TarryDisconnected
         expr: tarry_mqtt_connected == 0
@@ -55,15 +60,17 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Tarry on {{ $labels.instance }} has no connection to its broker.
-          description: /readyz names the cause. Commands wait in the outbox meanwhile.
+          description: Run `tarry status` to see the cause. Tarry keeps its commands until it has reconnected.
+          runbook: docs/3-operate/monitoring.md#tarrydisconnected
 
       - alert: TarryNotReady
         expr: tarry_ready == 0 and tarry_mqtt_connected == 1
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: Tarry on {{ $labels.instance }} is connected, but not ready.
-          description: /readyz names the cause.
+          summary: Tarry on {{ $labels.instance }} is connected to its broker, but is not ready.
+          description: Run `tarry status` to see the cause.
+          runbook: docs/3-operate/monitoring.md#tarrynotready
 
       - alert: TarryJournalFailing
         expr: rate(tarry_journal_failures_total[2m]) > 0
@@ -71,15 +78,17 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Tarry on {{ $labels.instance }} cannot write its journal.
-          description: Free some disk space, or mend the database. Requests wait with the broker.
+          description: Free some disk space, or fix the database. New requests wait at the broker meanwhile.
+          runbook: docs/3-operate/monitoring.md#tarryjournalfailing
 
       - alert: TarryShardsUnowned
         expr: max by (job) (tarry_unowned_shards) > 0
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: No worker serves {{ $value }} of the shards.
-          description: Check that the workers reach PostgreSQL and have the same streams.
+          summary: Some shards have no worker ({{ $value }} in all).
+          description: Check that the workers can reach PostgreSQL and have the same streams.
+          runbook: docs/3-operate/monitoring.md#tarryshardsunowned
 
       - alert: TarryHandlerFailing
         expr: >
@@ -88,92 +97,103 @@ groups:
         for: 11m
         labels: {severity: critical}
         annotations:
-          summary: The handler of {{ $labels.stream }} is retried, and gets nothing done.
-          description: The log and the live page give the cause of each attempt's end.
+          summary: Stream {{ $labels.stream }} keeps retrying commands, and none has succeeded.
+          description: Run `tarry status` to see the latest failure. The log has the handler's output.
+          runbook: docs/3-operate/monitoring.md#tarryhandlerfailing
 
       - alert: TarryStreamBraked
         expr: max by (job, stream) (tarry_braked) == 1
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: Tarry has slowed {{ $labels.stream }} down, because attempts fail for several keys.
-          description: The destination may be down. `tarry status` shows the latest failure.
+          summary: Stream {{ $labels.stream }} is slowed down, because attempts are failing for several keys.
+          description: The destination may be down. Run `tarry status` to see the latest failure.
+          runbook: docs/3-operate/monitoring.md#tarrystreambraked
 
-      # The second half is for on_failure = "drop", which keeps nothing.
+      # The second condition covers streams with on_failure = "drop", which keep no failed commands.
       - alert: TarryCommandsFailed
         expr: >
           sum by (job, stream) (tarry_failed_commands - tarry_set_aside_commands) > 0
           or sum by (job, stream) (increase(tarry_deliveries_total{outcome="failed"}[15m])) > 0
         labels: {severity: warning}
         annotations:
-          summary: Commands of {{ $labels.stream }} have failed.
+          summary: Stream {{ $labels.stream }} has failed commands.
           description: Run `tarry failed` to see why, and to retry or drop them.
+          runbook: docs/3-operate/monitoring.md#tarrycommandsfailed
 
       - alert: TarryCommandsUnheard
         expr: sum by (job, stream) (increase(tarry_deliveries_total{outcome="unheard"}[15m])) > 0
         labels: {severity: warning}
         annotations:
-          summary: Nobody subscribes to the commands of {{ $labels.stream }}.
-          description: Start the consumer with a persistent session, or mend the stream's topic.
+          summary: Stream {{ $labels.stream }} published commands that had no subscriber.
+          description: Check the stream's publish topic, and give the consumer a persistent session.
+          runbook: docs/3-operate/monitoring.md#tarrycommandsunheard
 
       - alert: TarryOutboxGrowing
         expr: stream:tarry_waiting_commands:sum > stream:tarry_waiting_commands:sum offset 10m
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: Commands of {{ $labels.stream }} are piling up in the outbox.
-          description: The broker or the handler is away or slow, or refuses them. See the log.
+          summary: Stream {{ $labels.stream }} has a growing backlog of unsent commands.
+          description: The broker or the handler is down, too slow, or refusing them. Read the log.
+          runbook: docs/3-operate/monitoring.md#tarryoutboxgrowing
 
       - alert: TarryCommandsRefused
         expr: sum by (job, stream) (rate(tarry_publish_refusals_total[2m])) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: The broker keeps refusing commands of {{ $labels.stream }}.
-          description: Check the broker's ACL and quotas for the stream's output topic.
+          summary: The broker keeps refusing the commands of stream {{ $labels.stream }}.
+          description: Check the broker's ACL and quotas for the stream's publish topic.
+          runbook: docs/3-operate/monitoring.md#tarrycommandsrefused
 
       - alert: TarryCommandsSetAside
         expr: sum by (job, stream) (tarry_set_aside_commands) > 0
         labels: {severity: warning}
         annotations:
-          summary: The broker cannot take {{ $value }} of the commands of {{ $labels.stream }}.
-          description: Raise the broker's size limit or allow the topic, then `tarry failed --retry all`.
+          summary: Stream {{ $labels.stream }} has commands that the broker cannot accept ({{ $value }} in all).
+          description: Raise the broker's size limit or allow the topic, then run `tarry failed --retry all`.
+          runbook: docs/3-operate/monitoring.md#tarrycommandssetaside
 
       - alert: TarryTimerLate
         expr: stream:tarry_timer_lateness_seconds:p99_5m > 0.25
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: Commands of {{ $labels.stream }} leave over 250 ms after their deadlines.
-          description: Compare the journal's commit time and the CPU in use on the dashboard.
+          summary: Stream {{ $labels.stream }} issues some commands over 250 ms after their deadlines.
+          description: Check the dashboard for slow journal commits, or for a fully used CPU core.
+          runbook: docs/3-operate/monitoring.md#tarrytimerlate
 
       - alert: TarryRejectingRequests
         expr: sum by (job, stream) (rate(tarry_requests_total{outcome="rejected"}[10m])) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: Requests for {{ or $labels.stream "no stream" }} keep being rejected.
+          summary: Tarry keeps rejecting requests for {{ or $labels.stream "topics that match no stream" }}.
           description: The log and the live page give the topic and the reason.
+          runbook: docs/3-operate/monitoring.md#tarryrejectingrequests
 
       - alert: TarryReloadFailed
         expr: tarry_reload_failed == 1
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: Tarry on {{ $labels.instance }} refused its new config, and runs the old one.
-          description: Run `tarry check`, mend the file and reload, before anything restarts it.
+          summary: Tarry on {{ $labels.instance }} refused its new config, and is still using the old one.
+          description: Run `tarry check`, fix the file and reload. Tarry cannot restart on an invalid config.
+          runbook: docs/3-operate/monitoring.md#tarryreloadfailed
 
-      # A process counts both sides at the same moment, so they compare as they are. Rates would
-      # not: the promise holds from the start, not for each window. Tight cases meet the bound
-      # exactly, and the last factor absorbs the rounding of floats.
+      # This compares totals and not rates, because the guarantee covers the whole time since the
+      # process started, and not each window. Tarry updates all three counters together. The cost
+      # can equal the bound exactly, so the last factor allows for floating-point rounding.
       - alert: TarryBoundExceeded
         expr: >
           tarry_service_cost_seconds_total + tarry_wait_cost_seconds_total
           > tarry_bound_cost_seconds_total * (1 + 1e-12)
         labels: {severity: warning}
         annotations:
-          summary: Batches of {{ $labels.stream }} have cost more than its policy promises.
-          description: Run `tarry check` on a python cost function. Otherwise, report a bug.
+          summary: Stream {{ $labels.stream }} has cost more than its policy guarantees.
+          description: If the stream has a python cost function, test it with `tarry check`. Otherwise, report a bug.
+          runbook: docs/3-operate/monitoring.md#tarryboundexceeded
 
       - alert: TarryClockStepped
         expr: >
@@ -181,10 +201,11 @@ groups:
           unless abs(tarry_clock_skew_seconds - tarry_clock_skew_seconds offset 1h) < 5
         labels: {severity: info}
         annotations:
-          summary: The clock of {{ $labels.instance }} has been stepped.
-          description: Deadlines held, but earlier commands carry the earlier clock's times.
+          summary: The system clock of {{ $labels.instance }} has jumped.
+          description: Deadlines were not affected, but commands from before the jump carry times from the old clock.
+          runbook: docs/3-operate/monitoring.md#tarryclockstepped
 
-      # Not urgent, flush, reload, busy or max_locations, which someone asked for.
+      # The reasons urgent, flush, reload, busy and max_locations are intended, so they do not count.
       - alert: TarryMostBatchesForced
         expr: >
           sum by (job, stream) (increase(tarry_batches_total{reason=~"max_.*|footprint", reason!="max_locations"}[1h]))
@@ -193,5 +214,6 @@ groups:
         for: 30m
         labels: {severity: info}
         annotations:
-          summary: Caps, and not the policy, end most batches of {{ $labels.stream }}.
-          description: See the reasons on the dashboard, then raise that cap or lower the costs.
+          summary: Limits such as max_wait end most batches of stream {{ $labels.stream }}.
+          description: The dashboard's "Batches by reason" shows which limit. Raise it, or lower the stream's costs.
+          runbook: docs/3-operate/monitoring.md#tarrymostbatchesforced

@@ -22,8 +22,9 @@ tests:
         exp_alerts:
           - exp_labels: {job: tarry, severity: critical}
             exp_annotations:
-              summary: Tarry does not answer on any address.
-              description: Read its log. Exit status 78 is a bad config, and is not restarted.
+              summary: Tarry is not responding on any address.
+              description: Read the log. Exit status 78 means an invalid config, after which systemd does not restart Tarry.
+              runbook: docs/3-operate/monitoring.md#tarrydown
 
   - name: a crash loop that every scrape misses
     interval: 1m

@@ -3,6 +3,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import yaml
 
 from tests.support.programs import require
 
@@ -21,10 +22,21 @@ def test_promtool_is_content(arguments):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def test_each_alert_has_a_case_and_a_row_in_the_manual():
+def test_each_alert_has_a_case_and_a_section_in_the_manual():
     alerts = re.findall(r"alert: (\w+)", RULES)
     assert set(re.findall(r'alertname="(\w+)"', CASES.read_text())) == set(alerts)
-    assert re.findall(r"^\| `(\w+)`", (ROOT / "docs/alerts.md").read_text(), re.M) == alerts
+    page = (ROOT / "docs/3-operate/monitoring.md").read_text()
+    assert re.findall(r"^#+ (Tarry\w+)$", page, re.M) == alerts
+
+
+def test_each_alert_links_to_its_own_section():
+    [group] = yaml.safe_load(RULES)["groups"]
+    links = {it["alert"]: it["annotations"]["runbook"] for it in group["rules"] if "alert" in it}
+    for alert, link in links.items():
+        path, anchor = link.split("#")
+        assert anchor == alert.lower()
+        assert f"# {alert}\n" in (ROOT / path).read_text()
+    assert re.findall(r"docs/\S+", RULES) == list(links.values())  # No link goes unchecked.
 
 
 def test_the_manual_lists_the_recording_rules():
