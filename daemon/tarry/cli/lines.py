@@ -31,9 +31,9 @@ QUEUED_LINES = 10_000
 QUEUED_BYTES = 4 * 2**20
 READ_BYTES = 2**16
 IN_FLIGHT = 256  # lines. This is also the most that one lost connection can repeat.
-HANG_UPS = 5  # in a row over one line, after which the line itself is taken to be the cause
+HANG_UPS = 5  # After this many disconnects in a row on one line, the line gets the blame.
 STOP_TIME = 3.0  # seconds to wait for acknowledgements after a signal
-WARNINGS = 10  # different warnings to print about lines that are sent all the same
+WARNINGS = 10  # The most distinct warnings to print about lines that are sent anyway.
 
 
 class Line(NamedTuple):
@@ -82,7 +82,7 @@ class LineSender:
         self._doubts = doubts
         self._waiting: deque[Line] = deque()
         self._in_flight: dict[int, Line] = {}
-        self._bytes = 0  # of the lines that are waiting or in flight
+        self._bytes = 0  # The size of the lines that are waiting or in flight.
         self._skipped = 0
         self._input_ended = False
         self._signal: signal.Signals | None = None
@@ -90,7 +90,7 @@ class LineSender:
         # Lines up to this number were in flight when a connection was lost. They go one at a time,
         # because an MQTT 3.1.1 broker can refuse a message only by closing the connection.
         self._suspect_until = 0
-        self._hang_ups = 0  # since a line was last answered
+        self._hang_ups = 0  # Disconnects since a line was last answered.
         self._can_send = Wakeup()
         self._can_read = Wakeup()
 
@@ -117,7 +117,7 @@ class LineSender:
     async def _stop_on(
         self, signals: AsyncIterator[signal.Signals], reading: anyio.CancelScope
     ) -> None:
-        """A signal stops the reading. The lines already read get a moment, or until another."""
+        """Stop reading at a signal. Queued lines get STOP_TIME, or until a second signal."""
         self._signal = await anext(signals)
         reading.cancel()
         with anyio.move_on_after(STOP_TIME):
@@ -150,7 +150,7 @@ class LineSender:
         self._bytes += len(line.payload)
 
     async def _publish(self) -> None:
-        """Publish until all is answered. Only the first connection is not retried if it fails."""
+        """Publish until every line is answered. Reconnect, unless the first connection fails."""
         was_connected = False
         problem = None
         while True:

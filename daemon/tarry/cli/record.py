@@ -77,7 +77,7 @@ class _Recorder:
             self.recording.close()
 
     async def _listen(self) -> NoReturn:
-        """Fail if the first connection does, as that is likely a mistake. Retry any later one."""
+        """Subscribe and reconnect. Stop if the first connection fails: it is likely a mistake."""
         filters = filters_of(self._settings.streams.values())
         lost_at = None
         while True:

@@ -1,1 +1,1 @@
-"""From TOML to typed settings."""
+"""Turns the TOML config and the environment into typed settings."""

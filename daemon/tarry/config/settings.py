@@ -98,7 +98,8 @@ class State:
     """The `state` table: where the journal is, and how much may be pending."""
 
     dir: Path
-    max_pending_bytes: int  # Over all open batches. Above it, the oldest is served early.
+    # The limit for all open batches together. Above it, the oldest is served early.
+    max_pending_bytes: int
     url: Secret | None = None  # The PostgreSQL database that holds the journal, if any.
     commit_delay: int = SECOND  # The longest that a request waits to be journalled.
 
@@ -130,10 +131,10 @@ class Stream:
 
     name: str
     definition: str = field(repr=False)  # The table as written, in JSON, for the journal.
-    # Each key's checked value or default: equal for tables that differ only in their spelling.
+    # Each key's checked value or default. It is equal for tables that differ only in spelling.
     meaning: Mapping[str, object] = field(default_factory=dict, repr=False)
 
-    # What comes in.
+    # These define the requests.
     subscribe: Subscription
     when: "Expression | None"
     accept_retained: bool
@@ -143,7 +144,7 @@ class Stream:
     shard_by: str | None
     shards: tuple[str, ...]
 
-    # When it is served.
+    # These decide when a batch is served.
     policy: Policy
     caps: Caps
     start_limits: StartLimits
@@ -153,12 +154,12 @@ class Stream:
     worth: float
     locations: Mapping[str, Location]
 
-    # What goes out.
+    # These define the commands.
     keep: Literal["all", "last", "none"]
     payloads: Payloads
     body: "Expression | None"
     template: "Template | None"
-    header_templates: Mapping[str, "TextTemplate"]  # Those of `headers` that are not plain text.
+    header_templates: Mapping[str, "TextTemplate"]  # The `headers` whose values are templates.
     destination: Destination
     timeout: int
     retry_for: int
@@ -258,12 +259,12 @@ def shards_of(streams: Iterable[Stream]) -> list[Shard]:
 
 
 def first_shard(streams: Iterable[Stream]) -> Shard:
-    """The first of `shards_of`, without the work of listing them."""
+    """The first of `shards_of`, found without listing them all."""
     return min((Shard(it.name, min(it.shards, default=None)) for it in streams), key=str)
 
 
 def difference(old: Iterable[str], new: Iterable[str]) -> str:
-    """Describe a change, as in "adds a/eu and lacks a/us". The result is empty for none."""
+    """Describe a change, as in "adds a/eu and lacks a/us". Return "" if nothing changed."""
     before, after = set(old), set(new)
     changes = {"adds": after - before, "lacks": before - after}
     return " and ".join(f"{verb} {_some(names)}" for verb, names in changes.items() if names)

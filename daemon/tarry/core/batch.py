@@ -1,4 +1,4 @@
-"""A batch once it is served, and the caps that can force one."""
+"""A served batch, and the caps that can force a batch to be served early."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -36,7 +36,7 @@ Cause = Literal[
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Caps:
-    """Limits that serve a batch before its policy would. None is no limit."""
+    """Limits that serve a batch before its policy would. None means no limit."""
 
     max_wait: int | None = None
     max_requests: int | None = None
@@ -56,8 +56,8 @@ class Batch:
     count: int
     service: Any
     service_cost: int
-    optimum: int  # what these requests added to their key's offline optimum
-    unbatched: int  # what they would have cost, each served alone
+    optimum: int  # How much these requests added to their key's offline optimum.
+    unbatched: int  # The cost of serving each request alone.
     items: Sequence[Any] = ()
     held: int = 0  # the part of `wait` that came after the deadline
     cause: Cause = field(default="hastened", repr=False, compare=False)  # Not public.

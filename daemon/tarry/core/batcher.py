@@ -13,10 +13,10 @@ from tarry.core.scheduler import Scheduler
 
 
 class Batcher:
-    """The decision of when to serve. It has no clock: every call gives the time, in microseconds.
+    """Decides when to serve each batch. It has no clock: every call gives the time in microseconds.
 
-    Each key is batched apart from the others. `max_bytes` limits the sum of the sizes given to
-    `add`. At `max_keys` open batches, a new key has the oldest served early.
+    Each key is batched separately. `max_bytes` limits the sum of the sizes given to `add`. When
+    `max_keys` batches are open, a new key causes the oldest batch to be served early.
     """
 
     def __init__(
@@ -63,16 +63,17 @@ class Batcher:
         item: Any = None,
         size: int = 0,
     ) -> list[Batch]:
-        """Take a request, and return the batches that were overdue or that it forces.
+        """Add a request, and return the batches that were overdue or that the request forces out.
 
-        A request at a deadline still joins. `item`, unless None, comes back in `Batch.items`.
-        A location that the model cannot price raises ValueError and changes nothing.
+        A request that arrives exactly at a deadline still joins the batch. Unless `item` is None,
+        it is returned in `Batch.items`. A location that the model cannot price raises ValueError
+        and changes nothing.
         """
         scheduler = self._scheduler
         footprint = scheduler.tuning.model.footprint(location)
         if type(size) is not int or size < 0:
             raise ValueError(f"size must be a whole number of 0 or more, not {size!r}")
-        hash(key)  # fail here: later, the overdue batches would be lost with the exception
+        hash(key)  # Fail now. A later exception would lose the overdue batches.
         if type(now) is not int or now < self._now:
             self._check(now)
         self._now = now
@@ -98,7 +99,7 @@ class Batcher:
         return self._fill(self._scheduler.due(now))
 
     def flush(self, now: int) -> list[Batch]:
-        """Serve everything that waits, by `now`."""
+        """Serve every open batch, at `now` or at its earlier deadline."""
         scheduler = self._scheduler
         served = self.due(now)
         return served + self._fill(

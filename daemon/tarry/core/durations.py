@@ -22,7 +22,7 @@ _SECONDS = re.compile(rf"(?:{_NUMBER})(?:e[+-]?[0-9]{{1,3}})?")
 
 
 def duration(value: str | float | Decimal) -> int:
-    """Microseconds in "250ms", "1.5s", "1h30m" or a bare number of seconds, to the nearest."""
+    """Parse "250ms", "1.5s", "1h30m" or a bare number of seconds, to the nearest microsecond."""
     text = plain_text(value).strip().lower().replace("µ", "u").replace("μ", "u")
     if len(text) > 64:
         raise ValueError("this is too long to be a duration")
@@ -45,7 +45,7 @@ def duration(value: str | float | Decimal) -> int:
 
 
 def spell(micros: int) -> str:
-    """A short text that `duration` reads back exactly."""
+    """Format a duration as short text that `duration` parses back exactly."""
     for unit in ("d", "h", "m"):
         if micros and micros % _UNITS[unit] == 0:
             return f"{micros // _UNITS[unit]}{unit}"
@@ -54,7 +54,7 @@ def spell(micros: int) -> str:
 
 
 def microseconds(name: str, value: int) -> int:
-    """Refuse what a caller meant as seconds, before it becomes a wrong schedule."""
+    """Check that a duration is in whole microseconds, in case the caller meant seconds."""
     if type(value) is not int:
         raise TypeError(f'{name} is in whole microseconds, not {value!r}; try duration("1.5s")')
     if value < 0:

@@ -41,7 +41,7 @@ class Rate(NamedTuple):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class StartLimits:
-    """What can keep a stream's commands from starting. It is false if nothing can."""
+    """The limits that can keep a stream's commands from starting. It is false if there are none."""
 
     handler: bool = False  # Whether a command stays in flight until its work is finished.
     concurrency: int | None = None
@@ -59,7 +59,7 @@ class Start(NamedTuple):
     key: Hashable
     since: int  # When the command began to wait.
     retry: bool
-    limit: str = "handler"  # What it last waited for, if it waited: or "rate", or "cooldown".
+    limit: str = "handler"  # The last limit that it waited for: "handler", "rate" or "cooldown".
 
 
 class Brake:
@@ -144,10 +144,12 @@ class Gate:
         # A key that has something to start is in exactly one of these three heaps.
         self._untried: KeyedHeap[Hashable, Place] = KeyedHeap()
         self._retries: KeyedHeap[Hashable, Place] = KeyedHeap()
-        self._resting: KeyedHeap[Hashable, int] = KeyedHeap()  # Until a cooldown or backoff ends.
+        # Keys that wait for a cooldown or a backoff to end.
+        self._resting: KeyedHeap[Hashable, int] = KeyedHeap()
         self._on_the_way = 0  # Attempts that have started and not yet reached the destination.
-        self._reached: deque[int] = deque()  # When the latest attempts reached it.
-        self._cooling: OrderedDict[Hashable, int] = OrderedDict()  # The same, for each key.
+        self._reached: deque[int] = deque()  # When the latest attempts reached the destination.
+        # When each key's latest attempt reached the destination.
+        self._cooling: OrderedDict[Hashable, int] = OrderedDict()
 
     @property
     def is_empty(self) -> bool:
@@ -193,7 +195,7 @@ class Gate:
         self._on_the_way -= 1
 
     def retry(self, now: int, key: Hashable, at: int, place: Place) -> None:
-        """Have the key's command in flight take `place` at time `at`, to be attempted again."""
+        """Retry the key's command in flight. At time `at`, it joins the line at `place`."""
         line = self._stop(now, key)
         line.retry_place = place
         self._retries.discard(key)
@@ -211,14 +213,14 @@ class Gate:
         self.brake.release()
 
     def restore_in_flight(self, key: Hashable) -> None:
-        """After a restart, and before `enqueue`: the key has a command in flight."""
+        """Record a command in flight for the key. Call it after a restart, before `enqueue`."""
         line = self._lines[key] = _Line()
         line.in_flight = True
 
     def change(
         self, now: int, limits: StartLimits, history: Iterable[tuple[int, Hashable]]
     ) -> None:
-        """Go on under other limits. `history` has the time and key of each recent attempt."""
+        """Apply new limits. `history` has the time and key of each recent attempt."""
         self._now = max(self._now, now)
         self.limits = limits
         self._reached.clear()
@@ -244,7 +246,7 @@ class Gate:
         return max(allowed, self._cooled(key)) <= now
 
     def obstacle(self, now: int, key: Hashable) -> str:
-        """What keeps a key's command from starting: "handler", "brake", or a limit's name."""
+        """The reason why a key's command cannot start: "handler", "brake", or a limit's name."""
         line = self._lines.get(key)
         if self._paused or (line and line.in_flight):
             return "handler"
@@ -327,7 +329,7 @@ class Gate:
         return line
 
     def _line_up(self, key: Hashable, line: _Line) -> None:
-        """Put a key that has nothing in flight where its next command belongs."""
+        """Put a key that has nothing in flight into the right heap for its next command."""
         self._untried.discard(key)
         self._resting.discard(key)
         if not line.waiting:
@@ -341,7 +343,7 @@ class Gate:
         return self.limits.concurrency is None or self.running < self.limits.concurrency
 
     def _next_allowed(self) -> int | None:
-        """When `concurrency` and `rate` allow an attempt, or None if another must get on first."""
+        """When `concurrency` and `rate` allow an attempt, or None if it waits for another."""
         if not self._has_slot():
             return None
         renewal = self._next_renewal()

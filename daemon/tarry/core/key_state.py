@@ -1,6 +1,6 @@
-"""What the scheduler knows of one key.
+"""The scheduler's state for one key.
 
-A key's account is DP-Envelope(1) with no caps, run on paper. The D values of its blocks sum to
+A key's account is a simulation of DP-Envelope(1) with no caps. The D values of its blocks sum to
 the offline optimum, whatever the real batches do. So an account can outlast a batch.
 """
 
@@ -15,7 +15,7 @@ class RestingKey(NamedTuple):
     """A key whose batch has been served, and whose account is still open."""
 
     account: Block
-    reserve: int = 0  # what the guard has put by, to finish the account
+    reserve: int = 0  # The amount that the guard has set aside to finish the account.
 
     @property
     def account_ends(self) -> int:
@@ -37,7 +37,7 @@ class KeyState:
         self.opened = self.deadline = now
         self.cover = cover
         self.limit = limit  # the latest deadline that `max_wait` allows
-        self.reason: Reason = "deadline"  # what the batch will say if it meets `deadline`
+        self.reason: Reason = "deadline"  # The batch's reason if it is served at `deadline`.
         self.cause: Cause = "cheaper"  # why it has that deadline
         self.peak = 0  # the cost of the most expensive request, if the policy needs it
         self.alarm: int | None = None  # its time in the scheduler's heap: never after `deadline`
@@ -46,8 +46,10 @@ class KeyState:
         self.count = self.size = self.optimum = self.unbatched = 0
         self.account = account
         self.block: Block | None = None  # the envelope policy's program, over this batch alone
-        self.reserve = reserve  # what the guard put by when the last batch left the account open
-        self.loan = 0  # what the guard has lent this batch, beyond the reserve and its own income
+        # The amount that the guard set aside when the last batch left the account open.
+        self.reserve = reserve
+        # The amount that the guard has lent this batch, beyond the reserve and its income.
+        self.loan = 0
 
     @property
     def account_ends(self) -> int:

@@ -13,7 +13,7 @@ from tarry.core.scheduler import free_batch
 
 @dataclass(frozen=True, slots=True)
 class Schedule:
-    """Batches in the order served, and their cost in all, in microseconds."""
+    """The batches in the order served, and their total cost in microseconds."""
 
     cost: int
     batches: list[Batch]
@@ -33,14 +33,15 @@ def optimum(cost: CostModel, requests: Iterable[tuple[int, Location]]) -> Schedu
 def best_batches(
     model: CostModel, requests: Iterable[tuple[int, Footprint]], key: Hashable = None
 ) -> Iterator[Batch]:
-    """The batches of a best schedule for one key's requests, which come in order of time.
+    """The batches of a best schedule for one key's requests, which must be in order of time.
 
-    No best batch needs to span two blocks of DP-Envelope(1), so one block is held at a time.
+    No optimal batch needs to span two blocks of DP-Envelope(1), so only one block is in memory at a
+    time.
     """
     block = None
     times: list[int] = []
     footprints: list[Footprint] = []
-    starts: list[int] = []  # for each request: when the last batch opens if it is the last
+    starts: list[int] = []  # For each request: when the last batch opens, if no request follows.
     for now, footprint in requests:
         if not footprint.cost:
             yield free_batch(model, now, footprint, key)

@@ -14,13 +14,14 @@ from tarry.core.tuning import Tuning
 
 
 class Scheduler:
-    """The decision of when to serve, which the library, the daemon and replay share.
+    """Decides when to serve each batch. The library, the daemon and replay all use this class.
 
-    For each request, in order of time, call `due(now - 1)`, `make_room` and `add`. What the first
-    two serve does not hold the request; what `add` serves does. A free request needs no room.
+    For each request, in order of time, call `due(now - 1)`, `make_room` and `add`. A batch that the
+    first two return does not contain the request, and a batch that `add` returns does. A free
+    request needs no room.
 
-    With a `gate`, every batch that is served takes a place in it, and `due` also makes the gate's
-    starts. A batch whose deadline comes is held: it stays open until its command can start.
+    With a `gate`, every batch that is served takes a place in the gate, and `due` also makes the
+    gate's starts. A batch whose deadline comes is held: it stays open until its command can start.
     """
 
     def __init__(
@@ -32,14 +33,16 @@ class Scheduler:
         gate: Gate | None = None,
     ) -> None:
         self.gate: Gate | None = None
-        self._memory = dict(memory or {})  # what every rule so far has learned
-        self.tuning = Tuning(model, policy, caps, self._memory)  # of the batches that open next
-        self.optimum = 0  # of every request so far, summed over keys
-        self.held = 0  # how many batches are
+        self._memory = dict(memory or {})  # The state that all rules so far have learned.
+        self.tuning = Tuning(model, policy, caps, self._memory)  # New batches open under this.
+        self.optimum = 0  # The optimum for every request so far, summed over keys.
+        self.held = 0  # The number of held batches.
         self._open: OrderedDict[Hashable, KeyState] = OrderedDict()  # oldest batch first
         self.open_keys: Mapping[Hashable, KeyState] = self._open  # the same, for others to read
-        self._outdated: dict[Hashable, Tuning] = {}  # of batches that opened before a `retune`
-        # Deadlines mostly rise, so a key's alarm is left early and put right when it surfaces.
+        # The tunings of batches that opened before a `retune`.
+        self._outdated: dict[Hashable, Tuning] = {}
+        # Deadlines mostly move later. So a key's alarm may be early, and is corrected when it
+        # reaches the top of the heap.
         self._alarms: list[tuple[int, int, Hashable]] = []
         self._tiebreak = count()
         if gate is not None:
@@ -59,11 +62,11 @@ class Scheduler:
         self.rule.behind(gate)
 
     def tuning_of(self, key: Hashable) -> Tuning:
-        """What the key's next request comes under. Its model must price the footprint."""
+        """The tuning for the key's next request. Its model must price the request's footprint."""
         return self._outdated.get(key, self.tuning) if self._outdated else self.tuning
 
     def retune(self, model: CostModel, policy: Policy, caps: Caps) -> None:
-        """Open later batches under these, with new accounts. Open ones go on as before."""
+        """Open later batches under these settings, with new accounts. Open ones do not change."""
         old = self.tuning
         self._outdated = {key: self._outdated.get(key, old) for key in self._open}
         memory = old.rule.memory() if model is old.model else old.rule.memory_for_new_costs()
@@ -98,7 +101,7 @@ class Scheduler:
     def make_room(
         self, now: int, key: Hashable, size: int = 0, footprint: Footprint | None = None
     ) -> Batch | None:
-        """Serve the batch, if any, that stands in the way of a request under `key`."""
+        """Serve a batch if a cap leaves no room for a request under `key`."""
         state, caps = self._open.get(key), self.tuning.caps
         if state is None:
             if caps.max_keys is not None and len(self._open) >= caps.max_keys:
@@ -128,7 +131,7 @@ class Scheduler:
         size: int = 0,
         max_wait: int | None = None,
     ) -> Batch | None:
-        """Take a request. Returns its batch if that cannot wait."""
+        """Add a request. Return its batch if the batch must be served at once."""
         tuning = self._outdated.get(key, self.tuning) if self._outdated else self.tuning
         if not footprint.cost and self.goes_alone(now, footprint, key):
             if self.gate is not None:
@@ -148,13 +151,15 @@ class Scheduler:
         if state.held:
             if footprint.cost:
                 if state.reason in ("deadline", "free"):
-                    state.reason = "busy"  # it has outgrown its deadline, even if it starts on time
+                    # It has grown since its deadline, even if it starts on time.
+                    state.reason = "busy"
                 tuning.rule.held(state, now, footprint)
         elif footprint.cost:
             self._set_deadline(state, now, tuning.rule.deadline(state, now, footprint))
-        elif state.count == 1:  # a free request that cannot start
+        elif state.count == 1:  # This is a free request whose command cannot start yet.
             self.hasten(key, now, "free")
-        elif state.limit is not None and state.limit < state.deadline:  # by its own `max_wait`
+        # The request has a `max_wait` of its own.
+        elif state.limit is not None and state.limit < state.deadline:
             self._set_deadline(state, now, state.deadline)
 
         if tuning.is_too_wide(state, now, len(self._open)):
@@ -271,7 +276,7 @@ class Scheduler:
 
 
 def free_batch(model: CostModel, now: int, footprint: Footprint, key: Hashable) -> Batch:
-    """A request that costs nothing gains nothing by waiting, so it goes alone."""
+    """Make a batch of one free request, which would gain nothing by waiting."""
     cover = model.cover()
     cover.add(footprint)
     return Batch(

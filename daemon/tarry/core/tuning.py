@@ -13,7 +13,8 @@ from tarry.core.policies.base import Memory, Policy
 class Tuning:
     """One model, one rule and their accounts. A policy's bound holds within one tuning.
 
-    It also bounds what the accounts remember. `batches` is always how many the stream has open.
+    This class also limits the memory of the accounts. In each method, `batches` is the number of
+    the stream's open batches.
     """
 
     def __init__(self, model: CostModel, policy: Policy, caps: Caps, memory: Memory) -> None:
@@ -26,7 +27,7 @@ class Tuning:
         self._pieces = 0
 
     def open(self, key: Hashable, now: int, batches: int) -> KeyState:
-        """The state of a new batch, which carries on its key's account."""
+        """Make the state of a new batch, which continues its key's account."""
         resting = self._resting.pop(key, None)
         account, reserve = resting or (self.model.block(now), 0)
         limit = None if self.caps.max_wait is None else now + self.caps.max_wait
@@ -34,11 +35,12 @@ class Tuning:
         if self.caps.max_locations is not None:
             state.locations = set()
         if self._resting:
-            self._forget_resting(now, batches)  # a guard gets back what their accounts held
+            # This returns those accounts' reserves to the guard.
+            self._forget_resting(now, batches)
         return state
 
     def account(self, state: KeyState, now: int, footprint: Footprint) -> int:
-        """Enter a request that is not free. Returns the rise of the optimum."""
+        """Add a request that is not free to the account. Return the increase in the optimum."""
         account = state.account
         optimum, pieces = account.optimum, account.pieces
         if now > account.opened + optimum:
@@ -52,7 +54,7 @@ class Tuning:
         return rise
 
     def is_too_wide(self, state: KeyState, now: int, batches: int) -> bool:
-        """Whether a batch remembers too much, or more than its share of a stream that is full."""
+        """Whether a batch holds too many pieces, or more than its share when the stream is full."""
         if self._pieces > STREAM_PIECES:
             self._forget_resting(now, batches)
             if min(self._pieces, state.account.pieces * batches) > STREAM_PIECES:
@@ -61,7 +63,7 @@ class Tuning:
         return state.account.pieces >= most or state.cover.pieces >= most
 
     def close(self, state: KeyState, batch: Batch, batches: int, *, rest: bool) -> None:
-        """Settle a served batch. If it may `rest`, an account that is still open is kept."""
+        """Settle a served batch. With `rest`, keep its account if that is still open."""
         self.rule.served(state, batch)
         key, now = RestingKey(state.account, state.reserve), batch.served
         if rest and batch.reason != "footprint" and key.account_ends > now:

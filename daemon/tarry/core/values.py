@@ -2,14 +2,15 @@
 
 from decimal import ROUND_HALF_EVEN, Context, Decimal
 
-# Enough digits never to round. The thread's own context belongs to the program that imports us.
+# This has enough digits never to round. The thread's default context belongs to the program that
+# imports Tarry.
 EXACT = Context(prec=200, rounding=ROUND_HALF_EVEN, Emin=-9_999, Emax=9_999, clamp=0, traps=[])
 
 
 class BadValueError(ValueError):
-    """A fault in a user's value, with the value kept apart so that a page can leave it out.
+    """An invalid value from a user. The value is kept separately, so that a page can omit it.
 
-    `reason` is in our own words, and has a "…" where `value` goes.
+    `reason` is Tarry's own text, with a "…" where `value` goes.
     """
 
     def __init__(self, reason: str, value: str | None = None) -> None:

@@ -64,7 +64,7 @@ class SizeLimit:
             self._barred.discard(message.topic)
 
     def explains(self, message: Outgoing, said_so: bool) -> bool:
-        """Note a rejected message, and tell whether its size was probably the reason."""
+        """Record a rejected message, and return whether its size was probably the reason."""
         size, topic = len(message.payload), message.topic
         if said_so or (size > max(self._largest, SMALL) and topic not in self._barred):
             self._largest = min(self._largest, size - 1)

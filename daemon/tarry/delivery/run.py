@@ -249,7 +249,7 @@ class _Output:
             self._line_log.finish()
 
     def _read(self, size: int) -> bool:
-        """Take what is in the pipe, and tell whether more may come."""
+        """Read from the pipe, and return whether more data may come."""
         try:
             chunk = os.read(self._pipe.fileno(), size)
         except BlockingIOError:

@@ -106,7 +106,7 @@ class Tether:
         return Program(number, process, Session(process.pid), to_stdin, from_stdout)
 
     def release(self, number: int) -> None:
-        """Tell the watcher that nothing is left of a run."""
+        """Tell the watcher that all of a run's processes have ended."""
         with self._mutex:
             del self._reported[number]
             self._write(f"ended {number}\n")
@@ -153,7 +153,7 @@ class Tether:
             self._watcher = None
 
     def _close(self) -> None:
-        """Every program has ended by now, so the watcher has nothing left to do."""
+        """Stop the watcher. Every program has ended by now, so it has nothing left to do."""
         self._stop_watcher()
         if self._locks:
             self._locks.close()
@@ -179,7 +179,7 @@ class Locks:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         self._own = folder / secrets.token_hex(8)
         with ExitStack() as stack:
-            # This comes first, because a .watchers file on its own looks like a dead daemon's.
+            # Lock this file first, because a .watchers file on its own looks like a dead daemon's.
             self._hold(".daemon", stack)
             self.for_watcher = self._hold(".watchers", stack)
             self._held = stack.pop_all()

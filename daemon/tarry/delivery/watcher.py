@@ -1,4 +1,4 @@
-"""Ends a program's session, and is the script that does so after the daemon has died.
+"""Ends a program's session. It is also the script that does so after the daemon has died.
 
 Each program leads a session of its own. The session holds everything that the program starts,
 including steps that make their own process group, as `timeout` does. Only a process that calls
@@ -36,7 +36,7 @@ class Session:
         self.id = leader
 
     def names(self) -> list[str]:
-        """The distinct names of the running processes, where the system tells them."""
+        """The distinct names of the running processes, if the system provides them."""
         names = {_read(pid, "comm").decode(errors="replace").strip() for pid in self._members()}
         return sorted(names - {""})
 
@@ -45,7 +45,7 @@ class Session:
         self._send(signal.SIGTERM, signal.SIGCONT)
 
     def kill(self) -> bool:
-        """Kill every process, and tell whether all are gone. Another user's may not be."""
+        """Kill every process, and return whether all are gone. Another user's may survive."""
         deadline = time.monotonic() + KILL_TIME
         while time.monotonic() < deadline:
             self._send(signal.SIGKILL)
@@ -54,7 +54,7 @@ class Session:
         return False
 
     def wait(self, seconds: float) -> bool:
-        """Block until the session is empty or the time is up, and tell whether it is empty."""
+        """Block until the session is empty or the time is up. Return whether it is empty."""
         deadline = time.monotonic() + seconds
         pause = 0.001
         members = self._members()

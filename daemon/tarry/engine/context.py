@@ -35,7 +35,7 @@ class EngineContext:
 
     @property
     def wanted(self) -> list[int]:
-        """The numbers of the records that the shell should read and `supply` next."""
+        """The numbers of the records that the shell should read next and pass to `supply`."""
         return [number for number, _ in islice(self._reads, READS)] if self._reads else []
 
     def notify(self, topic: str, payload: bytes) -> None:
@@ -48,7 +48,7 @@ class EngineContext:
         self.effects.outgoing.append((number, message))
 
     def notice_sent(self, number: int) -> bool:
-        """Forget this message of the outbox if it is a notice, and tell whether it was one."""
+        """Forget this outbox message if it is a notice. Return whether it was one."""
         if number not in self._notices:
             return False
         self._notices.remove(number)

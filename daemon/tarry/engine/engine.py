@@ -34,7 +34,8 @@ class Subscriptions:
 
     def __init__(self, held: Iterable[str]) -> None:
         self.wanted: list[str] = []
-        self.held = set(held)  # Each is journalled before it is requested, until it is gone.
+        # Each filter is in the journal from before its subscription until after its removal.
+        self.held = set(held)
 
     @property
     def stale(self) -> list[str]:
@@ -50,9 +51,9 @@ class Subscriptions:
 
 
 class _Alarms:
-    """The streams by their next deadline, so that idle streams cost a step nothing.
+    """The streams, ordered by their next deadline, so that a step spends no time on idle ones.
 
-    Deadlines mostly move later. So an alarm may be early, and is corrected when it comes first.
+    Deadlines mostly move later. So an alarm may be early, and is corrected when it reaches the top.
     """
 
     def __init__(self, states: Iterable[StreamState] = ()) -> None:
@@ -81,8 +82,8 @@ class _Alarms:
 class Engine:
     """The state of every stream.
 
-    Times never go back, and start no earlier than the journal's last stamp.
-    With a `shard`, the engine serves that one alone; otherwise every stream.
+    The times that are passed in must never go back, and must start no earlier than the journal's
+    last stamp. With a `shard`, the engine serves only that shard. Otherwise it serves every stream.
     """
 
     def __init__(
@@ -97,7 +98,7 @@ class Engine:
         self.shard = shard
         self._shard_value = shard.value if shard else None
         self.states: dict[str, StreamState] = {}
-        self.resumed = bool(recovered.filters)  # whether the journal is from an earlier run
+        self.resumed = bool(recovered.filters)  # Whether the journal is from an earlier run.
         self.requests = Subscriptions(recovered.filters)
         self.reports = Subscriptions(recovered.done_filters)
         self._changes = ChangeBuffer(recovered.last_number)
@@ -110,7 +111,7 @@ class Engine:
         self._most_bytes = settings.state.max_pending_bytes
         self._control = settings.mqtt.topic("control")
         self._alarms = _Alarms()
-        self._unsaved: dict[StreamState, None] = {}  # a set that keeps its order
+        self._unsaved: dict[StreamState, None] = {}  # This is used as an ordered set.
         self._seen: dict[str, SeenIds] = {}
         self._memories: dict[str, Memory] = {**recovered.memories}
         self._filters_record: int | None = None
@@ -123,7 +124,7 @@ class Engine:
 
     @property
     def filters(self) -> list[str]:
-        """To subscribe to."""
+        """The topic filters to subscribe to."""
         return self.requests.wanted
 
     @property
@@ -132,18 +133,18 @@ class Engine:
 
     @property
     def skew(self) -> int:
-        """How much more than the stamps the wall clock reads."""
+        """Wall-clock time minus stamp time, in microseconds."""
         return self._context.skew
 
     @property
     def room(self) -> int:
-        """What the open batches leave of `max_pending_bytes`. Many keys can take it below 0."""
+        """The bytes of `max_pending_bytes` that open batches do not use. This can be negative."""
         batches = sum(len(state.batches) for state in self.states.values())
         return self._most_bytes - self._context.memory_bytes - BATCH_BYTES * batches
 
     @property
     def must_commit(self) -> bool:
-        """Whether something waits to leave, or the end of a command to be journalled."""
+        """Whether something is waiting to be sent, or a finished command is not yet journalled."""
         context, effects = self._context, self._context.effects
         return bool(effects.outgoing or effects.attempts or effects.withdrawn or context.urgent)
 
@@ -159,7 +160,7 @@ class Engine:
 
     @property
     def wanted(self) -> list[int]:
-        """Records to read back from the journal, and `supply`."""
+        """The numbers of the records to read from the journal and pass to `supply`."""
         return self._context.wanted
 
     def supply(self, now: int, asked: list[int], rows: Mapping[int, bytes]) -> None:
@@ -178,7 +179,7 @@ class Engine:
         context = self._context
         context.now, self._received = now, True
         if topic == self._control:
-            if not retained:  # it would be obeyed again at every start
+            if not retained:  # A retained order would be carried out again at every start.
                 self._obey(now, read_order(payload, self._streams))
             return
         for verdict in self._router.route(topic, payload):
@@ -195,13 +196,13 @@ class Engine:
                 context.reject(now, verdict, topic, payload)
 
     def answer(self, now: int) -> None:
-        """Act on what `deliveries` has been told. What that lets go starts after `now`."""
+        """Apply the answers in `deliveries`. Commands that they unblock start after `now`."""
         if self.deliveries.has_answers:
             self.advance(now)
             self._touch(self.deliveries.apply())
 
     def advance(self, now: int) -> None:
-        """Serve what was due before `now`."""
+        """Serve the batches that were due before `now`."""
         self._context.now = now
         if self.is_rendering:
             self._touch(name for name in self.commands.turns.run() if name in self.states)
@@ -216,7 +217,7 @@ class Engine:
             self.save_memories()
 
     def configure(self, streams: Mapping[str, Stream], now: int) -> None:
-        """Reload. A stream whose batches the change affects serves them now, and starts again."""
+        """Apply a reload. If the change affects a stream's open batches, they are served now."""
         self.advance(now)
         self._count()
         self._streams = streams
@@ -249,8 +250,10 @@ class Engine:
         self.listen(self._heard)
 
     def expect_repeats(self, now: int) -> None:
-        """Forget no id for a while: however long an outage was, what it left unacknowledged comes
-        again only now."""
+        """Keep every id for a while, because the broker is about to redeliver messages.
+
+        However long an outage lasted, the messages that it left unacknowledged arrive only now.
+        """
         self._context.heard_since = now
 
     def limit_packets(self, max_packet: int | None) -> None:
@@ -259,13 +262,13 @@ class Engine:
             state.refit()
 
     def prefer_packets(self, safe_packet: int | None) -> None:
-        """Seal batches at this size, though a request that is larger by itself is still taken."""
+        """Close batches at this size. A single request that is larger is still accepted."""
         if safe_packet != self._context.safe_packet:
             self._context.safe_packet = safe_packet
             self.limit_packets(self._context.max_packet)
 
     def set_skew(self, skew: int) -> None:
-        """The wall clock now reads `skew` more than the stamps do."""
+        """Set the wall-clock time minus the stamp time, in microseconds."""
         self._context.skew, self._context.urgent, self._received = skew, True, True
 
     def unsubscribed(self, filters: list[str], session: Subscriptions | None = None) -> None:
@@ -273,7 +276,7 @@ class Engine:
         self._save_filters()
 
     def listen(self, filters: Collection[str] | None) -> None:
-        """Reports are heard on these filters. A stream whose `done` is not among them is held."""
+        """Set the filters on which reports arrive. A stream whose `done` is missing is held."""
         self._heard = filters
         for state in self.states.values():
             wanted = state.stream.done_filters(self._shard_value)
@@ -287,7 +290,7 @@ class Engine:
             state.save_memory()
 
     def report(self) -> Effects:
-        """The effects for monitoring so far. Those that need a commit wait for `drain`."""
+        """Take the effects for monitoring. Effects that need a commit wait for `drain`."""
         self._count()
         self.commands.turns.begin_turn()
         return self._context.take_report()
@@ -298,7 +301,8 @@ class Engine:
         for state in self._unsaved:
             state.save()
         self._unsaved.clear()
-        # Whatever was received gets a commit, even a duplicate: only an owner may acknowledge.
+        # Every received message gets a commit, even a duplicate, because the commit proves that
+        # this worker still owns the shard and may acknowledge the message.
         if self.has_changes:
             stamp = Stamp(self._context.now, self._context.skew)
             self._stamp_record = self._changes.replace(self._stamp_record, stamp)
@@ -354,7 +358,7 @@ class Engine:
         self._touch(states)
 
     def _recover(self, recovered: Recovered) -> None:
-        """Put back what the journal holds, under the configs that it was written under."""
+        """Restore the journal's contents, under the configs that they were written under."""
         context = self._context
         for stream in self._own(self._settings.streams).values():
             self.commands.queue_for(stream)

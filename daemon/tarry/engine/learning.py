@@ -1,4 +1,4 @@
-"""What a stream learns as it runs, and its record in the journal."""
+"""The costs and policy state that a stream learns as it runs, and their journal record."""
 
 from collections.abc import Mapping
 from hashlib import blake2b
@@ -10,8 +10,8 @@ from tarry.core.costs.model import CostModel, LinearModel
 from tarry.core.policies.base import Memory
 from tarry.engine.records import ChangeBuffer, Learned
 
-_COST = "cost."  # before the keys of the learner's memory
-_WORK = "cost"  # the key of a digest of the work that the learner timed
+_COST = "cost."  # The prefix of the keys in the learner's memory.
+_WORK = "cost"  # The key for a digest of the destination that the learner timed.
 
 
 def work_digest(stream: Stream) -> str:
@@ -21,7 +21,7 @@ def work_digest(stream: Stream) -> str:
 
 
 class Learning:
-    """The memory of a stream's policy, and the costs that its handler's durations show."""
+    """The memory of a stream's policy, and the costs measured from its handler's durations."""
 
     def __init__(self, stream: Stream, memory: Memory, changes: ChangeBuffer) -> None:
         self.memory = dict(memory)
@@ -32,11 +32,11 @@ class Learning:
 
     @property
     def model(self) -> CostModel:
-        """The costs to batch by."""
+        """The cost model that new batches use."""
         return self.learner.model if self.learner and self._stream.learn else self._stream.cost
 
     def reconfigure(self, stream: Stream) -> None:
-        """Take up a config. What was measured of other work is forgotten."""
+        """Apply a new config. If the destination has changed, forget the measurements."""
         self._stream = stream
         if not stream.start_limits.handler or not Learner.suits(stream.cost):
             self.learner = None
@@ -50,9 +50,10 @@ class Learning:
             self.learner = Learner(stream.cost, stream.worth, own)
 
     def summary(self) -> dict[str, Any] | None:
-        """The keys of `cost`, in use and as measured over so many commands.
+        """The keys of `cost` as they are in use and as measured, with the number of commands.
 
-        Each is a whole table but for `edges` and `weights`, so it can take the written one's place.
+        Each table is complete except for `edges` and `weights`, so it can replace the one in the
+        config.
         """
         if not self.learner or not isinstance(model := self.model, LinearModel):
             return None

@@ -45,7 +45,7 @@ class OpenBatch:
         key_bytes = len(encode(key))
         self.tuning = tuning  # The costs, policy and caps that it opened under.
         self.listing = _listing(stream)
-        # An upper bound on the command's size so far, and on what its MQTT packet adds.
+        # An upper bound on the command's size so far, and on the overhead of its MQTT packet.
         self.size = frame + key_bytes
         self.header: int | None = None
         if isinstance(stream.destination, Publish):

@@ -1,7 +1,7 @@
-"""What the engine keeps in the journal: format 3.
+"""The records that the engine keeps in the journal, in format 3.
 
 The journal is a set of numbered records, each put once and later dropped. Users' journals hold
-these, so a change to them needs a new FORMAT and a migration.
+these records, so a change to them needs a new FORMAT and a migration.
 
 A stored record is a big-endian CRC-32, then a MessagePack array: the tag, and the fields in order.
 Each format only adds kinds of record, and fields that have defaults. So the records of formats 1
@@ -36,19 +36,19 @@ class Definition(_Record, tag="stream"):
 
     stream: str
     table: str
-    memory: dict[str, str]  # empty since format 2, which has `Learned`
+    memory: dict[str, str]  # This is empty since format 2, which has `Learned` instead.
     since: int = 0
 
 
 class Learned(_Record, tag="learned"):
-    """What a stream's policy and its cost model want to remember."""
+    """The learned state of a stream's policy and cost model."""
 
     stream: str
     memory: dict[str, str]
 
 
 class Pending(_Record, tag="pending"):
-    """What one commit added to one open batch."""
+    """The requests that one commit added to one open batch."""
 
     stream: str
     requests: list[Arrival]
@@ -87,11 +87,11 @@ class Outgoing(_Record, tag="outgoing"):
     topic: str
     payload: bytes
     retain: bool = False
-    id: str = ""  # of a command
+    id: str = ""  # The command's id, if the message is a command.
 
 
 class CommandRecord(_Record, tag="command"):
-    """A command that goes through its stream's gate, to wherever the config then says."""
+    """A command that goes through its stream's gate. The config decides where each attempt goes."""
 
     stream: str
     key: dict[str, str]
@@ -99,8 +99,8 @@ class CommandRecord(_Record, tag="command"):
     opened: int
     served: int
     service_cost: int
-    counts: tuple[float, ...]  # what the cost model learns from
-    payload: bytes  # before `body`
+    counts: tuple[float, ...]  # The counts that the cost model learns from.
+    payload: bytes  # The command's JSON, before `body` or `template` is applied.
     place: tuple[int, int] | None = None  # Its place in the gate.
 
 
@@ -110,7 +110,7 @@ class ProgressRecord(_Record, tag="flight"):
     With no attempts, it is a failed command that someone has put back in the queue.
     """
 
-    command: int  # its record's number
+    command: int  # The number of the command's record.
     first: int
     attempts: int
     not_before: int
@@ -130,13 +130,13 @@ class Attempted(_Record, tag="attempted"):
     stream: str
     key: tuple[str, ...]
     started: int | None  # It is not read.
-    reached: int | None  # None until it is known to have reached the handler
+    reached: int | None  # None until the attempt is known to have reached the handler.
 
 
 class FailureRecord(_Record, tag="failed"):
     """Why a command failed. The command stays until someone retries or drops it."""
 
-    command: int  # its record's number
+    command: int  # The number of the command's record.
     stamp: int
     attempts: int
     cause: str
@@ -148,14 +148,14 @@ class Filters(_Record, tag="filters"):
     """Every filter that the broker's session may hold."""
 
     filters: list[str]
-    done: list[str] = []  # the same, for the session that hears `done`
+    done: list[str] = []  # The filters of the session that receives `done` reports.
 
 
 class Stamp(_Record, tag="stamp"):
     """The time of the last commit."""
 
     stamp: int
-    skew: int = 0  # what must be added to a stamp to give the wall clock's time
+    skew: int = 0  # Wall-clock time minus stamp time, in microseconds.
 
 
 Record = (
@@ -217,7 +217,7 @@ class ChangeBuffer:
         return self._put.get(number)
 
     def put(self, record: Record) -> int:
-        """The record must not change from here on."""
+        """Add a record to the next commit. The caller must not change the record afterwards."""
         self._last += 1
         self._put[self._last] = record
         return self._last

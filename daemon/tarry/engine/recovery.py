@@ -40,14 +40,14 @@ from tarry.errors import ConfigError
 
 
 class Recovered:
-    """A journal's records, sorted by kind. One engine can use it, and empties it."""
+    """A journal's records, sorted by kind. The engine that uses them also removes them."""
 
     def __init__(self, rows: Iterable[Row] = ()) -> None:
-        """`rows` come in the order of their numbers. More may follow through `add`."""
+        """`rows` must be in the order of their numbers. More may follow through `add`."""
         self.last_number = 0
         self.last_stamp = 0
         self.skew = 0
-        self.requests = 0  # How many are pending.
+        self.requests = 0  # The number of pending requests.
         self.filters: list[str] = []
         self.done_filters: list[str] = []
         self.definitions: dict[str, list[Definition]] = defaultdict(list)  # By stream.
@@ -102,7 +102,7 @@ class Recovered:
                 self.superseded.append(number)
 
     def finish(self) -> None:
-        """Check the whole, once every row is in."""
+        """Check that the records are consistent, after every row has been added."""
         for stream in self.pending.keys() - self.definitions.keys():
             raise damaged(self.pending[stream][0][1], f"the definition of stream {stream} is gone")
 
@@ -153,7 +153,7 @@ class Recovered:
                     batch = state.batches.get(request.key)
                 except BadValueError as error:
                     request = Rejection.of(state.stream, error)
-            if isinstance(request, Rejection):  # A user's cost function has changed its mind.
+            if isinstance(request, Rejection):  # A user's cost function now refuses this request.
                 context.reject(stamp, request, topic, payload)
             # Formats 1 and 2 store no deadlines, so a batch may now end in the middle of a record.
             if at == len(record.requests) - 1 and not (batch and batch.adopt(number, record)):
@@ -177,7 +177,8 @@ class Recovered:
         """
         stored = self.pending.pop(stream)
         stored.sort(reverse=True)
-        begun: list[tuple[int, int, int, Pending]] = []  # by the stamp of the next request
+        # Ordered by the stamp of each record's next request.
+        begun: list[tuple[int, int, int, Pending]] = []
         while stored or begun:
             if stored and (not begun or stored[-1][0] <= begun[0][0]):
                 stamp, number, data = stored.pop()
@@ -212,7 +213,7 @@ class Recovered:
 
 
 def defined_by(definition: Definition, settings: Settings, context: EngineContext) -> Stream:
-    """The stream that took the pending requests, as nearly as it can still be had."""
+    """Rebuild the stream that accepted the pending requests, as closely as is still possible."""
     name, present = definition.stream, settings.streams.get(definition.stream)
     if present and present.definition == definition.table:
         return present

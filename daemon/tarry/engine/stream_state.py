@@ -53,13 +53,13 @@ class StreamState:
             self.scheduler.use(self.queue.gate)
         self.pending = 0
         self.memory_bytes = 0
-        self.accepted = 0  # since the engine last counted
+        self.accepted = 0  # Requests accepted since the engine last read this count.
         # The latest arrivals, for the live page: stamp, key, and the deadline after it.
         self.trail: deque[tuple[int, Key, int]] = deque(maxlen=TRAIL)
         self._context = context
         self._commands = commands
         self._unsaved: dict[OpenBatch, Key] = {}
-        self._key_of: dict[str, Key] = {}  # of each pending identity
+        self._key_of: dict[str, Key] = {}  # The key of each pending request, by its identity.
         self._max_bytes = cast(int, stream.caps.max_bytes)
         self._frame = frame_size(stream.name, stream.key_names, bool(stream.start_limits))
         self._lists = stream.keep != "none"
@@ -70,7 +70,7 @@ class StreamState:
         self.save_memory()
 
     def reconfigure(self, stream: Stream, now: int) -> None:
-        """Take up a config that makes the same batches of the same requests.
+        """Apply a config that puts the same requests into the same batches.
 
         Open batches keep the policy and the caps that they opened under.
         """
@@ -89,12 +89,12 @@ class StreamState:
         self.refit()
 
     def refit(self) -> None:
-        """Work out each open batch's room again, since a limit on size has changed."""
+        """Recompute the size to which each open batch may grow, after a size limit has changed."""
         for batch in self.batches.values():
             self._fit(batch)
 
     def identity(self, key: Key, request_id: str | int) -> str:
-        """What tells a request from all others in the stream."""
+        """The text that distinguishes a request from all others in the stream."""
         if self.stream.dedupe_by == "key":
             return encode([*key, str(request_id)]).decode()
         return str(request_id)
@@ -123,9 +123,9 @@ class StreamState:
     def restore(
         self, request: Request, identity: str, arrival: Arrival, due: Due | None, cancelled: bool
     ) -> None:
-        """Take a request from the journal, at its own stamp. Raises BadValueError too.
+        """Restore a request from the journal, at its own stamp. Raises BadValueError.
 
-        Its batch gets the deadline `due` that it had, whatever the policy would choose today.
+        Its batch gets the deadline `due` that it had, whatever the policy would choose now.
         """
         batch, footprint = self._admit(request, identity, arrival, restoring=True)
         if cancelled:
@@ -144,7 +144,7 @@ class StreamState:
         return min((time for time in times if time is not None), default=None)
 
     def advance(self, now: int) -> None:
-        """Serve what was due before `now`. A request stamped `now` could still join the rest."""
+        """Serve the batches due before `now`. A request at `now` can still join the others."""
         for batch in self.scheduler.due(now - 1):
             self._seal(batch)
         gate = self.queue.gate
@@ -156,7 +156,7 @@ class StreamState:
         self._commands.advance(self.queue)
 
     def flush(self, now: int, where: Mapping[str, str]) -> list[int]:
-        """Hasten each batch whose key has the values in `where`, and give each one's size."""
+        """Serve as soon as possible each batch whose key matches `where`. Return their sizes."""
         self.advance(now)
         counts = []
         for key in self.batches.keys_with(where):
@@ -214,7 +214,8 @@ class StreamState:
         self.advance(now)
         entry = b""
         if self._lists:
-            if len(payload) > self._max_bytes:  # encoded, it could take six times that
+            # Check this first, because encoding could make it six times as large.
+            if len(payload) > self._max_bytes:
                 raise BadValueError(
                     f"the payload has {len(payload)} bytes, and max_bytes is {self._max_bytes}"
                 )
@@ -251,7 +252,7 @@ class StreamState:
         return batch.reserve(footprint, entry, gain, batch.room) <= batch.room
 
     def _priced(self, footprint: Footprint, tuning: Tuning) -> Footprint:
-        """The router prices by the written costs, and a batch may go by learned ones."""
+        """Price a request again if its batch uses learned costs. The router uses the config's."""
         if tuning.model is self.stream.cost:
             return footprint
         return tuning.model.footprint(cast(Location, footprint.location))
@@ -259,7 +260,7 @@ class StreamState:
     def _open(
         self, now: int, key: Key, footprint: Footprint, entry: bytes, restoring: bool
     ) -> OpenBatch:
-        """The key's new batch. Any batch that stands in its way is served."""
+        """Open a new batch for the key. If a limit requires it, serve another batch first."""
         batch = self._fresh(key, footprint, entry, self.scheduler.tuning)
         if key in self.batches or not restoring:  # `max_keys` may have been lowered since.
             obstacle = self.scheduler.make_room(now, key, footprint=footprint)
@@ -272,7 +273,7 @@ class StreamState:
         return batch
 
     def _fresh(self, key: Key, footprint: Footprint, entry: bytes, tuning: Tuning) -> OpenBatch:
-        """An empty batch with room for a request."""
+        """Make an empty batch with room for a request."""
         batch = OpenBatch(self.stream, key, self._frame, tuning)
         room = self._room(batch, self._context.max_packet)
         size = batch.reserve(footprint, entry, tuning.model.cover().gain(footprint), room)
@@ -314,7 +315,8 @@ class StreamState:
         """Swap a batch's pending records for its command, within one transaction."""
         stream, context, key = self.stream, self._context, cast(Key, batch.key)
         requests = requests or self.batches[key]
-        if self.batches.get(key) is requests:  # else it went alone
+        # Otherwise this was a free request that was served alone.
+        if self.batches.get(key) is requests:
             self.batches.close(key)
         self._unsaved.pop(requests, None)
         requests.drop_records(context.changes)

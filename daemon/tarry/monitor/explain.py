@@ -92,7 +92,7 @@ def explain_served(stream: Stream, batch: Batch | Recent) -> str:
 
 
 def obstacle_of(state: StreamState, batch: KeyState, now: int) -> str | None:
-    """What keeps a due batch from starting, or None if the batch is not held."""
+    """The reason why a due batch cannot start, or None if the batch is not held."""
     if not batch.held:
         return None
     key = cast(Key, batch.key)

@@ -134,7 +134,7 @@ async def _respond(request: h11.Request, routes: Routes) -> Response:
     try:
         response = routes[path](dict(parse_qsl(query)))
         return response if isinstance(response, Response) else await response
-    except Exception:  # a fault in monitoring must not stop the batching
+    except Exception:  # An error in monitoring must not stop the batching.
         structlog.get_logger().exception("cannot answer", path=path)
         return _refusal(500)
 

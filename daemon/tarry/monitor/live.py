@@ -25,14 +25,15 @@ from tarry.monitor.totals import Excerpt, Recent, StreamTotals, excerpt
 from tarry.monitor.view import View, now_of, states_of
 from tarry.text import clipped
 
-STREAMS = 8  # on one page
-ROWS = 6  # keys on a stream's timeline
-ROWS_KEPT = 2  # of those, for the latest commands and for those in flight, however many are open
+STREAMS = 8  # The most streams on one page.
+ROWS = 6  # The most keys on a stream's timeline.
+# The rows reserved for the latest commands and for those in flight, however many batches are open.
+ROWS_KEPT = 2
 ARRIVALS = 300
 STOPS = 12  # named positions on a line
 SORTED_PIECES = 500  # Listing an open batch sorts its footprint on the daemon's loop.
 WORKERS = 16
-SHARDS = 12  # named for each worker
+SHARDS = 12  # The most shards that are named for each worker.
 
 _MODELS = {Fixed: "fixed", Tree: "tree", Line: "line", Coverage: "coverage"}
 
@@ -170,7 +171,7 @@ def _rows(states: Sequence[StreamState], recent: Sequence[Recent]) -> list[Key]:
 
 
 def _arrivals(states: Sequence[StreamState], rows: Sequence[Key]) -> list[tuple[int, float, float]]:
-    """Oldest first: the key's place in `rows`, the stamp, and the deadline that it set."""
+    """Each arrival's row in `rows`, its stamp and the deadline that it set, oldest first."""
     places = {key: place for place, key in enumerate(rows)}
 
     def interest(state: StreamState) -> tuple[bool, int]:
@@ -243,7 +244,7 @@ def _drawing(model: str, part: Excerpt) -> dict[str, Any]:
             return {"size": part.size, "resources": [clipped(name) for name in names]}
         case "line":
             return {"reach": part.reach or 0}
-    return {}  # what a user's function returns is theirs, and may quote a payload
+    return {}  # The result of a user's function has no known shape, and may quote a payload.
 
 
 def _nodes(paths: Sequence[str], targets: Sequence[Any]) -> list[tuple[int, str, bool]]:
@@ -270,7 +271,7 @@ def _stops(stream: Stream) -> list[tuple[str, float]]:
 
 
 def _row(key: Key) -> str:
-    """An id for a key. Labels cannot serve, because two may be clipped to the same text."""
+    """An id for a key. Its label is not unique, because two may be clipped to the same text."""
     return f"{hash(key):x}"
 
 

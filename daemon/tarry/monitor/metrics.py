@@ -28,7 +28,8 @@ PAUSE = 0.001  # Seconds between two such turns. A command needs several turns o
 
 _HEADING = re.compile(rb"^(# HELP .*\n# TYPE .*\n)", re.MULTILINE)
 _VERSION = version("tarry")
-_STREAMLESS: tuple[Outcome, ...] = ("rejected", "retained")  # of a message that no stream takes
+# The outcomes of a message that no stream takes.
+_STREAMLESS: tuple[Outcome, ...] = ("rejected", "retained")
 _COSTS = {
     "service": "Service cost of the batches served.",
     "wait": "Waiting cost of the batches served: the longest wait in each.",

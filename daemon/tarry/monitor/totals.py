@@ -45,14 +45,16 @@ class CostBound:
         self.bound = 0
         self.overrules = 0
         self._counted: WeakKeyDictionary[Rule, tuple[int, int]] = WeakKeyDictionary()
-        self._policy: Policy | None = None  # of the last batch, since fractions are slow
+        # The last batch's policy is cached, because fractions are slow.
+        self._policy: Policy | None = None
         self._factor: Fraction | None = None
 
     def count(self, served: Served) -> None:
         if served.policy is not self._policy:
             self._policy, self._factor = served.policy, factor(served.policy)
         batch, rule, times = served.batch, served.rule, self._factor
-        if times is None:  # it must neither break nor loosen the promise of a later policy
+        # A policy without a bound must neither break nor loosen the bound of a later policy.
+        if times is None:
             self.bound += batch.cost
             return
         forced = batch.service_cost if batch.forced else 0
@@ -108,10 +110,11 @@ class Excerpt(NamedTuple):
 
 
 def excerpt(service: Any) -> Excerpt:
-    """Shorten a service. That of a user's cost function may be any JSON value."""
+    """Shorten a service. The service of a user's cost function may be any JSON value."""
     match service:
         case {"nodes": list(nodes), "targets": list(targets)}:
-            return Excerpt(len(nodes), nodes[:NAMES], targets[: NAMES + 1])  # the root is no node
+            # The root can be a target, but is not a node.
+            return Excerpt(len(nodes), nodes[:NAMES], targets[: NAMES + 1])
         case {"resources": list(resources)}:
             return Excerpt(len(resources), resources[:NAMES])
         case {"reach": int(reach) | float(reach)}:
@@ -182,8 +185,8 @@ class StreamTotals:
     # The service cost that each size limit forced, and the time that each start limit added.
     by_limit: Counter[str] = field(default_factory=Counter)
     refusals: int = 0
-    deliveries: Counter[str] = field(default_factory=Counter)  # by DELIVERIES
-    predicted: int = 0  # for the commands in `service_times`
+    deliveries: Counter[str] = field(default_factory=Counter)  # The keys are those of DELIVERIES.
+    predicted: int = 0  # The predicted time of the commands in `service_times`.
     service_times: Histogram = field(default_factory=lambda: Histogram(_WAITS))
     done_times: Histogram = field(default_factory=lambda: Histogram(_WAITS))
     request_waits: Histogram = field(default_factory=lambda: Histogram(_WAITS))
@@ -218,11 +221,11 @@ class StreamTotals:
         self.held += batch.held
         if batch.forced:
             self.forced += batch.service_cost
-            if batch.reason != "busy":  # that is counted by how long it was held
+            if batch.reason != "busy":  # A busy batch is counted by how long it was held instead.
                 self.by_limit[batch.reason] += batch.service_cost
         self.batch_sizes.observe(batch.count)
         self.request_waits.observe_since(served.stamps, batch.served)
-        # What fell due while the daemon was down says nothing about its timer.
+        # A batch that fell due while the daemon was down says nothing about the daemon's timer.
         if batch.reason in ("deadline", "max_wait") and batch.served >= started:
             self.lateness.observe(now - batch.served)
         self.recent[served.command_id] = _recent(batch)
@@ -276,7 +279,8 @@ class Totals:
     """The sums of the whole process."""
 
     def __init__(self) -> None:
-        self.streams: dict[str, StreamTotals] = {}  # "" has what belongs to no stream
+        # The name "" has the totals that belong to no stream.
+        self.streams: dict[str, StreamTotals] = {}
         self.commits = Histogram(_DELAYS)
         self.journal_failures = 0
         self.reload_failed = False

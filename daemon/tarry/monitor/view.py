@@ -13,7 +13,7 @@ from tarry.monitor.totals import Totals
 
 
 class SessionView(Protocol):
-    """What monitoring sees of a session."""
+    """The interface through which monitoring reads a session."""
 
     @property
     def engine(self) -> Engine: ...
@@ -26,7 +26,7 @@ class SessionView(Protocol):
 
 
 class Work(Protocol):
-    """What monitoring sees of a standalone daemon or a worker."""
+    """The interface through which monitoring reads a standalone daemon or a worker."""
 
     @property
     def sessions(self) -> Sequence[SessionView]: ...
@@ -43,7 +43,7 @@ class Work(Protocol):
 
 
 class View(Protocol):
-    """What monitoring sees of the process."""
+    """The interface through which monitoring reads the process."""
 
     @property
     def settings(self) -> Settings: ...
@@ -56,18 +56,19 @@ class View(Protocol):
 
     @property
     def problem(self) -> str | None:
-        """Why it is not ready: the work's problem, or else the webhook's."""
+        """Why the process is not ready. A problem of the work comes before one of the webhook."""
 
 
 class Backlog(NamedTuple):
-    """Where a stream's unfinished work is."""
+    """Counts of a stream's unfinished work, by stage."""
 
-    held: int = 0  # batches; the rest are commands
-    outbox: int = 0  # not yet taken by the broker or begun by a handler, with those set aside
+    held: int = 0  # This counts batches. The other fields count commands.
+    # Not yet taken by the broker or begun by a handler. This includes commands set aside.
+    outbox: int = 0
     set_aside: int = 0
     in_flight: int = 0
     retrying: int = 0  # Those in flight or in the outbox that have had a temporary failure.
-    failed: int = 0  # with those set aside
+    failed: int = 0  # This includes commands set aside.
 
 
 def backlog_of(view: View, stream: str) -> Backlog:
@@ -92,7 +93,7 @@ def _backlog(session: SessionView, stream: str) -> Backlog:
 
 
 def now_of(view: View) -> int:
-    """The present, as a stamp. A worker with no shard has only the wall clock."""
+    """The current time, as a stamp. A worker with no shard has only the wall clock."""
     return max((it.now() for it in view.work.sessions), default=time_ns() // 1_000)
 
 

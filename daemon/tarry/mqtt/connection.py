@@ -19,7 +19,7 @@ Done = Callable[[Refusal | None], None]
 
 MAX_WINDOW = 1024
 MAX_PACKET = 1 << 28  # bytes: the most that MQTT's length field can express
-CONNECT_TIMEOUT = 10.0  # seconds to open the socket, and as many again for CONNACK
+CONNECT_TIMEOUT = 10.0  # Seconds to open the socket. The wait for CONNACK has the same limit.
 ANSWER_TIMEOUT = 60.0  # seconds for a response to a request, even if pings are answered
 GOODBYE_TIMEOUT = 0.5
 BACKLOG_TIMEOUT = 5.0  # seconds that the first SUBSCRIBE waits for the end of a backlog

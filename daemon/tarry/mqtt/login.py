@@ -32,7 +32,8 @@ SHARED_ID = "the broker gives every connection of this login the same client id"
 _Attempt = Callable[[float | None], Awaitable[Connection]]  # takes a timeout in seconds
 
 _answered_in_5: set[Address] = set()
-_told_apart: set[tuple[Address, str]] = set()  # client ids known to have their own session
+# The client ids that are known to have their own session.
+_told_apart: set[tuple[Address, str]] = set()
 
 
 @asynccontextmanager

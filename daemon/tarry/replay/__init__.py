@@ -1,1 +1,1 @@
-"""Policies on recorded traffic, beside the exact optimum."""
+"""Replays recorded traffic under several policies, and compares them with the exact optimum."""

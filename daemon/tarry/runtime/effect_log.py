@@ -35,7 +35,7 @@ BRAKE_PAUSE = 60 * SECOND  # The least time between two warnings about one strea
 
 @dataclass(slots=True)
 class _Told:
-    """What the log last said about an open batch."""
+    """The last thing that the log said about an open batch."""
 
     time: int
     deadline: int

@@ -24,13 +24,16 @@ from tarry.runtime.pipeline import Message
 from tarry.runtime.window import BrokerWindow
 from tarry.tasks import Wakeup, race
 
-GROUP = 1_000  # messages that force a commit; enough to make its fixed cost negligible
+# This many messages force a commit. It is enough to make the commit's fixed cost negligible.
+GROUP = 1_000
 TRICKLE = 4  # If a read brings no more messages than this, we do not look for more.
-GATHERING = SECOND // 200  # the limit for `gather`; a scrape or another shard can slow the loop
+# The time limit for `gather`. A scrape or another shard can slow the loop.
+GATHERING = SECOND // 200
 GROUP_BYTES = 2**20
 LONGEST_REST = 15 * SECOND // 1_000  # the longest pause in reading, which delays timestamps
 SHORTEST_REST = 3 * SECOND // 1_000
-HANDFUL = 32  # messages that a rest aims to collect, to share the cost of waking up
+# A pause in reading aims to collect this many messages, which share the cost of waking up.
+HANDFUL = 32
 INBOX_MESSAGES = 2_000
 INBOX_BYTES = 4 * 2**20
 _LONG_TOPIC = 256  # characters

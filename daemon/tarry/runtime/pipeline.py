@@ -1,4 +1,4 @@
-"""The path from messages to commands. Its order of steps is why a crash loses nothing."""
+"""The path from messages to commands. The order of its steps ensures that a crash loses nothing."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
@@ -52,7 +52,7 @@ class Pipeline:
         self._inbox = inbox
         self._now = now
         self._delay = delay
-        # when the delay ends; 0 so that the first step commits the config
+        # When the delay ends. It starts at 0, so that the first step commits the config.
         self._due: int | None = 0
         self._streams: Mapping[str, Stream] | None = None
         self._uncommitted: tuple[Effects, Callable[[], None]] | None = None

@@ -28,8 +28,8 @@ from tarry.store import FencedError, Journal
 from tarry.tasks import Wakeup, race
 
 LONGEST_SLEEP = SECOND  # The loop reports to the heartbeat at least this often.
-REMINDER = 60 * SECOND  # between log lines about a full outbox
-REST_SHARE = 30  # A rest from reading lasts at most 1/30 of the time since the last command.
+REMINDER = 60 * SECOND  # The time between log lines about a full outbox.
+REST_SHARE = 30  # A pause in reading lasts at most 1/30 of the time since the last command.
 COMMIT_RETRY = 0.5  # seconds
 DRAIN_TIME = 1.5  # seconds that a stop waits for the outbox and the handlers
 GOODBYE_TIME = 0.5

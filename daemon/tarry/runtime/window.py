@@ -19,7 +19,9 @@ from tarry.core.durations import SECOND
 
 _MILLISECOND = SECOND // 1_000
 
-NEAR = 0.75  # share of the mark; the rest is for messages sent while our acknowledgement travels
+# The share of the mark that counts as near it. The rest is for messages that are sent while our
+# acknowledgement travels.
+NEAR = 0.75
 SHORTEST_PROBE = 2 * _MILLISECOND
 LONGEST_PROBE = 250 * _MILLISECOND  # the longest that a probe can delay a timestamp
 SUDDEN_SILENCE = 25 * _MILLISECOND

@@ -20,9 +20,10 @@ from tarry.errors import JournalError
 from tarry.store import check_format
 
 _APPLICATION = int.from_bytes(b"Trry")
-_SPARE_BYTES = 4 * 2**20  # of free pages to keep for reuse; the rest go back to the file system
-_SPARE_COMMITS = 16  # commits in a row that must leave pages unused before we give any back
-_LOG_BYTES = 4 * 2**20  # of write-ahead log that trigger a checkpoint
+_SPARE_BYTES = 4 * 2**20  # Free pages to keep for reuse. The rest go back to the file system.
+# Pages are given back only after this many commits in a row have not needed them.
+_SPARE_COMMITS = 16
+_LOG_BYTES = 4 * 2**20  # The size of the write-ahead log that triggers a checkpoint.
 
 # Even the smallest commit rewrites about six pages, so small pages mean less wear on the disk.
 _SCHEMA = f"""

@@ -31,7 +31,8 @@ _SYSLOG = r"\s+(\S+)\s*([^:\[]{1,64}(?=\[|:\s|:$)|)(?:\[\d+\])?:? ?(.*)"
 _SYSLOG_5424 = r" (\S+) (\S+) \S+ \S+ (.*)"
 _PAIR = re.compile(r'(?<![^\s,])([\w@.-]{1,64})=(?:"([^"\\]*+(?:\\.[^"\\]*+)*+)"|([^\s,]*))')
 _LINE_PROTOCOL = re.compile(r"([^\s,=]+)(?:,\S+)? [^\s=]+=.* (\d{10,19})\s*$")
-# How a time must end. This excludes a host called "sun" or a count of 12, which could be a date's.
+# How a time must end. This excludes a host called "sun" or a count of 12, either of which could be
+# mistaken for a part of a date.
 _TIME_END = re.compile(r"(?:[A-Z\])]|[ap]m|\S\d\d|[^\s\d]\d|^\d\d?)$")
 _TRAILING_NUMBER = re.compile(r"\s([^\sa-zA-Z]*\d)$")
 _OFFSET = re.compile(r"[+−-](?:(?:0\d|1[0-4]):?(?:00|30|45)|0\d)|\+1[0-4]")
@@ -174,14 +175,14 @@ def _first_time(starts: Sequence[str]) -> str | None:
     last = _TRAILING_NUMBER.search(time)
     if not last or not _CLOCK.search(time, 0, last.start()):
         return time
-    # A last number that looks like a year or an offset is one only if it does so on every line.
+    # A final number that looks like a year or an offset counts as one only if every line has it.
     shorter = time[: last.start()].rstrip()
     form = re.compile(rf"{shape_of(shorter)}\s+(\S?[\d:]*\d)")
     numbers = [found[2] for start in starts if (found := form.match(start))]
     if _OFFSET.fullmatch(last[1]) and not all(map(_OFFSET.fullmatch, numbers)):
         return shorter
     if _YEAR.fullmatch(last[1]) and kind_of(shorter) == "instant":
-        is_ctime = _WEEKDAY.match(time)  # which always ends in the year
+        is_ctime = _WEEKDAY.match(time)  # This format always ends in the year.
         return time if is_ctime or _are_years(numbers) else shorter
     return time
 

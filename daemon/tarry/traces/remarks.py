@@ -1,4 +1,4 @@
-"""What the user must be told about a trace: the reader's guesses, and the rows it did not use."""
+"""Collects the remarks for the user about a trace: the reader's guesses, and the unused rows."""
 
 from collections.abc import Callable
 

@@ -27,7 +27,7 @@ _NOT_TEXT = {
     b"BZh9": "compressed with bzip2; pipe it through bzcat",
 }
 _JSON_LIST = re.compile(r"\s*(?:\[\s*[{\[]|\{.{0,65536}?:\s*\[\s*\{)")
-# read before `_survey` measures the whole file
+# This much is read before `_survey` measures the whole file.
 _UNSURVEYED_LINES, _UNSURVEYED_TEXT = 100_000, 2**26
 _TELLING = 2**29  # bytes that are enough to estimate the compression ratio
 _BLOCK = 2**20

@@ -111,7 +111,8 @@ class Day(NamedTuple):
 def find_clock(text: str) -> re.Match[str] | None:
     """Find the time of day. The groups are hour, minute, second, fraction, and "a" or "p"."""
     found = _CLOCK.search(text)
-    if found and (found[3] or text[found.start() - 1] not in "+−-"):  # else maybe an offset
+    # Otherwise it may be an offset.
+    if found and (found[3] or text[found.start() - 1] not in "+−-"):
         return found
     return _CLOCK_AFTER_DATE.match(text) or found
 

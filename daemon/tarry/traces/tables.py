@@ -21,7 +21,7 @@ from tarry.traces import source
 from tarry.traces.remarks import Remarks
 from tarry.traces.stamp import find_clock, kind_of
 
-CELLS = 65_536  # in a row
+CELLS = 65_536  # The most cells in a row.
 HEADER_LINES = 100  # lines searched for the header, and rows sampled to judge a column
 
 Lines = Iterator[tuple[int, str]]  # each with its line number
@@ -57,7 +57,8 @@ class Table:
 
     columns: Sequence[str]
     sample: dict[str, list[str]]  # each column's first few non-empty cells
-    rows: Callable[[Sequence[str]], Iterator[Row]]  # reads these columns; the time comes first
+    # This reads the given columns. The time comes first.
+    rows: Callable[[Sequence[str]], Iterator[Row]]
     delimiter: str | None = " "  # None for JSON
     locations: Sequence[str] = ()  # the columns in which this format has its location
     is_free_text: bool = False  # The numbered columns are the words of a message.

@@ -33,7 +33,7 @@ _NEVER = {
     for shift in (-1, 0, 1)
 }
 
-DATES = 100_000  # distinct spellings of a date and its zone
+DATES = 100_000  # The most distinct spellings of a date and its zone.
 
 _ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?"
 _ISO_WALL = re.compile(_ISO, re.ASCII)

@@ -35,7 +35,7 @@ from tarry.traces.wall_clock import time_zone
 
 @dataclass(frozen=True, kw_only=True)
 class Hints:
-    """What the user's flags say about the file. Everything else is detected."""
+    """The user's flags that describe the file. Everything else is detected."""
 
     stream: str | None = None
     time_columns: Sequence[str] = ()

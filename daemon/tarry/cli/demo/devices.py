@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 # A burst: for each request, the seconds since the one before, and its topic and payload.
 _Burst = Iterator[tuple[float, str, object]]
-_Story = Callable[[Random, str, int], _Burst]  # from a key, and how many bursts came before
+_Story = Callable[[Random, str, int], _Burst]  # It takes a key, and the number of earlier bursts.
 
 _PAGES = {
     "blog": ("feed", "launch", "tags", "archive"),
@@ -63,13 +63,13 @@ def _device(story: _Story, key: str, start: float) -> Iterator[Message]:
 
 
 def _author(random: Random, _key: str, _turn: int) -> _Burst:
-    """Saves several files at once."""
+    """An author saves several files at once."""
     for _ in range(random.randint(4, 7)):
         yield random.uniform(0.03, 0.15), f"site/saved/{random.choice(_PAGES['blog'])}.md", {}
 
 
 def _editor(random: Random, site: str, turn: int) -> _Burst:
-    """Saves pages, mostly in one section. Now and then an import outlasts max_wait."""
+    """An editor saves pages, mostly in one section. Sometimes an import outlasts max_wait."""
     importing = site == "us" and turn % 5 == 2
     section = random.choice([*_PAGES])
     for _ in range(45 if importing else random.randint(5, 12)):
@@ -80,7 +80,7 @@ def _editor(random: Random, site: str, turn: int) -> _Burst:
 
 
 def _nurses(random: Random, corridor: str, turn: int) -> _Burst:
-    """Call from neighbouring rooms. Now and then one cannot wait, or names an unknown room."""
+    """Nurses call from nearby rooms. Sometimes a call is urgent, or names an unknown room."""
     topic, rooms = f"ward/{corridor}/call", _ROOMS[: random.randint(2, len(_ROOMS))]
     for _ in range(random.randint(4, 7)):
         yield random.uniform(0.1, 0.55), topic, {"room": random.choice(rooms)}
@@ -93,7 +93,7 @@ def _nurses(random: Random, corridor: str, turn: int) -> _Burst:
 
 
 def _developers(random: Random, repo: str, _turn: int) -> _Burst:
-    """Merge a stack of commits that touch much the same targets."""
+    """Developers merge a stack of commits that touch mostly the same targets."""
     touched = random.sample(_TARGETS, 3)
     for _ in range(random.randint(4, 9)):
         push = {

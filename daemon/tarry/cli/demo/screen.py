@@ -41,7 +41,7 @@ class _Console(Console):
     """The terminal that the demo prints on."""
 
     def on_broken_pipe(self) -> None:
-        raise BrokenPipeError  # rich would exit on the spot, with the daemon still running
+        raise BrokenPipeError  # Otherwise rich would exit at once, with the daemon still running.
 
 
 class Screen:

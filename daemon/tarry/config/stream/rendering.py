@@ -1,4 +1,4 @@
-"""What `body` and `template` share: JSON with exact numbers, and a measure of work.
+"""The parts that `body` and `template` share: JSON with exact numbers, and a measure of work.
 
 The engine reads no clock, so the time that rendering takes is counted in steps. A step is about one
 simple operation. Counting also makes the result repeatable: a command that renders once renders
@@ -19,7 +19,7 @@ Work = Generator[int, None, T]
 
 SLICE_STEPS = 20_000  # Work pauses after about this many steps.
 
-# A command may take the base, and more for each of its bytes.
+# A command may take this many steps, plus some more for each of its bytes.
 _BASE_STEPS = 1_000_000
 _STEPS_PER_BYTE = 24
 _UNPAUSED_STEPS_PER_BYTE = 4
@@ -56,7 +56,7 @@ class Meter:
         self._room = self._stretch_limit  # The most that `_stretch` may reach.
 
     def spend(self, steps: int) -> None:
-        """Pay for an operation. One that would pass a limit is refused before it starts."""
+        """Count an operation's steps. If they would exceed a limit, refuse it before it starts."""
         if self._stretch + steps > self._room:
             limit = self.limit if self._room == self._left else self._stretch_limit
             raise LimitError(

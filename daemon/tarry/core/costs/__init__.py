@@ -1,1 +1,1 @@
-"""Cost models: what one service for a set of requests costs."""
+"""Cost models, which give the cost of one service for a set of requests."""

@@ -13,7 +13,7 @@ from tarry.core.values import short_repr
 
 SERVICE_NESTING = 32
 
-# From how many requests each location has, to seconds or to (seconds, service).
+# A function from the number of requests at each location to seconds, or to (seconds, service).
 CostFunction = Callable[[Counter[str]], object]
 
 _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
@@ -28,22 +28,22 @@ class Evaluation(NamedTuple):
 
     cost: int
     service: Any
-    size: int  # no fewer bytes than the service takes in a command
+    size: int  # An upper bound on the bytes that the service takes in a command.
 
 
 def value(function: CostFunction, requests: Mapping[str, int]) -> int:
-    """The cost in microseconds. Raises BadLocationError, whatever goes wrong."""
+    """Return the cost in microseconds. Any failure raises BadLocationError."""
     return _ask(function, requests)[0]
 
 
 def evaluate_cost(function: CostFunction, requests: Mapping[str, int]) -> Evaluation:
-    """The cost and the service. Raises BadLocationError, whatever goes wrong."""
+    """Return the cost and the service. Any failure raises BadLocationError."""
     cost, service = _ask(function, requests)
     try:
         text = _encode(service)
-        # Only in this range does a command spell a number out at greater length than `json`.
+        # Only in this range does a command write a number with more characters than `json` does.
         size = len(text.encode()) + 2 * text.count("e-05")
-        service = json.loads(text)  # our own copy: the function may go on to change its own
+        service = json.loads(text)  # Make a copy, because the function may later change its own.
     except Exception as error:
         raise BadLocationError(
             "the cost function's service is not JSON: …", describe_error(error)
@@ -73,7 +73,7 @@ def _ask(function: CostFunction, requests: Mapping[str, int]) -> tuple[int, obje
         if is_number and 0 <= float(seconds) <= LONGEST // SECOND:
             return round(float(seconds) * SECOND), service
         returned = short_repr(seconds)
-    except (NoAnswerError, KeyboardInterrupt):  # the second is Ctrl-C during a replay
+    except (NoAnswerError, KeyboardInterrupt):  # KeyboardInterrupt is Ctrl-C during a replay.
         raise
     except BaseException as error:
         raise BadLocationError("the cost function raised …", describe_error(error)) from None

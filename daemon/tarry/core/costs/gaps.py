@@ -1,15 +1,15 @@
-"""The paper's dynamic program, without its scan.
+"""The paper's dynamic program, computed without scanning earlier arrivals.
 
-Let f(p) be the cost of the best schedule whose last batch starts at arrival p, so that
-D = min f. Keep only the starts that can still win: f falls strictly along them, and the last is
-the best. The difference between two neighbours begins as the idle time between two arrivals.
+Let f(p) be the cost of the best schedule whose last batch starts at arrival p, so that D = min f.
+Keep only the starts that can still win: f falls strictly along them, and the last is the best. The
+difference between two neighbours begins as the idle time between two arrivals.
 
-Using a resource of weight w again adds w to f for each start after its last use. That eats up to
-w of the differences since then, earliest first, and D grows by what was eaten. So the whole
-program is this: **idle time is paid for by the resources that are used on both sides of it.**
+Using a resource of weight w again adds w to f for each start after its last use. This cancels up to
+w of the differences since then, earliest first, and D grows by the amount cancelled. In short, idle
+time is paid for by the resources that are used on both sides of it.
 
-Each resource holds the `Gap` that follows its last use. A gap that is paid off is skipped from
-then on, as in union-find, and so the work for an arrival does not grow with the batch.
+Each resource holds the `Gap` that follows its last use. A gap that is paid off is skipped from then
+on, as in union-find, and so the work for an arrival does not grow with the batch.
 docs/guarantees.md has the proof.
 """
 
@@ -28,7 +28,7 @@ class Gap:
         self.next: Gap | None = None
 
     def first_unpaid(self) -> "Gap":
-        """The first gap from here on that is unpaid or has not ended. It halves the path to it."""
+        """Find the first gap from here on that is unpaid or has not ended, with path halving."""
         gap = self
         while not gap.unpaid and (following := gap.next):
             if following.unpaid or not following.next:
@@ -53,7 +53,8 @@ class GapBlock(ABC):
         self._newest = Gap()
         self._ended: list[Gap] = []
         self._made = 0  # gaps ended since the last pruning
-        self._unpaid = 0  # in all; while there is none, using a resource again changes nothing
+        # The total unpaid time. While it is 0, using a resource again changes nothing.
+        self._unpaid = 0
 
     def last_start(self) -> int:
         ended = self._ended
@@ -97,9 +98,10 @@ class GapBlock(ABC):
         self._unpaid -= weight - left
 
     def _prune(self) -> None:
-        """Merge gaps with no last use between them: whatever reaches one reaches the other.
+        """Merge gaps that have no last use between them, since every resource reaches both or
+        neither.
 
-        This is what makes memory follow the footprint and not the number of requests.
+        This keeps memory proportional to the number of resources, not to the number of requests.
         """
         last_uses = {gap.first_unpaid() for gap in self._last_uses()}
         kept: list[Gap] = []

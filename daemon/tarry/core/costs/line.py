@@ -26,7 +26,8 @@ class _LineBlock(GapBlock):
 
     def __init__(self, now: int, setup: int) -> None:
         super().__init__(now, setup)
-        self._stretches: list[tuple[int, Gap]] = []  # (far end as a cost, gap after), nearest last
+        # Each stretch's far end as a cost, and the gap after its last use. The nearest is last.
+        self._stretches: list[tuple[int, Gap]] = []
 
     def add(self, now: int, footprint: Footprint) -> None:
         if not self.service:

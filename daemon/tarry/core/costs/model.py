@@ -1,4 +1,4 @@
-"""What the scheduler needs of a cost model."""
+"""The interface between the scheduler and a cost model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -20,22 +20,23 @@ class BadLocationError(BadValueError):
 class Footprint:
     """A location, checked and priced."""
 
-    location: Hashable  # in one spelling, however the request wrote it
-    cost: int  # of serving it alone
+    location: Hashable  # The canonical form, however the request wrote it.
+    cost: int  # The cost of serving it alone.
     pieces: tuple[tuple[str, int], ...] = ()  # the edges or resources it needs, with weights
-    weighed: tuple[tuple[str | bytes, int], ...] = ()  # those not free, as an account names them
+    # The pieces that are not free, under the names that an account uses.
+    weighed: tuple[tuple[str | bytes, int], ...] = ()
 
     @property
     def locations(self) -> tuple[Hashable, ...]:
-        """What `max_locations` counts: the location, or each resource of a coverage request."""
+        """The items that `max_locations` counts: the location, or each resource under coverage."""
         return self.location if isinstance(self.location, tuple) else (self.location,)
 
 
 class Gain(NamedTuple):
-    """What one more request would add to a service."""
+    """The growth of a service if one more request is added."""
 
     names: Sequence[str] = ()  # nodes or resources
-    other_bytes: int = 0  # of a service that is no list of names
+    other_bytes: int = 0  # The added size of a service that is not a list of names.
 
 
 NO_GAIN = Gain()
@@ -47,7 +48,7 @@ class Block(Protocol):
     opened: int  # a_s: the first arrival
     service: int  # C: the cost of one service for them all
     optimum: int  # D: the cost of their best schedule
-    pieces: int  # what the block has to remember
+    pieces: int  # The number of pieces that the block keeps in memory.
 
     def add(self, now: int, footprint: Footprint) -> None: ...
 
@@ -64,7 +65,7 @@ class Cover(Protocol):
     def add(self, footprint: Footprint) -> None: ...
 
     def gain(self, footprint: Footprint) -> Gain:
-        """What `add` would put into the service, so that its size is known ahead."""
+        """The growth that `add` would cause, so that the service's size is known in advance."""
 
     def service(self) -> Any: ...
 
@@ -105,12 +106,12 @@ class CostModel(ABC):
 class LinearModel(CostModel):
     """A model whose cost is linear in a few counts, so that their weights can be learned."""
 
-    weights: tuple[int, ...]  # of each count; the first is the setup, whose count is 1
+    weights: tuple[int, ...]  # One for each count. The first is the setup, whose count is 1.
     named: Mapping[str, int]  # the weights of single edges or resources, which are never learned
 
     @abstractmethod
     def counts(self, service: Any) -> tuple[int, list[float]]:
-        """What a service's `named` parts cost, and how often it needs each of `weights`."""
+        """The cost of a service's `named` parts, and its count for each of the `weights`."""
 
     @abstractmethod
     def reweighted(self, weights: Sequence[int]) -> "LinearModel":

@@ -1,8 +1,8 @@
-"""The python model: a user's own function, known only by its answers.
+"""The python model, whose costs come from a user's own function.
 
-`footprint` and `gain` raise BadLocationError when the function fails, and that rejects the
-request. Past them nothing raises: a request that cannot be priced along with others is taken to
-add its whole cost, which is the most that a submodular function can ask.
+`footprint` and `gain` raise BadLocationError when the function fails, which rejects the request.
+After those calls nothing raises. If a request cannot be priced together with others, it is assumed
+to add its whole cost, which is the most that a submodular function can charge.
 """
 
 import json
@@ -16,8 +16,9 @@ from tarry.core.costs.model import NO_GAIN, BadLocationError, CostModel, Footpri
 from tarry.core.limits import NAME_LENGTH, PIECE_TEXT
 from tarry.core.values import plain_text, short_repr
 
-PYTHON_PIECES = 1_000  # what one key remembers: a piece a location, and its live starts
-START_PIECES = 10  # a live start counts for more, as each is one more call for every request
+# The most that one key keeps. Each location is one piece, and live starts count too.
+PYTHON_PIECES = 1_000
+START_PIECES = 10  # The pieces for each live start, since it adds a call for every request.
 
 
 @dataclass(slots=True)
@@ -66,7 +67,8 @@ class _PythonBlock:
 
     def _reprice(self, alone: int) -> None:
         requests: Counter[str] = Counter()
-        hung = False  # then it is not asked about the larger batches, which could hang it again
+        # After a timeout, skip the larger batches, which could hang the function again.
+        hung = False
         for start in reversed(self._starts):
             requests.update(start.requests)
             service = start.service + alone
@@ -78,7 +80,7 @@ class _PythonBlock:
             start.service = service
 
     def _prune(self) -> None:
-        """A later start never gains less than an earlier one, so once behind it is out."""
+        """Drop each start that costs at least as much as an earlier one. It cannot catch up."""
         live = self._starts[:1]
         for start in self._starts[1:]:
             if start.score < live[-1].score:
@@ -100,8 +102,9 @@ class _PythonCover:
         self._function = function
         self._requests: Counter[str] = Counter()
         self._service: Any = None
-        self._room = 0  # the largest that the service has been, which `gain` has announced
-        self._offer: tuple[str, Evaluation] | None = None  # so that `add` keeps what `gain` checked
+        self._room = 0  # The largest size that `gain` has announced for the service.
+        # This lets `add` reuse the result that `gain` checked.
+        self._offer: tuple[str, Evaluation] | None = None
 
     def add(self, footprint: Footprint) -> None:
         location = str(footprint.location)
@@ -109,7 +112,7 @@ class _PythonCover:
             self.cost, self._service, size = self._with(location)
             self._room = max(self._room, size)
         except BadLocationError:
-            # No service is better than one that leaves a request out.
+            # Report no service, because the previous one would leave this request out.
             self.cost, self._service = self.cost + footprint.cost, None
         if location not in self._requests:
             self.pieces += 1 + len(location) // PIECE_TEXT
@@ -154,7 +157,7 @@ class PythonCost(CostModel):
 
 
 def _as_text(location: Location) -> str:
-    """One spelling, be the location from a topic, a payload, a trace or the config."""
+    """The canonical text of a location, whether from a topic, a payload, a trace or the config."""
     if location is None:
         return ""
     if isinstance(location, list | tuple) and all(isinstance(part, str) for part in location):

@@ -19,13 +19,14 @@ from tarry.core.durations import microseconds, spell
 from tarry.core.limits import DIGESTED_TEXT, NAME_LENGTH, PIECE_TEXT, REQUEST_RESOURCES, TREE_DEPTH
 from tarry.core.values import plain_text, short_repr
 
-_UNWRITTEN_LEVELS = 8  # how many levels can be learned of a tree that gives none
+_UNWRITTEN_LEVELS = 8  # The number of levels that can be learned for a tree that lists none.
 
 
 class _ResourceBlock(GapBlock):
     """A block of named resources.
 
-    Among many keys, most have a single request. So its table is made only for a second one.
+    When there are many keys, most have a single request. So the table of resources is made only
+    when a second request arrives.
     """
 
     __slots__ = ("_after", "_first")
@@ -204,8 +205,9 @@ class Fixed(_ResourceModel):
 class Tree(_ResourceModel):
     """A service costs `setup` plus each edge on the way to its requests, once.
 
-    A location is a path such as "shop/cart", or its levels. An edge is named by the path of its
-    lower end. It weighs its entry in `edges`, else its depth's entry in `levels`, else nothing.
+    A location is a path such as "shop/cart", or a list of its levels. The edge from "shop" to
+    "shop/cart" is named "shop/cart". An edge's weight is its entry in `edges`, or else its depth's
+    entry in `levels`, or else 0.
     """
 
     def __init__(
@@ -321,7 +323,7 @@ def roots_of(targets: Sequence[str]) -> list[str]:
 
 
 def _short(name: str) -> str | bytes:
-    """A name, or a long one's digest. An account outlasts its batch, and any limit on that."""
+    """The name, or a digest if it is long. An account outlives its batch's limit on size."""
     if len(name) <= DIGESTED_TEXT:
         return name
     return blake2b(name.encode(errors="surrogatepass"), digest_size=16).digest()

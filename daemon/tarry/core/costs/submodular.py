@@ -1,6 +1,6 @@
-"""Searching a user's function for a breach of what the guarantees assume.
+"""Checks whether a user's cost function has the properties that the guarantees assume.
 
-The search is a seeded sample: it can show that a function is wrong, never that it is right.
+The search is a seeded sample. It can show that a function is wrong, but never that it is right.
 """
 
 import random
@@ -17,8 +17,9 @@ from tarry.core.values import short_repr
 _GUESSES = ("a", "b", "c", "a/b", "a/c", "b/a/c", "1", "2", "3.5", "10", "")
 _ENOUGH = 4  # with fewer locations than this, the guesses are tried too
 _MOST = 1_000
-# (walks, steps in each, locations in each): one location for prices that change at a quantity,
-# and several for how they mix. The walks that give the plainest examples come first.
+# Each entry gives the number of walks, and the steps and locations in each walk. One location finds
+# prices that change at some quantity, and several find prices that interact. The walks that give
+# the simplest examples come first.
 _WALKS = ((16, 128, 1), (200, 4, 3), (8, 64, 32), (1, 1_024, 1))
 
 _Trial = tuple[Counter[str], str, str]  # a batch, and two more requests
@@ -61,7 +62,7 @@ def _trials(known: list[str]) -> Iterator[_Trial]:
     draw = random.Random(0)
     for walks, steps, width in _WALKS:
         for walk in range(walks):
-            # The locations lead in turn, so that chance leaves none of the first ones out.
+            # Each location takes its turn as the first, so that none of the early ones is missed.
             chosen = [known[walk % len(known)], *draw.choices(known, k=width - 1)]
             batch: Counter[str] = Counter()
             for _ in range(steps):
@@ -80,7 +81,7 @@ def _shrunk(model: PythonCost, batch: Counter[str], first: str, second: str) -> 
 
 
 def _breach(model: PythonCost, batch: Counter[str], first: str, second: str) -> str | None:
-    """Diminishing returns for every such step is the same as submodularity."""
+    """Check one step for diminishing returns. That holds everywhere only if it is submodular."""
     batches = [batch + Counter(more) for more in ([], [first], [second], [first, second])]
     costs = []
     for requests in batches:

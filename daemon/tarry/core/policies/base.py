@@ -1,4 +1,4 @@
-"""What the scheduler needs of a policy."""
+"""The interface between the scheduler and a policy."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -13,18 +13,18 @@ Memory = Mapping[str, str]
 
 
 class Rule(ABC):
-    """A policy at work on one stream."""
+    """A policy's state and decisions for one stream."""
 
     theta: Fraction | None = None
-    overruled = 0  # how often a guard has refused its advice
-    surplus = 0  # what its bound allows beyond a multiple of the optimum, F and H
+    overruled = 0  # How often a guard has overruled the advice.
+    surplus = 0  # The cost that its bound allows beyond a multiple of the optimum, F and H.
 
     @abstractmethod
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
         """The deadline before caps. `state` already holds the request."""
 
     def behind(self, gate: Gate) -> None:  # noqa: B027
-        """From here on, commands start through this gate."""
+        """Tell the rule that later commands start through this gate."""
 
     def held(self, state: KeyState, now: int, footprint: Footprint) -> None:  # noqa: B027
         """A request that is not free has joined a held batch, which gets no new deadline."""
@@ -42,7 +42,7 @@ class Rule(ABC):
         """The scheduler forgets a key, and its account."""
 
     def memory(self) -> Memory:
-        """What `Policy.start` needs after a restart. The journal stores it, so keys are forever."""
+        """The state for `Policy.start` after a restart. It is journalled, so never rename a key."""
         return {}
 
     def memory_for_new_costs(self) -> Memory:
@@ -51,7 +51,7 @@ class Rule(ABC):
 
 
 class Policy(ABC):
-    """A choice of rule. `str` spells it as the config does; the methods are for the scheduler."""
+    """A kind of rule. `str` gives its spelling in the config. The methods are for the scheduler."""
 
     @abstractmethod
     def start(self, model: CostModel, caps: Caps, memory: Memory) -> Rule: ...

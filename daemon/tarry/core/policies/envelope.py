@@ -12,7 +12,7 @@ from tarry.core.policies.base import Memory, Policy, Rule
 
 
 class EnvelopeRule(Rule):
-    """DP-Envelope(θ) at work on one stream."""
+    """DP-Envelope(θ) for one stream."""
 
     theta: Fraction
 
@@ -24,7 +24,7 @@ class EnvelopeRule(Rule):
     def deadline(self, state: KeyState, now: int, footprint: Footprint) -> int:
         block = state.block
         if block is None:
-            # A batch that opens with the account ends no later, so one program serves both.
+            # A batch that opens together with the account ends no later, so both share one block.
             shared = state.optimum == state.account.optimum
             block = state.block = state.account if shared else self._model.block(now)
         if block is not state.account:
@@ -45,7 +45,7 @@ class Envelope(Policy):
 
     def __init__(self, theta: Fraction | float | str = 1) -> None:
         try:
-            # Through text, so that 0.1 is one tenth; the exponent is what could make it slow.
+            # Convert through text, so that 0.1 is one tenth. A large exponent could make this slow.
             text = f"{theta:.17f}" if isinstance(theta, float) and theta < 1e-4 else str(theta)
             exact = None if "e" in text.lower() or len(text) > 64 else Fraction(text)
         except (ValueError, ZeroDivisionError):
@@ -70,7 +70,7 @@ class _ShiftRule(EnvelopeRule):
 
 @dataclass(frozen=True, kw_only=True)
 class GlobalShift(Policy):
-    """DP-Envelope(Θ), with one Θ for ever, drawn with density e^θ / (e − 1)."""
+    """DP-Envelope(Θ), where Θ is drawn once, with density e^θ / (e − 1)."""
 
     seed: int | None = None
 

@@ -41,7 +41,7 @@ _USED_HEADERS = (b"connection", b"content-encoding", b"content-type", b"date", b
 
 @dataclass(slots=True)
 class Exchange:
-    """What happened on the wire during one request."""
+    """A record of the events on the wire during one request."""
 
     connected: bool = False  # Whether the request got a connection, and so may have arrived.
     misframed: bool = False  # Whether the body contradicted its stated length or its chunks.
@@ -79,7 +79,8 @@ class _Protocol(ResponseHandler):
         self._opened = monotonic()
         self._reused = False
         self._exchange: Exchange | None = None  # None while a proxy sets up a tunnel.
-        self._head: bytes | None = None  # What has arrived so far, while a head is awaited.
+        # The bytes received so far, while waiting for a response's head.
+        self._head: bytes | None = None
 
     def begin(self, exchange: Exchange) -> None:
         """Prepare for the response to a new request."""

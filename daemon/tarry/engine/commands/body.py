@@ -46,11 +46,11 @@ Indexes = Sequence[int]  # Positions in a command's list of requests, in rising 
 
 
 class Body(NamedTuple):
-    """What to send for a command."""
+    """The content and headers to send for a command."""
 
     content: bytes
     is_json: bool
-    headers: Mapping[str, str] = {}  # Only those that come from a template.
+    headers: Mapping[str, str] = {}  # Only the headers that come from a template.
 
 
 class Parts(NamedTuple):
@@ -60,7 +60,7 @@ class Parts(NamedTuple):
     to_send: bytes
     rest: bytes
     rest_id: str
-    error: BadValueError | None  # Why the rest has failed. With None, the rest is sent next.
+    error: BadValueError | None  # Why the rest has failed. None means that the rest is sent next.
 
 
 def render(stream: Stream, key: Mapping[str, str], command: bytes) -> Work[Body]:
@@ -81,7 +81,7 @@ def prepare(stream: Stream, key: Mapping[str, str], command: bytes) -> Work[Body
 
 
 def _check_key(stream: Stream, key: Mapping[str, str]) -> None:
-    """The command may be from an earlier config, whose keys had other names or other rules."""
+    """Check the key again, because the command may be from a config with other rules for keys."""
     fits = not stream.done or tuple(key) == stream.key_names
     try:
         match stream.destination:
@@ -106,7 +106,10 @@ def _decode(stream: Stream, command: bytes) -> Decoded:
 
 
 def _render(stream: Stream, command: Decoded, size: int, plain: bytes = b"") -> Work[Body]:
-    """Render a command of about `size` bytes. `plain` is the content if there is no other."""
+    """Render a command of about `size` bytes.
+
+    `plain` is the content to send if the stream has neither `body` nor `template`.
+    """
     meter = Meter(size)
     meter.spend(_RENDERING_STEPS + size // _BYTES_PER_STEP)
     try:
@@ -219,7 +222,7 @@ class _Search:
         return Parts(body, to_send, rest, rest_id, error)
 
     def _bad_requests(self, error: BadValueError) -> Work[dict[int, BadValueError]]:
-        """The error of each request that has to be left out."""
+        """Return the error of each request that has to be left out."""
         errors = yield from self._halve(self._everything, error, anchor=[])
         rest = [index for index in self._everything if index not in errors]
         if len(rest) < 2:

@@ -1,4 +1,4 @@
-"""What the shell tells the engine about each attempt."""
+"""Takes the shell's reports on each attempt, and applies them in the engine's next step."""
 
 import json
 import re
@@ -20,7 +20,7 @@ _COMMAND_ID = re.compile(r"""["']command["']\s*:\s*["'](\w+)["']""")
 
 
 class Deliveries:
-    """The way in for answers from programs, servers, the broker and consumers.
+    """The entry point for answers from programs, servers, the broker and consumers.
 
     An answer can come at any moment, even during a commit. So it waits here until `apply` gives it
     the engine's time. An answer about an attempt that has already ended is ignored.
@@ -45,7 +45,7 @@ class Deliveries:
                 streams.add(command.stream)
         return streams
 
-    # From a program or a URL.
+    # Answers from a program or a URL.
 
     def reached(self, attempt: int) -> None:
         """The program has started."""
@@ -54,7 +54,7 @@ class Deliveries:
     def finished(self, attempt: int, result: Result, took: int) -> None:
         self._answer(attempt, partial(self._commands.finish, result=result, took=took))
 
-    # From the broker, about a message of the outbox.
+    # Answers from the broker, about a message of the outbox.
 
     def written(self, number: int) -> None:
         """The message has been written to the socket."""
@@ -101,7 +101,7 @@ class Deliveries:
             self._replace(later, split(command, below) if doomed else [command])
         return True
 
-    # From a consumer.
+    # Answers from a consumer.
 
     def hear(self, stamp: int, topic: str, payload: bytes) -> None:
         """Take a message on a `done` topic."""

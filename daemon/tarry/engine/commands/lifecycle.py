@@ -39,7 +39,7 @@ class Lifecycle:
     def __init__(self, context: EngineContext) -> None:
         self.queues: dict[str, CommandQueue] = {}
         self.failed = FailedCommands()
-        self.attempts: dict[int, Command] = {}  # Those that are under way, by attempt number.
+        self.attempts: dict[int, Command] = {}  # The commands being attempted, by attempt number.
         self.refused: Counter[str] = Counter()  # Direct commands that are backing off, by stream.
         self.turns = Turns()
         self._context = context
@@ -285,7 +285,7 @@ class Lifecycle:
         self._announce(command, "retried", result, retry_in=delay)
 
     def _back_off(self, command: Command, cause: str | None, until: int, not_before: int) -> None:
-        """Without a `cause`, the attempt did not fail, and is only being replaced."""
+        """Schedule another attempt. Without a `cause`, the last one was only replaced."""
         queue = self.queues[command.stream]
         self._end_attempt(command)
         command.move_to(State.BACKING_OFF)
@@ -380,7 +380,7 @@ class Lifecycle:
     # Reloads and restarts.
 
     def reconfigure(self, streams: Mapping[str, Stream]) -> None:
-        """Send every later attempt where these streams say.
+        """Send every later attempt to the destinations of these streams.
 
         A reload often follows a fix. So it releases the brake, ends each backoff that the
         destination did not ask for, and retries the direct commands that the broker rejected.
@@ -464,7 +464,7 @@ class Lifecycle:
         self._announce(command, "retried", Result("retry", INTERRUPTED), retry_in=delay)
 
     def readdress(self, message: Outgoing) -> Outgoing:
-        """A direct command for the present config's topic, since the broker refused its own."""
+        """Give a direct command the current config's topic, after the broker refused its own."""
         queue = self.queues.get(message.stream or "")
         if queue is None or len(message.key) != len(queue.stream.key_names):
             return message
@@ -498,7 +498,7 @@ class Lifecycle:
         command.wants_report = command.written = False
 
     def _leave_flight(self, command: Command) -> None:
-        """End the command's attempt, and let its key go on."""
+        """End the command's attempt, so that its key's next command can start."""
         self._end_attempt(command)
         if command.direct:
             self.refused[command.stream] -= command.state is State.BACKING_OFF
@@ -539,7 +539,10 @@ class Lifecycle:
 def _direct_message(
     stream: Stream, key: Key, record: CommandRecord, turns: Turns
 ) -> Outgoing | None:
-    """The message for a command, or None if rendering fails or is slow. The queue handles those."""
+    """Build a command's MQTT message. Return None if rendering fails or is slow.
+
+    The caller then puts the command in the queue, which handles both cases.
+    """
     publish = stream.destination
     assert isinstance(publish, Publish)
     body = record.payload

@@ -91,7 +91,7 @@ class Outbox:
         self._forget(message)
 
     def refused(self, number: int, now: int, message: Outgoing) -> None:
-        """Send `message` later in its place. Only commands of the same stream and key wait."""
+        """Retry `message` later, in the same position. Only its stream and key wait for it."""
         self.size += _size(message) - _size(self._answered(number))
         queue = message.stream, message.key
         first = queue not in self._blocked

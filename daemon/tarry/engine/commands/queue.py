@@ -34,11 +34,13 @@ class CommandQueue:
         self.gate = Gate(stream.start_limits, now)
         self.recent = RecentAttempts(stream.name, self.gate, changes)
         self.in_flight: dict[Key, Command] = {}  # From the first attempt until the end.
-        self.retrying: dict[Key, Command] = {}  # Those in flight that have had a temporary failure.
-        self.awaiting: OrderedDict[Key, Command] = OrderedDict()  # A report. Oldest first.
+        # Commands in flight that have had a temporary failure.
+        self.retrying: dict[Key, Command] = {}
+        # Commands that wait for a report on the `done` topic, oldest first.
+        self.awaiting: OrderedDict[Key, Command] = OrderedDict()
         self.waiting = 0
-        self.last_cause = ""  # Of the latest temporary failure. It explains the brake.
-        # This is told each finished command whose duration is known.
+        self.last_cause = ""  # The cause of the latest temporary failure. It explains the brake.
+        # This is called for each finished command whose duration is known.
         self.on_done: Callable[[CommandRecord, int], None] = lambda _record, _took: None
         self._waiting: dict[Key, list[Command]] = {}
         self._waiting_bytes = 0
@@ -109,7 +111,8 @@ class RecentAttempts:
         self._stream = stream
         self._gate = gate
         self._changes = changes
-        self._on_the_way: dict[Key, int | None] = {}  # The number of each one's record, if any.
+        # The record number of each key's attempt, if it has a record.
+        self._on_the_way: dict[Key, int | None] = {}
         self._reached: deque[tuple[int, Key, int]] = deque()  # The time, key and record number.
 
     def start(self, now: int, key: Key) -> None:
@@ -119,7 +122,7 @@ class RecentAttempts:
     def change_limits(self, now: int, limits: StartLimits) -> None:
         self._gate.change(now, limits, self._history())
         for key, number in self._on_the_way.items():
-            if number is None:  # It started when nothing counted it.
+            if number is None:  # The stream had no such limit when the attempt started.
                 self.start(now, key)
 
     def reach(self, now: int, key: Key) -> None:
@@ -134,7 +137,7 @@ class RecentAttempts:
         self._changes.drop(self._on_the_way.pop(key))
 
     def restore(self, now: int, records: Iterable[tuple[int, Attempted]]) -> None:
-        """An attempt that was on its way may have arrived at any time until `now`."""
+        """Restore the attempts. One that was under way may have arrived at any time until `now`."""
         for number, record in sorted(records, key=lambda it: it[1].reached or now):
             if record.reached is None:
                 self._changes.drop(number)
@@ -170,8 +173,9 @@ class FailedCommands:
     """The failed commands of every stream, oldest first."""
 
     def __init__(self) -> None:
-        self.by_stream: dict[str, dict[str, Command]] = defaultdict(dict)  # And then by id.
-        self.direct: Counter[str] = Counter()  # How many the broker would not take, by stream.
+        # By stream, and then by command id.
+        self.by_stream: dict[str, dict[str, Command]] = defaultdict(dict)
+        self.direct: Counter[str] = Counter()  # How many commands the broker rejected, by stream.
         self._limited: dict[str, OrderedDict[str, Command]] = defaultdict(OrderedDict)
         self._limited_bytes: Counter[str] = Counter()
 

@@ -13,30 +13,31 @@ from tarry.core.gate import Place
 from tarry.engine.inbound.router import Key
 from tarry.engine.records import CommandRecord, FailureRecord, Outgoing, ProgressRecord
 
-OUTPUT_BYTES = 4_096  # of a program's last output, or of an answer's start, in a `Result`
+# A `Result` keeps this much of the end of a program's output, or of the start of a response.
+OUTPUT_BYTES = 4_096
 
 
 class Attempt(NamedTuple):
-    """One try at a command."""
+    """One attempt to deliver a command."""
 
-    number: int  # names this attempt, and no other, in the answers to the engine
-    stream: Stream  # as the present config has it
+    number: int  # The unique number by which the shell reports on this attempt.
+    stream: Stream  # The stream, as the current config defines it.
     command_id: str
     key: Mapping[str, str]
     body: bytes
-    is_json: bool  # else it is bare text, from `body`
+    is_json: bool  # False if the body is plain text from `body`.
     after_silence: bool = False  # Whether an earlier attempt may have arrived without a response.
     revision: str = ""  # For a post whose body differs from its first one: a digest of the body.
     headers: Mapping[str, str] = {}  # The rendered values of the headers that are templates.
 
 
 class Result(NamedTuple):
-    """How an attempt ended. "retry" is a passing failure."""
+    """How an attempt ended. The outcome "retry" means a temporary failure."""
 
     outcome: Literal["done", "retry", "failed"]
-    cause: str = ""  # short and in our own words, such as "exit 2" or "HTTP 503": a page shows it
-    output: str = ""  # the handler's own words, for the log and `tarry failed --show` alone
-    retry_after: int = 0  # microseconds that the handler asked us to wait
+    cause: str = ""  # Tarry's own short text, such as "exit 2" or "HTTP 503". The page shows it.
+    output: str = ""  # The handler's text. Only the log and `tarry failed --show` show it.
+    retry_after: int = 0  # How long the handler asked Tarry to wait, in microseconds.
     silent: bool = False  # Whether the attempt may have arrived, but got no response.
 
 
@@ -64,7 +65,7 @@ _NEXT = {
 
 
 class Command(msgspec.Struct, eq=False, gc=False):
-    """Everything that memory holds of one command. Its bytes stay in the journal."""
+    """The state of one command in memory. The command's bytes stay in the journal."""
 
     number: int  # The number of its record in the journal.
     stream: str
@@ -112,7 +113,7 @@ class Command(msgspec.Struct, eq=False, gc=False):
         return cls(number, message.stream or "", command_id, message.key, size, direct=True)
 
     def afresh(self, place: Place) -> "Command":
-        """The same command, waiting at `place` as if it had never been attempted."""
+        """Return a copy of the command that waits at `place` and has never been attempted."""
         fresh = Command(self.number, self.stream, self.id, self.key, self.size, place, self.direct)
         fresh.first_body = self.first_body
         return fresh

@@ -26,8 +26,8 @@ class Order:
     op: str | None = None
     stream: Stream | None = None  # A flush without a stream is for all streams.
     key: dict[str, str] = field(default_factory=dict)
-    id: str = ""  # of the request to cancel, or of the failed command to act on or list after
-    action: str = "list"  # what to do with failed commands
+    id: str = ""  # The request to cancel, or the failed command to act on or to list after.
+    action: str = "list"  # The action on failed commands.
     error: str | None = None
 
     def replies(self, shard: Shard, streams: Mapping[str, Stream]) -> int:

@@ -135,7 +135,7 @@ def takes(when: "Expression", topic: str, payload: bytes) -> bool:
 
 
 def _as_seen_by(when: "Expression", payload: bytes) -> Any:
-    """The payload as JSON. If it is not JSON, an expression that takes it whole gets its text."""
+    """Parse the payload as JSON, or else as text if the expression uses the whole payload."""
     if "payload" not in when.fields and "@" not in when.fields:
         return None
     try:

@@ -35,7 +35,7 @@ from tarry.text import printable
 
 _ALLOWED = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _BUSIEST = 5
-_TOP, _BOTTOM, _LEFT, _RIGHT = 12, 212, 48, 790  # of the plot against θ
+_TOP, _BOTTOM, _LEFT, _RIGHT = 12, 212, 48, 790  # The edges of the plot against θ.
 _LINE = 16  # the height of a label
 
 
@@ -67,7 +67,7 @@ def report_page(comparison: Comparison, curve: Mapping[Fraction, Score], source:
 
 
 def _outcome(comparison: Comparison, verdict: Verdict) -> Element:
-    """The two figures that people feel, and the same in words."""
+    """The runs saved and the mean time, as figures and as sentences."""
     score = leading(comparison).score
     saved, share = runs_saved(score, comparison)
     time = brief(mean_time(score, comparison))
@@ -196,7 +196,7 @@ def _cost_bar(score: Score, comparison: Comparison) -> Element:
 
 def _theta_chart(comparison: Comparison, curve: Mapping[Fraction, Score]) -> Element:
     ratios = {float(theta): comparison.ratio(score) for theta, score in curve.items()}
-    # A policy far above the curve would flatten it, and the table has its figure.
+    # Leave out a policy far above the curve, which would flatten it. The table has its figure.
     levels = {
         str(it.policy): ratio
         for it in comparison.results

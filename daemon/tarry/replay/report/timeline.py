@@ -17,7 +17,7 @@ from tarry.replay.simulate.score import Service
 from tarry.text import counted, printable
 
 _LEFT, _RIGHT = 130, WIDTH - 10
-_ROW, _TEETH = 28, 56  # the height of a row, and of the deadlines above one
+_ROW, _TEETH = 28, 56  # The height of a row, and of the deadlines above it.
 _BATCHES = 8  # The stretch has room for about this many batches.
 
 
@@ -27,7 +27,7 @@ class Timeline:
     def __init__(self, comparison: Comparison) -> None:
         trace = self._trace = comparison.trace
         self.key = max(trace.rows_by_key, key=lambda key: len(trace.rows_by_key[key]))
-        # An expectation has no schedule.
+        # An expected value has no schedule to draw.
         drawn = [it for it in comparison.results if not isinstance(it.policy, GlobalShift)]
         self._policies = {str(it.policy): it.policy for it in drawn}
         self._best = list(map(Service.of, best_batches(trace.stream.cost, trace.of_key(self.key))))
@@ -91,7 +91,7 @@ class Timeline:
             yield tag("line.arrival", tip, x1=x, x2=x, y1=y - 7, y2=y + 7)
 
     def _deadlines(self, deadlines: list[tuple[int, int]], floor: float) -> Iterator[Element]:
-        """The time left: it jumps at each arrival, runs down, and meets the floor at a service."""
+        """Draw the time left, which jumps at each arrival and falls to zero at a service."""
         points = []
         followers = [*(now for now, _ in deadlines[1:]), self.end]
         for (now, deadline), following in zip(deadlines, followers, strict=True):

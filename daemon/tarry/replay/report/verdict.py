@@ -100,7 +100,7 @@ def judge(comparison: Comparison) -> Verdict:
     elif choice and len(comparison.results) > 1:
         named = "" if choice is cheapest(object) else " that a config can name"
         sentences = [f"{choice.policy} is the cheapest of these{named}."]
-    # A held batch counts as forced, and behind a limit that is no sign of a cap set too low.
+    # A held batch counts as forced, but that does not mean that a cap is too low.
     if choice and not choice.score.held and 2 * choice.score.forced > choice.score.batches:
         sentences.append(
             f"Limits or urgent requests force most batches of {choice.policy}, so they matter "

@@ -1,10 +1,10 @@
 """Balance and Max-Balance: the two rules for the line that the paper compares itself with.
 
-A request lies as far from the root as it costs alone, so `setup` is the first stretch of the
-line and `per_unit` its scale. The levels are the powers of two, in seconds. A service goes out to
-a level, pays that whole length, and leaves the requests beyond it waiting.
+A request's distance from the root is its cost when served alone, so `setup` is the first stretch of
+the line and `per_unit` is its scale. The levels are the powers of two, in seconds. A service goes
+out to a level, pays that whole length, and leaves the requests beyond it waiting.
 
-Every decision is exact. Only the times and lengths that are reported round down to a microsecond.
+Every decision is exact. Only the reported times and lengths are rounded down to a microsecond.
 """
 
 from bisect import bisect_left
@@ -81,7 +81,7 @@ def _longest_wait(rings: Sequence[_Ring]) -> tuple[int, int]:
 def _run(
     trigger: _Trigger, model: Line, requests: Sequence[tuple[int, Footprint]], key: Hashable
 ) -> list[Batch]:
-    """One key's requests, in order of time. `Batch.optimum` is 0: no account is kept here."""
+    """Batch one key's requests, in order of time. `Batch.optimum` is 0, as there is no account."""
     batches: list[Batch] = []
     rings: list[_Ring] = []  # nearest first
 

@@ -16,7 +16,8 @@ from tarry.replay.simulate.play import Baseline, Contender, best, play
 from tarry.replay.simulate.score import Score, nearest_first, oldest_first, score
 from tarry.traces.trace import Trace
 
-# Takes the name of a task and its size in requests, and returns what to tell of those done.
+# This takes a task's name and its size in requests. It returns a function to call with the number
+# of requests done.
 Meter = Callable[[str, int], Callable[[int], None]]
 
 _TICK = 10_000
@@ -41,12 +42,12 @@ class Comparison:
     results: Sequence[Result]
 
     def ratio(self, score: Score) -> float:
-        """Where the optimum is 0 every request is free, and no policy pays anything."""
+        """The cost divided by the optimum. If the optimum is 0, every policy costs nothing too."""
         return score.cost / self.optimum.cost if self.optimum.cost else 1.0
 
 
 class Replay:
-    """The runs over one trace. With `scheduled`, a score keeps its batches."""
+    """The runs over one trace. With `scheduled`, each score also keeps its batches."""
 
     def __init__(
         self, trace: Trace, *, scheduled: bool = False, meter: Meter | None = None
@@ -62,7 +63,7 @@ class Replay:
         self._is_long = len(trace) > search.LONG
 
     def compare(self, chosen: Sequence[Contender] = ()) -> Comparison:
-        """With none `chosen`: the stream's policy, Tarry's others, no batching and both timers."""
+        """Score the `chosen`, or by default the stream's policy, Tarry's others and the timers."""
         stream = self.trace.stream
         for it in chosen:
             if isinstance(it, Baseline) and not isinstance(stream.cost, Line):
@@ -132,7 +133,7 @@ class Replay:
 
     @cached_property
     def _rough_curve(self) -> shift.Curve:
-        """A long trace's: from its sample, or else from a few points."""
+        """The curve for a long trace, estimated from its sample or else from a few points."""
         first, last = self._score(Immediate()), self._score(Envelope())
         if self._batches_sampled(last) < search.FOR_CURVE:
             return self._trace_curve(self.trace, shift.ROUGH)
@@ -140,7 +141,7 @@ class Replay:
         return shift.scaled(sampled, first, last)
 
     def _tuned(self, timer: type[Window | Debounce]) -> Result:
-        """On a long trace the wait is searched for on a sample, but its score is exact."""
+        """Find a timer's best wait. A long trace is searched on a sample, but scored in full."""
 
         def costs(wait: int) -> tuple[int, int]:
             service = waiting = 0

@@ -15,7 +15,7 @@ from tarry.engine.inbound.router import Request
 
 
 def service_time(stream: Stream, service_cost: int) -> int:
-    """How long the stream's handler takes over a service. With no handler, nothing is awaited."""
+    """How long the stream's handler takes for a service. It is 0 if there is no handler."""
     return round(service_cost / stream.worth) if stream.start_limits.handler else 0
 
 
@@ -30,9 +30,11 @@ class GatedStream:
         self.stream = stream
         self._gate = Gate(stream.start_limits)
         self.scheduler = Scheduler(stream.cost, policy, stream.caps, gate=self._gate)
-        self._arrivals: dict[Hashable, list[int]] = defaultdict(list)  # of each open batch
+        # The arrival times in each open batch.
+        self._arrivals: dict[Hashable, list[int]] = defaultdict(list)
         self._sealed: dict[Hashable, deque[Batch]] = defaultdict(deque)
-        self._in_flight: list[tuple[int, int, Batch]] = []  # by when each ends
+        # Ordered by the time at which each ends.
+        self._in_flight: list[tuple[int, int, Batch]] = []
         self._tiebreak = count()
 
     def add(self, now: int, request: Request, footprint: Footprint) -> None:

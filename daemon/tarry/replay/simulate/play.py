@@ -34,7 +34,7 @@ def parse_contender(text: str) -> Contender:
 
 
 def play(trace: Trace, contender: Contender, watch: Watcher | None = None) -> Iterator[Batch]:
-    """Each key's batches come in the order served. A baseline has no deadlines to `watch`."""
+    """Yield each key's batches in the order served. `watch` is not called for a baseline."""
     if isinstance(contender, Baseline):
         return _by_baseline(trace, contender)
     return (_gated if trace.stream.start_limits else _by_policy)(trace, contender, watch)
@@ -47,7 +47,7 @@ def best(trace: Trace) -> Iterator[Batch]:
 
 
 def _by_policy(trace: Trace, policy: Policy, watch: Watcher | None) -> Iterator[Batch]:
-    """The calls that the daemon's `StreamState` makes, without the commands and the journal."""
+    """Call the scheduler as the daemon's `StreamState` does, but without commands or a journal."""
     scheduler = Scheduler(trace.stream.cost, policy, trace.stream.caps)
     open_keys = scheduler.open_keys
     for now, request in zip(trace.times, trace.requests, strict=True):

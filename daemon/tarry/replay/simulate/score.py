@@ -1,4 +1,4 @@
-"""What a run over a trace adds up to. Times and costs are in microseconds."""
+"""The totals of one run over a trace. Times and costs are in microseconds."""
 
 import heapq
 from array import array
@@ -19,7 +19,7 @@ from tarry.traces.trace import Trace
 
 
 class Service(msgspec.Struct, gc=False):
-    """The little that is kept of a batch."""
+    """A short summary of a batch."""
 
     key: Hashable
     reason: str
@@ -34,7 +34,7 @@ class Service(msgspec.Struct, gc=False):
 
 
 class Waits(NamedTuple):
-    """How long requests waited, by nearest rank."""
+    """Percentiles of the requests' waits, by the nearest-rank method."""
 
     median: float
     p99: float
@@ -47,10 +47,10 @@ class Waits(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Score:
-    """The sums of one run: whole numbers, unless this is an expectation."""
+    """The totals of one run. They are whole numbers, unless this is an expected value."""
 
     service: float
-    wait: float  # each batch's longest, summed: what the cost charges
+    wait: float  # The sum of each batch's longest wait, which is the part that the cost counts.
     batches: float
     forced: float
     percentiles: Sequence[float]  # of the requests' waits, from the 1st to the 100th
@@ -81,7 +81,7 @@ def score(
     scheduled: bool = False,
     handled_as: Stream | None = None,
 ) -> Score:
-    """With `handled_as`, a stream with a handler, it also says when the work was done."""
+    """Add up a run. If `handled_as` is a stream with a handler, include the times until done."""
     service = wait = held = count = forced = busy = last_done = 0
     waits, dones, schedule = array("d"), array("d"), []
     for batch in batches:
@@ -120,7 +120,7 @@ def _percentiles(times: Sequence[float]) -> list[float]:
 
 
 def expectation(runs: Sequence[tuple[float, Score]]) -> Score:
-    """Over runs, each with its probability."""
+    """The expected score of several runs, each given with its probability."""
     return Score(
         service=sum(chance * it.service for chance, it in runs),
         wait=sum(chance * it.wait for chance, it in runs),
@@ -144,7 +144,7 @@ def _pooled(percentiles: Iterable[tuple[float, float]]) -> list[float]:
 
 
 def oldest_first(trace: Trace) -> Members:
-    """For one run in which each batch takes all that its key has waiting."""
+    """Find each batch's requests, for a run in which a batch takes all of its key's requests."""
 
     @cache
     def arrivals(key: Key) -> Iterator[int]:
@@ -154,7 +154,7 @@ def oldest_first(trace: Trace) -> Members:
 
 
 def nearest_first(trace: Trace) -> Members:
-    """For one run of a baseline, which leaves the far requests waiting."""
+    """Find each batch's requests, for a run of a baseline, which leaves far requests waiting."""
 
     @cache
     def queues(key: Key) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:

@@ -18,7 +18,7 @@ from tarry.core.durations import duration
 from tarry.traces.trace import Trace
 
 TRIES = 24
-_STEPS = 6  # tries of `best_near`
+_STEPS = 6  # The most steps that `best_near` takes.
 
 _DECADE = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
 _SIXTY = (*_DECADE, 10, 12, 15, 20, 25, 30, 40, 50)
@@ -32,12 +32,12 @@ _ROUND = [
 LONG = 30_000  # requests; a shorter trace is searched whole
 _LEAST, _ONE_IN = 6_000, 40  # the size of a sample
 _STRETCHES = 20
-# A sample speaks for a run only if it holds this many of its batches. Long ones outgrow it.
+# A sample represents a run only if it holds at least this many of the run's batches.
 FOR_CURVE, FOR_TIMER = 100, 200
 
 
 def best_wait(costs: Callable[[int], tuple[int, int]], longest: int) -> int:
-    """A round wait up to `longest`. `costs` gives the service and the waiting under a wait."""
+    """Find the best round wait up to `longest`. `costs` gives a wait's service and waiting cost."""
     waits = _waits(longest)
     last = len(waits) - 1
     tried = {at: costs(waits[at]) for at in {0, last}}
@@ -80,7 +80,7 @@ def _waits(longest: int) -> list[int]:
 
 
 def samples(trace: Trace) -> list[Trace]:
-    """The ways to sample a trace. Which is truer depends on its traffic."""
+    """One sample of each kind. The traffic decides which of them is more representative."""
     return [by_time(trace), by_key(trace)] if len(trace.rows_by_key) > 1 else [by_time(trace)]
 
 
@@ -96,7 +96,7 @@ def by_key(trace: Trace) -> Trace:
     """Stretches of busy keys, and whole slow ones. Fewer keys compete for the handler."""
     order = array("I", chain.from_iterable(trace.rows_by_key.values()))
     times, requests = trace.times, trace.requests
-    skipped: Counter[Hashable] = Counter()  # time, in each key's own stretches
+    skipped: Counter[Hashable] = Counter()  # The time skipped so far, for each key.
     moved = []
     for last, at in pairwise([-1, *_picked(len(order))]):
         row, key = order[at], requests[order[at]].key

@@ -1,7 +1,8 @@
 """The expected cost of global-shift: an integral over u, where Θ = ln(1 + u(e − 1)).
 
-Cost jumps wherever θ moves a request to another batch, and periodic traffic puts all its jumps in
-one place. So the trapezoid rule is used, and each new point halves the step that could hide most.
+The cost jumps wherever θ moves a request to another batch, and periodic traffic puts all its jumps
+in one place. So this module uses the trapezoid rule, and each new point halves the step whose error
+could be largest.
 """
 
 import heapq
@@ -16,7 +17,7 @@ from tarry.replay.simulate.score import Score, expectation
 Curve = dict[float, Score]  # DP-Envelope(Θ) at each u, rising
 
 _FIRST_STEPS = 8
-ROUGH = 9  # points, so few that nearly all must go where the cost changes
+ROUGH = 9  # The points of a rough curve. Nearly all must go where the cost changes.
 _FEWEST, _MOST = 20, 256  # points
 _WORK = 60_000  # requests, over all the points
 
@@ -26,7 +27,7 @@ def theta_at(u: float) -> Fraction:
 
 
 def points_for(requests: int) -> int:
-    """A long trace needs fewer, as its many small jumps even out."""
+    """The number of points to use. A long trace needs fewer, because its small jumps even out."""
     return min(max(_WORK // requests, _FEWEST), _MOST)
 
 
@@ -53,7 +54,8 @@ def scaled(sampled: Curve, first: Score, last: Score) -> Curve:
 
     def at(u: float, part: Score) -> Score:
         def total(of: Callable[[Score], float]) -> float:
-            # At each end the whole is so many times its sample, and in between it is a blend.
+            # At each end, the whole trace's score is a multiple of the sample's. Interpolate that
+            # factor.
             ends = [of(whole) / of(sample) for whole, sample in pairs if of(sample)] or [1]
             return of(part) * (ends[0] + u * (ends[-1] - ends[0]))
 

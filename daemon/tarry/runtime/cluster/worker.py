@@ -39,10 +39,10 @@ from tarry.store.postgres.roster import LEASE, Roster
 from tarry.tasks import Wakeup, race
 
 TICK = 0.5  # seconds between surveys, and between attempts to join
-CONNECTIONS = 4  # for commits; the roster and the lease each have one more
+CONNECTIONS = 4  # These are for commits. The roster and the lease each have one more.
 FIRST_JOIN = 1.0  # seconds that a start waits for the database
 STOP_TIME = 2.5  # seconds for the shards to finish
-LEAVE_TIME = 0.5  # seconds for the database, and as many again for the broker
+LEAVE_TIME = 0.5  # Seconds to wait for the database. The wait for the broker has the same limit.
 
 log = structlog.get_logger()
 

@@ -21,7 +21,8 @@ from tarry.store import check_format
 
 Connection = psycopg.AsyncConnection[TupleRow]
 
-# seconds for one transaction. If the whole database is silent, the lease ends sooner.
+# The time limit for one transaction, in seconds. If the whole database is silent, the lease ends
+# sooner.
 PATIENCE = 60.0
 
 # The URL and libpq's variables override these.

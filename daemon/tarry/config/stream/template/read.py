@@ -69,7 +69,7 @@ class TextTemplate:
             raise ValueError("is nested too deeply, or repeats an argument") from None
 
     def render(self, command: Mapping[str, Any], meter: Meter, most: int) -> Work[str]:
-        """Raises BadValueError, also as soon as the text is longer than `most` characters."""
+        """Render the text. Raises BadValueError on failure, or past `most` characters."""
         pieces, length = [], 0
         METER.set(meter)
         try:
@@ -194,7 +194,7 @@ def read_template(value: object, config: Path) -> Template:
 
 
 def _line_in(config: Path, text: str) -> int | None:
-    """The line of the config file that has this text, if exactly one has. TOML does not say."""
+    """The line of the config file that has this text, if only one does. tomllib gives no lines."""
     try:
         lines = read_text(config, CONFIG_BYTES).split("\n")
     except ValueError:
@@ -216,7 +216,7 @@ def _parse(source: str) -> nodes.Template:
 
 
 def _check(tree: nodes.Template) -> None:
-    """Refuse what would fail for every command. Jinja notices some of it only when it renders."""
+    """Refuse a template that would fail for every command. Jinja finds some faults only later."""
     for node in tree.find_all(nodes.Node):
         try:
             if isinstance(node, nodes.Extends | nodes.Include | nodes.Import | nodes.FromImport):
@@ -322,7 +322,7 @@ def _path(node: nodes.Node) -> str | None:
 
 
 def _missing(name: object, paths: list[str], all_paths: list[str]) -> str:
-    """The name may come from a request, so it is shown only where the template spells it."""
+    """Describe a missing field. Its name may be from a request, so use the template's spelling."""
     fix = "is missing; if it is optional, give it a default"
     step = rf"(^|[.\[]){re.escape(str(name)[:200])}($|[.\[\]])"
     for path in (*paths, *all_paths):  # A macro may use a missing field that its caller read.

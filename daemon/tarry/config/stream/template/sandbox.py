@@ -413,7 +413,7 @@ class _Sandbox(ImmutableSandboxedEnvironment):
         return self.binop_table[operator](left, right)
 
     def _method(self, owner: Any, name: str) -> Any:
-        """What `owner.name(…)` calls."""
+        """The function that `owner.name(…)` calls."""
         if isinstance(owner, Missing):
             return owner
         if isinstance(owner, _DATA) and not hasattr(owner, name):
@@ -436,7 +436,7 @@ class _Sandbox(ImmutableSandboxedEnvironment):
 
 
 def _at_run_time(function: Function) -> Function:
-    """Jinja runs a filter on constants while it compiles, unless the filter takes the context."""
+    """Keep Jinja from running a filter while it compiles, by having the filter take the context."""
     return pass_context(lambda _context, *arguments: function(*arguments))
 
 
