@@ -183,7 +183,7 @@ tests:
           - {labels: '{alertname="TarryRejectingRequests", stream="s"}', value: 1}
           - {labels: '{alertname="TarryRejectingRequests"}', value: 1}
 
-  - name: a failed reload, and one that is mended at once
+  - name: a failed reload, and one that is fixed at once
     interval: 1m
     input_series:
       - *up
