@@ -2,7 +2,7 @@
 
     python -m benchmarks.backpressure [WORD...]     # only the cases whose names have a WORD
 
-Each flood is sent whole, with deadlines an hour off. Once the daemon has taken what it will, it is
+Each flood is sent whole, with deadlines an hour off. Once the daemon has stopped reading, it is
 killed and started again; then publishing opens, a flush follows, and every request must arrive.
 The target is 200 MB, or 400 MB where 100,000 keys are open.
 """

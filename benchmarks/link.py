@@ -1,4 +1,4 @@
-"""CPU time for each message in the MQTT adapter alone, beside aiomqtt as it comes.
+"""CPU time for each message in the MQTT adapter alone, beside unmodified aiomqtt.
 
 The messages have 100 bytes, go at QoS 1, and pass through Mosquitto. With --profile, it prints
 where the adapter's time goes instead.

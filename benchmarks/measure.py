@@ -1,4 +1,4 @@
-"""What the benchmarks of a whole process share."""
+"""Helpers for the benchmarks that measure a whole process."""
 
 import re
 import statistics

@@ -1,4 +1,4 @@
-"""Name whatever `make bench` lacks before it starts, and fetch Node-RED."""
+"""Report any missing requirement of `make bench`, and fetch Node-RED."""
 
 import os
 import shutil

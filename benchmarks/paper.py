@@ -1,4 +1,4 @@
-"""The paper's hard inputs, played out: tables in Markdown, and a plot.
+"""Runs the paper's hard inputs, and writes tables in Markdown and a plot.
 
     .venv/bin/python -m benchmarks.paper [PLOT]
 

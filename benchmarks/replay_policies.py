@@ -2,7 +2,7 @@
 
     python -m benchmarks.replay_policies [--rows 200000] [--only WORD] [--against CHECKOUT]
 
-The two run at the same time, so that both meet the same machine.
+The two run at the same time, so that both see the same load on the machine.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""How late Tarry stamps requests when the broker sends only a few before it wants an answer.
+"""How late Tarry stamps requests when the broker sends only a few before it waits for an ack.
 
 The broker is a stand-in, since Mosquitto 2.0.11 overruns its window. It knows when each request
 came to it, and a command tells when Tarry stamped that request.

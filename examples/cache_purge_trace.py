@@ -48,7 +48,7 @@ def deploys(draw: random.Random) -> Iterator[Change]:
 
 
 def stock(draw: random.Random) -> Iterator[Change]:
-    """An import works through the prices, and often touches the dear cart page."""
+    """An import works through the prices, and often touches the expensive cart page."""
     for now in moments(draw, 120):
         for _ in range(draw.randint(4, 14)):
             yield now, "shop/cart" if draw.random() < 0.5 else page(draw, "shop")

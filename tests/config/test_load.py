@@ -73,7 +73,7 @@ def test_paths_start_from_the_config_and_systemd_gives_the_default(loaded, tmp_p
 
 
 @pytest.mark.parametrize(
-    ("config", "key", "cure"),
+    ("config", "key", "fix"),
     [
         ("[mqt]", "mqt", "did you mean mqtt?"),
         ("mqtt = 1", "mqtt", "start it with [mqtt]"),
@@ -123,11 +123,11 @@ def test_paths_start_from_the_config_and_systemd_gives_the_default(loaded, tmp_p
         ("".join(stream(f"s{n}") for n in range(32)), "streams.s31.subscribe", "set mqtt.url"),
     ],
 )
-def test_a_mistake_names_the_file_the_key_and_the_cure(loaded, tmp_path, config, key, cure):
+def test_a_mistake_names_the_file_the_key_and_the_fix(loaded, tmp_path, config, key, fix):
     with pytest.raises(ConfigError) as raised:
         loaded(config)
     assert str(raised.value).startswith(f"{tmp_path / 'tarry.toml'}: {key}: ")
-    assert cure in str(raised.value)
+    assert fix in str(raised.value)
 
 
 def test_another_broker_lifts_the_embedded_ones_limits(loaded):

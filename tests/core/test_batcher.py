@@ -45,8 +45,8 @@ def test_the_deadline_rounds_down():
 
 
 def test_a_free_request_goes_alone_and_leaves_the_open_batch_as_it_was():
-    batcher = Batcher(Tree(edges={"dear": 10}), max_keys=1, max_bytes=1)
-    batcher.add(0, "dear", item="first", size=1)
+    batcher = Batcher(Tree(edges={"costly": 10}), max_keys=1, max_bytes=1)
+    batcher.add(0, "costly", item="first", size=1)
     [free] = batcher.add(3, "other", item="second", size=1)
     assert (free.reason, free.cost, free.forced, free.items) == ("free", 0, False, ["second"])
     assert free.service == {"nodes": ["other"], "targets": ["other"], "roots": ["other"]}

@@ -1,4 +1,4 @@
-"""What the manual promises of restarts, reloads and cancelling, on the daemon's own engine."""
+"""The manual's guarantees about restarts, reloads and cancelling, on the daemon's own engine."""
 
 import json
 from fractions import Fraction
@@ -12,11 +12,11 @@ from tarry.engine.engine import Engine
 from tarry.engine.recovery import Recovered
 
 S = 1_000_000
-TREE = Tree(setup=S, levels=[S], edges={"dear": 20 * S})
+TREE = Tree(setup=S, levels=[S], edges={"costly": 20 * S})
 
 
 def settings(folder=None, **changes):
-    cost = {"model": "tree", "setup": 1, "levels": [1], "edges": {"dear": 20}}
+    cost = {"model": "tree", "setup": 1, "levels": [1], "edges": {"costly": 20}}
     stream = {"subscribe": "in/#", "publish": "out", "max_wait": "off", "fields": {"id": "id"}}
     document = {"streams": {"s": stream | {"cost": cost} | changes}}
     return read_settings(document, folder and folder / "tarry.toml", {})
@@ -63,7 +63,7 @@ def traffic(draw):
     now = 0
     for number in range(25):
         now += draw.randint(0, 12) * S // 2
-        yield now, draw.choice(["a", "a", "b", "c", "dear"]), number
+        yield now, draw.choice(["a", "a", "b", "c", "costly"]), number
 
 
 def test_global_shift_keeps_its_theta_across_restarts_and_reloads():
@@ -110,7 +110,7 @@ def test_a_restart_changes_no_batch_and_adds_at_most_one_service_to_the_optimum(
 
 def test_a_cancelled_request_leaves_the_cost_but_not_the_deadline_or_the_optimum():
     process = Process()
-    process.send(0, "dear", 1)
+    process.send(0, "costly", 1)
     process.send(S, "a", 2)
     process.cancel(2 * S, 1)
     [batch] = process.finish()
@@ -121,7 +121,7 @@ def test_a_cancelled_request_leaves_the_cost_but_not_the_deadline_or_the_optimum
 def test_a_cancelled_request_counts_toward_the_caps():
     for cap, served in (({"max_requests": 3}, 3 * S), ({"max_wait": 5}, 5 * S)):
         process = Process(**cap)
-        process.send(0, "dear", 1)
+        process.send(0, "costly", 1)
         process.send(S, "a", 2)
         process.cancel(2 * S, 1)
         process.send(3 * S, "a", 3)

@@ -1,4 +1,4 @@
-"""cost ≤ 2·OPT + F + H and its kin, whatever the handler does. OPT is the reference's slow scan."""
+"""cost ≤ 2·OPT + F + H and related bounds, for any handler. OPT is the reference's slow scan."""
 
 import random
 from collections import defaultdict

@@ -11,13 +11,13 @@ from tarry import Adaptive, Batcher, Coverage, Envelope, Fixed, Line, Tree
 from tarry.core.costs.python import PythonCost
 from tests.support import reference
 
-DEAR = 10**12
-# One dear resource used once, then a cheap one at gaps just above its weight: every start
+COSTLY = 10**12
+# One costly resource used once, then a cheap one at gaps just above its weight: every start
 # stays in the running, and only merging them keeps memory flat.
-DEAR_THEN_CHEAP = {
-    "tree": (Tree(edges={"dear": DEAR, "cheap": 10}), "dear", "cheap"),
-    "coverage": (Coverage(weights={"dear": DEAR, "cheap": 10}), "dear", "cheap"),
-    "line": (Line(per_unit=10), DEAR // 10, 1),
+COSTLY_THEN_CHEAP = {
+    "tree": (Tree(edges={"costly": COSTLY, "cheap": 10}), "costly", "cheap"),
+    "coverage": (Coverage(weights={"costly": COSTLY, "cheap": 10}), "costly", "cheap"),
+    "line": (Line(per_unit=10), COSTLY // 10, 1),
 }
 
 
@@ -43,22 +43,22 @@ def assert_flat(batcher, add):
 
 
 @pytest.mark.parametrize("policy", [Envelope(), Envelope(0.5), Adaptive()], ids=str)
-@pytest.mark.parametrize("kind", DEAR_THEN_CHEAP)
-def test_one_dear_resource_then_a_cheap_one(kind, policy):
-    model, dear, cheap = DEAR_THEN_CHEAP[kind]
+@pytest.mark.parametrize("kind", COSTLY_THEN_CHEAP)
+def test_one_costly_resource_then_a_cheap_one(kind, policy):
+    model, costly, cheap = COSTLY_THEN_CHEAP[kind]
     batcher = Batcher(model, policy)
-    batcher.add(0, dear)
+    batcher.add(0, costly)
     assert_flat(batcher, lambda number: batcher.add(11 * number, cheap))
-    assert batcher.optimum == DEAR + 6_000 * 10
+    assert batcher.optimum == COSTLY + 6_000 * 10
 
 
-@pytest.mark.parametrize("kind", DEAR_THEN_CHEAP)
-def test_merged_starts_still_give_the_optimum_when_the_dear_one_returns(kind):
-    model, dear, cheap = DEAR_THEN_CHEAP[kind]
-    requests = [(0, dear), *((11 * number, cheap) for number in range(1, 200)), (2_300, dear)]
-    needs = {cheap: [("cheap", 10)], dear: [("dear", DEAR)]}
+@pytest.mark.parametrize("kind", COSTLY_THEN_CHEAP)
+def test_merged_starts_still_give_the_optimum_when_the_costly_one_returns(kind):
+    model, costly, cheap = COSTLY_THEN_CHEAP[kind]
+    requests = [(0, costly), *((11 * number, cheap) for number in range(1, 200)), (2_300, costly)]
+    needs = {cheap: [("cheap", 10)], costly: [("costly", COSTLY)]}
     if kind == "line":  # the way out leads past the cheap position
-        needs[dear] = [("cheap", 10), ("dear", DEAR - 10)]
+        needs[costly] = [("cheap", 10), ("costly", COSTLY - 10)]
     tally = reference.resource_tally(0, needs.get)
     batcher = Batcher(model)
     for request in requests:
@@ -90,18 +90,18 @@ def test_a_new_key_in_every_request(caps):
 
 
 def test_batches_served_long_before_their_deadlines_leave_nothing_behind():
-    batcher = Batcher(Fixed(setup=DEAR), max_requests=2)
+    batcher = Batcher(Fixed(setup=COSTLY), max_requests=2)
     batcher.add(0, key="waits")
     assert_flat(batcher, batcher.add)
-    assert [(batch.key, batch.served) for batch in batcher.due(DEAR)] == [("waits", DEAR)]
+    assert [(batch.key, batch.served) for batch in batcher.due(COSTLY)] == [("waits", COSTLY)]
 
 
 @pytest.mark.parametrize("level", [1, 30], ids=["short enough to cache", "2 kB"])
 def test_what_outlasts_a_batch_does_not_grow_with_the_length_of_names(level):
-    batcher = Batcher(Tree(setup=DEAR, levels=[1] * 64), max_requests=1)
+    batcher = Batcher(Tree(setup=COSTLY, levels=[1] * 64), max_requests=1)
     for number in range(100):
         batcher.add(number, f"{number}" + f"/{'x' * level}" * 63)
-    assert batcher.optimum == DEAR + 99 + 100 * 64
+    assert batcher.optimum == COSTLY + 99 + 100 * 64
     assert weight(batcher) < 150 * 100 * 64
 
 

@@ -92,7 +92,7 @@ def test_every_url_is_purged_and_the_quota_is_never_passed(tmp_path, broker, cli
 
 
 def test_failed_commands_are_listed_shown_retried_and_dropped(tmp_path, broker, client):
-    script = 'test -e mended && exec cat >> built; echo "no rule for $TARRY_KEY_SITE" >&2; exit 2'
+    script = 'test -e fixed && exec cat >> built; echo "no rule for $TARRY_KEY_SITE" >&2; exit 2'
     with Daemon(tmp_path, handled(run=["sh", "-c", script]), broker) as daemon:
         assert cli(daemon, "failed") == "No command has failed.\n"
         for number, site in enumerate(["eu", "us", "eu"], 1):  # a failure holds no key up
@@ -117,7 +117,7 @@ def test_failed_commands_are_listed_shown_retried_and_dropped(tmp_path, broker, 
         assert (missing.returncode, "no failed command" in missing.stderr) == (1, True)
         assert cli(daemon, "failed", "--retry", two) == "Retrying 1 command.\n"
         counted(daemon, "failed", 1)
-        (daemon.folder / "mended").touch()
+        (daemon.folder / "fixed").touch()
         assert cli(daemon, "failed", "--retry", "all") == "Retrying 2 commands.\n"
         counted(daemon, "done", 2)
         assert daemon.metric("tarry_failed_commands") == 0

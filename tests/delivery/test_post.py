@@ -1,4 +1,4 @@
-"""A real HTTP server, under the poster alone."""
+"""The HTTP client by itself, against a real HTTP server."""
 
 import asyncio
 import gzip

@@ -1,4 +1,4 @@
-"""Real programs, under the runner alone."""
+"""The runner by itself, with real programs."""
 
 import json
 import os

@@ -29,8 +29,8 @@ def test_keys_and_streams_are_batched_apart():
 
 
 def test_a_free_request_goes_alone_and_leaves_the_batch_as_it_is():
-    script = script_of('cost.edges.dear = "5s"', ID, setup="0s")
-    script.send(0, "in/s/eu/dear", {"id": 1}).send(1, "in/s/eu/free", {"id": 2})
+    script = script_of('cost.edges.costly = "5s"', ID, setup="0s")
+    script.send(0, "in/s/eu/costly", {"id": 1}).send(1, "in/s/eu/free", {"id": 2})
     assert script.finish().served() == [(1, "free", 1), (5, "deadline", 1)]
 
 

@@ -1,4 +1,4 @@
-"""What the engine holds once its commands have left."""
+"""The engine's memory use after its commands have been sent."""
 
 import tracemalloc
 

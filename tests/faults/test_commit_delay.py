@@ -1,4 +1,4 @@
-"""Commits wait for one another, and nothing else waits for them."""
+"""Commits may be delayed and grouped, but that delays no command."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""The journal is full, damaged, too new or taken."""
+"""The journal is full, damaged, too new or locked by another daemon."""
 
 import resource
 import sqlite3

@@ -1,4 +1,4 @@
-"""The broker is away, silent, narrow or unwilling."""
+"""The broker is down, silent, has a small window or refuses messages."""
 
 import signal
 

@@ -1,4 +1,4 @@
-"""The broker's session is not quite ours: it is older than the journal, or it is shared."""
+"""The broker's session is older than the journal, or is shared with another client."""
 
 import shutil
 

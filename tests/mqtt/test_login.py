@@ -1,4 +1,4 @@
-"""Which version a login settles on, and what is made of all that a broker can answer."""
+"""The MQTT version that a login negotiates, and the handling of each answer from a broker."""
 
 import asyncio
 from contextlib import asynccontextmanager, suppress

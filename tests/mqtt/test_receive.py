@@ -176,7 +176,7 @@ async def test_a_flood_leaves_turns_for_the_rest_of_the_loop(settings):
     assert max(map(taken.count, taken)) <= 2
 
 
-async def test_a_passing_connection_acknowledges_by_itself(settings):
+async def test_a_temporary_connection_acknowledges_by_itself(settings):
     inbox = Inbox()
     async with connect(settings, client_id="watcher", on_message=inbox) as link:
         await link.subscribe(["in/#"])

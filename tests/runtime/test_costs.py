@@ -1,4 +1,4 @@
-"""Costs in the real program: learned from a real handler, and asked of a function that hangs."""
+"""Costs in the real daemon: learned from a real handler, or given by a function that hangs."""
 
 import sys
 import tomllib

@@ -1,4 +1,4 @@
-"""Messages taken as they come and sent as they are wanted, by a daemon and by a worker."""
+"""Messages in any input and output format, through a daemon and through a worker."""
 
 import pytest
 
@@ -79,7 +79,7 @@ def test_the_latest_text_is_relayed_bare_and_retained(running):
     assert (kept.payload, kept.retain) == (b"1234E567", True)
 
 
-def test_a_body_that_cannot_be_made_is_kept_until_the_config_is_mended(running):
+def test_a_body_that_cannot_be_made_is_kept_until_the_config_is_fixed(running):
     daemon, client = running
     client.publish("in/fragile/eu", '{"nmae": "first", "n": 0.12345678901234567890}')
     eventually(lambda: daemon.metric("tarry_failed_commands") == 1)

@@ -1,4 +1,4 @@
-"""The window that is learned, against brokers that exist only on paper."""
+"""The estimate of the broker's window, against simulated brokers."""
 
 from collections import Counter, deque
 from itertools import accumulate

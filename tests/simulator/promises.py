@@ -1,4 +1,4 @@
-"""What must hold whatever the faults, as a consumer would see it."""
+"""The properties that must hold under any faults, as a consumer would see them."""
 
 import json
 from collections import defaultdict

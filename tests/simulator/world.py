@@ -1,5 +1,8 @@
-"""One seed's run. The session, with its intake, pipeline, engine, outbox and output, is the real
-one. This stands in for the event loop and for `Link.run`, and so it reaches inside."""
+"""One seed's run.
+
+The session is the real one, with its intake, pipeline, engine, outbox and output. This module
+replaces the event loop and `Link.run`, so it uses their private parts.
+"""
 
 from contextlib import ExitStack
 from functools import cache

@@ -1,4 +1,4 @@
-"""What every journal promises, on SQLite and on PostgreSQL."""
+"""The behaviour that every journal must have, on SQLite and on PostgreSQL."""
 
 import time
 from contextlib import asynccontextmanager

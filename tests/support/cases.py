@@ -52,7 +52,7 @@ def _coverage(draw, setup):
 
 
 def _python(draw, setup):
-    """Repeats count, up to a ceiling, and the dearest location counts once more."""
+    """Repeats count, up to a ceiling, and the most expensive location counts once more."""
     weights = {name: draw.choice(_WEIGHTS) for name in "abcde"}
     ceiling = draw.choice([5, 20, 100])
 

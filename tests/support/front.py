@@ -1,4 +1,4 @@
-"""A proxy that reads MQTT, to give a real broker the habits of one that cannot be run here."""
+"""A proxy that reads MQTT, to make a real broker behave like one that cannot be run here."""
 
 import socket
 from contextlib import suppress

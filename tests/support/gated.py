@@ -1,4 +1,4 @@
-"""A scheduler behind a gate, with a handler that is as awkward as a seeded draw can make it."""
+"""A scheduler behind a gate, with a handler that misbehaves in seeded random ways."""
 
 import heapq
 from itertools import count

@@ -1,4 +1,4 @@
-"""Real engines under real totals and metrics, with the time and the journal in a test's hands."""
+"""Real engines with real totals and metrics. The test controls the time and the journal."""
 
 import json
 import tomllib

@@ -27,7 +27,7 @@ def require(name):
 
 
 def absent(name):
-    """Skip the test for want of `name`, or fail it if CI is set."""
+    """Skip the test because `name` is missing, or fail it if CI is set."""
     if os.environ.get("CI"):
         pytest.fail(f"{name} is not installed, and CI must run every test", pytrace=False)
     pytest.skip(f"{name} is not installed")

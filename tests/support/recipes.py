@@ -1,4 +1,4 @@
-"""The configs in config/, and stand-ins for what they talk to."""
+"""The configs in config/, and stand-ins for the services that they use."""
 
 import json
 import shutil

@@ -1,4 +1,4 @@
-"""Whatever a file holds, the reader gives a trace or a named error, and a recording comes back."""
+"""Any file gives either a trace or a clear error, and a recording reads back unchanged."""
 
 import re
 from contextlib import closing

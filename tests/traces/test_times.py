@@ -178,7 +178,7 @@ def test_the_format_and_the_first_and_last_time_are_told(times, said):
     assert f"trace: times are read as {said}" in notes[-1]
 
 
-CURES = {
+FIXES = {
     "day or month": (column("01/02/2026 10:00", "02/02/2026 10:00"), [DAY, 31 * DAY]),
     "with a weekday": (column("Sun 01/02/2026 1:00 pm", "Mon 02/02/2026 1:00 pm"), [DAY, 31 * DAY]),
     "with a zone": (column("01/02/2026 10:00 CET", "02/02/2026 10:00 CET"), [DAY, 31 * DAY]),
@@ -203,12 +203,12 @@ CURES = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("case", CURES)
-def test_every_cure_that_a_refusal_offers_works(case):
-    content, spans = CURES[case]
+@pytest.mark.parametrize("case", FIXES)
+def test_every_fix_that_a_refusal_offers_works(case):
+    content, spans = FIXES[case]
     found = []
-    for cure in re.search("pass (--.*?)( to use.*)?$", refusal(content))[1].split(" or "):
-        words = shlex.split(cure if cure.startswith("--") else f"--time-format {cure}")
+    for fix in re.search("pass (--.*?)( to use.*)?$", refusal(content))[1].split(" or "):
+        words = shlex.split(fix if fix.startswith("--") else f"--time-format {fix}")
         if words[0] == "--time-column":
             found.append(seconds(content, time_columns=words[1::2])[1])
         elif words[1:]:

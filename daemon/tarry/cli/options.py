@@ -33,7 +33,7 @@ def config_option(*, required: bool = False) -> Callable[[F], F]:
 
 
 def _mention_unread_config(_context: object, _option: object, file: Path | None) -> Path | None:
-    """Someone who has just written tarry.toml probably expects Tarry to find it."""
+    """Warn if ./tarry.toml is not being used, since its author may expect Tarry to find it."""
     if file is None and sys.stderr.isatty() and Path("tarry.toml").is_file():
         click.echo(
             "tarry: using the default config; for the file here, add -c tarry.toml", err=True

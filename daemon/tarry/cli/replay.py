@@ -1,4 +1,4 @@
-"""`tarry replay`: policies compared on a trace."""
+"""`tarry replay`: compares policies on a trace."""
 
 import gc
 import json

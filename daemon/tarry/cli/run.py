@@ -29,7 +29,8 @@ def run(file: Path | None, verbose: bool) -> None:
     An environment variable named TARRY_<SECTION>_<KEY> overrides that key of the config, as in
     TARRY_MQTT_URL=mqtt://localhost:1883. The keys of streams cannot be overridden.
     """
-    # Loading takes a moment, in which a reload must not end the process. The file is read after it.
+    # Ignore reloads while the daemon loads, or SIGHUP would end the process. The config is read
+    # afterwards.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     fork_if_process_1()  # Before the daemon is loaded, so that the parent stays small.
     from tarry.runtime.daemon import serve

@@ -1,4 +1,4 @@
-"""`tarry status`: what a running daemon is doing."""
+"""`tarry status`: shows the state of a running daemon."""
 
 import json
 import sys

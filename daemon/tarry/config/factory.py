@@ -61,7 +61,7 @@ def _reference(value: object) -> tuple[str, str]:
 
 
 def _option(value: object) -> Any:
-    """A copy, so that the factory cannot change the table that the journal stores."""
+    """Copy an option, so that the factory cannot change the table that the journal stores."""
     try:
         return json.loads(json.dumps(value, allow_nan=False))
     except (TypeError, ValueError):
@@ -79,7 +79,7 @@ def _names(value: object) -> Iterator[str]:
 
 @contextmanager
 def _importable(folder: Path) -> Iterator[None]:
-    """Let the module import others beside it. The folder is searched last, so it hides none."""
+    """Let the module import its neighbours. Its folder is searched last, so it shadows nothing."""
     sys.path.append(str(folder))
     importlib.invalidate_caches()
     try:
@@ -140,7 +140,7 @@ class TimeLimited:
         self._function = function
         self._limit = LIMIT
         self._slowest = 0
-        self._ticks: int | None = None  # Those of the running call, if there is one.
+        self._ticks: int | None = None  # The ticks of the running call, if there is one.
 
     def __call__(self, requests: Counter[str]) -> object:
         if threading.current_thread() is not threading.main_thread():

@@ -31,8 +31,8 @@ def read_mqtt(table: Table, broker_table: Table) -> tuple[Mqtt, Broker | None]:
     else:
         for key in _LOGIN:
             if key in table.values and key not in table.variables:
-                cure = f"set mqtt.url, or use broker.{key} for the embedded broker"
-                raise table.error(key, f"has no effect without url; {cure}")
+                fix = f"set mqtt.url, or use broker.{key} for the embedded broker"
+                raise table.error(key, f"has no effect without url; {fix}")
         broker = _broker(broker_table)
         mqtt = Mqtt(address=broker.listen.local, embedded=True)
         username, password = broker.username, broker.password
@@ -80,8 +80,8 @@ def read_webhook(table: Table, in_file: bool) -> Webhook | None:
     else:
         token = table.get("token", _token)
     if token is None:
-        cure = 'add a line such as token_file = "webhook-token", or set TARRY_WEBHOOK_TOKEN'
-        raise table.error("token_file", f"missing; {cure}")
+        fix = 'add a line such as token_file = "webhook-token", or set TARRY_WEBHOOK_TOKEN'
+        raise table.error("token_file", f"missing; {fix}")
     return Webhook(listen=listen, token=token)
 
 

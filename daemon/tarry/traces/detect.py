@@ -272,8 +272,8 @@ def _point_out(others: Sequence[str], remarks: Remarks) -> None:
 
 
 def _choice(choices: Sequence[Sequence[str]], remarks: Remarks) -> InputError:
-    cures = (" ".join(f"--time-column {short_repr(name)}" for name in it) for it in choices[:5])
-    return remarks.error(f"several columns hold times; pass {' or '.join(cures)}")
+    fixes = (" ".join(f"--time-column {short_repr(name)}" for name in it) for it in choices[:5])
+    return remarks.error(f"several columns hold times; pass {' or '.join(fixes)}")
 
 
 def message_columns(

@@ -151,8 +151,8 @@ def _misfit(cells: Sequence[str], width: int, places: list[int], delimiter: str)
     if len(cells) > max(places) and not "".join(cells[width:]).strip():
         return None
     quotable = len(cells) > width and delimiter != " "
-    cure = f"; put a cell that holds {delimiter!r} in quotes" if quotable else ""
-    return f"{counted(len(cells), 'cell')} where the header has {width}{cure}"
+    fix = f"; put a cell that holds {delimiter!r} in quotes" if quotable else ""
+    return f"{counted(len(cells), 'cell')} where the header has {width}{fix}"
 
 
 class Layout(NamedTuple):

@@ -285,8 +285,8 @@ def _settle(
     if all(_same_gaps(days, best) for days in fitting.values()):
         remarks.note(f"{doubt}, but every reading gives the same gaps")
         return order, best
-    cures = dict.fromkeys(f'"{_suggested_format(dates[date], date, it, column)}"' for it in fitting)
-    raise remarks.error(f"{doubt}; pass --time-format {printable(' or '.join(cures))}")
+    fixes = dict.fromkeys(f'"{_suggested_format(dates[date], date, it, column)}"' for it in fitting)
+    raise remarks.error(f"{doubt}; pass --time-format {printable(' or '.join(fixes))}")
 
 
 def _same_gaps(one: Mapping[str, Day], other: Mapping[str, Day]) -> bool:

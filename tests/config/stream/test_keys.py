@@ -54,7 +54,7 @@ def test_a_rate_is_attempts_and_a_period(written):
 
 
 @pytest.mark.parametrize(
-    ("lines", "key", "cure"),
+    ("lines", "key", "fix"),
     [
         ([], "publish", 'or run = ["make"]'),
         ([RUN, POST], "run", "remove post"),
@@ -115,13 +115,13 @@ def test_a_rate_is_attempts_and_a_period(written):
         ([RUN, 'cost.model = "python"', "cost.learn = true"], "cost.learn", "no weights"),
     ],
 )
-def test_a_mistake_names_the_key_and_the_cure(lines, key, cure):
-    with pytest.raises(ConfigError, match=rf"^t\.toml: streams\.s\.{key}: .*{re.escape(cure)}"):
+def test_a_mistake_names_the_key_and_the_fix(lines, key, fix):
+    with pytest.raises(ConfigError, match=rf"^t\.toml: streams\.s\.{key}: .*{re.escape(fix)}"):
         read(*lines)
 
 
 @pytest.mark.parametrize(
-    ("text", "key", "cure"),
+    ("text", "key", "fix"),
     [
         ("[webhook]", "webhook.token_file", "TARRY_WEBHOOK_TOKEN"),
         ('[webhook]\ntoken_file = "absent"', "webhook.token_file", "cannot read"),
@@ -129,8 +129,8 @@ def test_a_mistake_names_the_key_and_the_cure(lines, key, cure):
         ('[state]\ncommit_delay = "1h"', "state.commit_delay", '"1m"'),
     ],
 )
-def test_so_does_one_outside_the_streams(text, key, cure):
-    with pytest.raises(ConfigError, match=rf"^t\.toml: {key}: .*{re.escape(cure)}"):
+def test_so_does_one_outside_the_streams(text, key, fix):
+    with pytest.raises(ConfigError, match=rf"^t\.toml: {key}: .*{re.escape(fix)}"):
         loaded(text)
 
 
@@ -238,7 +238,7 @@ def test_headers_are_read_however_they_were_saved(tmp_path, saved):
 
 
 @pytest.mark.parametrize(
-    ("line", "cure"),
+    ("line", "fix"),
     [
         ("Bearer hush", "must be like"),
         ('"Authorization: hush"', "no quotes"),
@@ -247,9 +247,9 @@ def test_headers_are_read_however_they_were_saved(tmp_path, saved):
         ("x-tag: hush", "an earlier line"),
     ],
 )
-def test_a_bad_header_is_named_by_its_line_and_never_repeated(tmp_path, line, cure):
+def test_a_bad_header_is_named_by_its_line_and_never_repeated(tmp_path, line, fix):
     (tmp_path / "headers").write_text(f"X-Tag: a\n{line}\n")
-    with pytest.raises(ConfigError, match=f"headers, line 2: .*{cure}") as raised:
+    with pytest.raises(ConfigError, match=f"headers, line 2: .*{fix}") as raised:
         read(POST, 'headers_file = "headers"', folder=tmp_path)
     assert "hush" not in str(raised.value)
 

@@ -14,7 +14,7 @@ FIELDS = ("topic", "payload")
 
 
 @pytest.mark.parametrize(
-    ("text", "character", "cure"),
+    ("text", "character", "fix"),
     [
         ("payload.contact == false", 20, "use backticks: `false`"),
         ("payload.on != True", 15, "use backticks: `true`"),
@@ -41,8 +41,8 @@ FIELDS = ("topic", "payload")
         ("payload && contains(topic)", 12, "takes 2"),
     ],
 )
-def test_a_mistake_has_its_place_and_its_cure(text, character, cure):
-    with pytest.raises(ValueError, match=rf"^at character {character}\b.*{re.escape(cure)}"):
+def test_a_mistake_has_its_place_and_its_fix(text, character, fix):
+    with pytest.raises(ValueError, match=rf"^at character {character}\b.*{re.escape(fix)}"):
         read_expression(text, FIELDS)
 
 

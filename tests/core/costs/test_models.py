@@ -1,4 +1,4 @@
-"""What each built-in model makes of a location, and the service that it names."""
+"""How each built-in model prices a location, and the service that it gives."""
 
 import json
 from decimal import Decimal, Inexact, localcontext

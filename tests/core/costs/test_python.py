@@ -1,4 +1,4 @@
-"""The python model: what the function is given, and what happens when it misbehaves."""
+"""The python model: the function's arguments, and the handling of a function that misbehaves."""
 
 import math
 import random
@@ -158,11 +158,11 @@ def test_many_live_starts_meet_the_footprint_limit_so_calls_are_bounded():
 
     def function(counts):
         calls[-1] += 1
-        return 1_000 * ("dear" in counts) + 1e-5 * ("cheap" in counts)
+        return 1_000 * ("costly" in counts) + 1e-5 * ("cheap" in counts)
 
     batcher, served = Batcher(PythonCost(function)), []
     for number in range(100):
         calls.append(0)
-        served += batcher.add(11 * number, "cheap" if number else "dear")
+        served += batcher.add(11 * number, "cheap" if number else "costly")
     assert (served[0].reason, served[0].count) == ("footprint", 91)
     assert max(calls) <= 91

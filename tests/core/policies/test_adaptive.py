@@ -84,7 +84,7 @@ def test_the_trials_obey_the_caps(caps):
     for now in range(0, 50_000, 100):
         tried.add(None, now, FIXED.footprint(None), LearnedWait(), 0)
     assert WAYS[tried.leader] == ("0" if "max_wait" in caps else "1")
-    assert {paper.count for paper in tried.keys[None].papers} == {1}
+    assert {batch.count for batch in tried.keys[None].batches} == {1}
 
 
 def test_keys_that_are_not_on_trial_gain_from_those_that_are(monkeypatch):

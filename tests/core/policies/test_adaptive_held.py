@@ -65,7 +65,7 @@ def cost(trace, policy):
     ],
     ids=["handler", "slow handler", "max_requests", "cooldown", "concurrency", "rate"],
 )
-def test_a_way_costs_on_paper_what_it_costs_behind_the_real_gate(changes, error, monkeypatch):
+def test_a_way_costs_in_a_trial_what_it_costs_behind_the_real_gate(changes, error, monkeypatch):
     monkeypatch.setattr(trials, "_MEMORY", 10**18)
     trace, holds = poisson(600, COST, **changes), Holds(1 / changes.get("worth", 1))
     holds.gate = Gate(trace.stream.start_limits)

@@ -142,7 +142,7 @@ def test_after_a_restart_the_same_id_goes_again_and_the_held_batch_is_still_one(
     assert batches(script.end(104, 2)) == [[0], [0], [0], [1, 2, 3, 4, 5]]
 
 
-def test_passing_failures_back_off_obey_retry_after_and_end_with_retry_for():
+def test_temporary_failures_back_off_obey_retry_after_and_end_with_retry_for():
     script = send(Script(config(POST, 'retry_for = "100s"')), 0, 0)
     assert len(script.end(1, 0, "retry").until(1.4).attempted) == 1
     assert len(script.until(2.1).attempted) == 2
@@ -251,7 +251,7 @@ def test_the_open_batches_of_a_plain_stream_go_to_its_new_handler(change):
 
 
 @pytest.mark.parametrize("way", [PLAIN, POST])
-def test_a_body_that_cannot_be_made_is_kept_and_goes_once_the_config_is_mended(way):
+def test_a_body_that_cannot_be_made_is_kept_and_goes_once_the_config_is_fixed(way):
     script = send(Script(config(way, 'body = "abs(requests[0].payload.v)"')), 0, 0, v="text")
     assert [it.outcome for it in script.deliveries] == ["failed"]
     script.reload(1, config(way, 'body = "requests[0].payload.v"'))

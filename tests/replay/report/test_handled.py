@@ -1,4 +1,4 @@
-"""What the report says of a stream with a handler or a limit."""
+"""The report for a stream with a handler or a limit."""
 
 from tarry import Adaptive, Immediate, Window, duration
 from tarry.replay.report.output import as_json

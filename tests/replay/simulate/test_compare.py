@@ -1,4 +1,4 @@
-"""What replay says of a policy is what the daemon would do, and what the paper expects."""
+"""Replay's results for a policy match the daemon's, and those that the paper predicts."""
 
 import json
 import math

@@ -74,8 +74,8 @@ def test_lists_pass_max_locations_only_where_one_request_does(way):
 
 
 def test_a_free_request_waits_for_the_handler_too():
-    cost = 'cost = {model = "tree", edges = {dear = "10s"}}'
-    found = trace([(0, "eu/dear"), (4, "eu/free"), (6, "eu/dear"), (30, "eu/free")], RUN, cost)
+    cost = 'cost = {model = "tree", edges = {costly = "10s"}}'
+    found = trace([(0, "eu/costly"), (4, "eu/free"), (6, "eu/costly"), (30, "eu/free")], RUN, cost)
     [result] = Replay(found).compare([Immediate()]).results
     assert [result.score.percentiles[at] / 1e6 for at in (24, 49, 74, 99)] == [0, 0, 4, 6]
 

@@ -1,4 +1,4 @@
-"""A long trace is searched on a sample, and comes to what the whole would."""
+"""Searching a sample of a long trace gives about the same result as searching all of it."""
 
 import random
 from collections import Counter

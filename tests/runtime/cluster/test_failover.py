@@ -1,4 +1,4 @@
-"""Faults under traffic. `finish` checks that none is lost, and gives those served twice."""
+"""Faults under traffic. `finish` checks that no request is lost, and returns any repeats."""
 
 import signal
 import time

@@ -35,7 +35,7 @@ _STEPS = (
 
 EXPRESSION_LENGTH = 8_192
 
-# What evaluation raises for a value that it cannot use. The library's own errors are ValueErrors.
+# The errors that evaluation raises for an unusable value. The library's own are ValueErrors.
 _ERRORS = (TypeError, ValueError, ArithmeticError)
 
 _Token = Mapping[str, Any]
@@ -92,7 +92,8 @@ class _Parser(Parser):
     """
 
     BINDING_POWER = Parser.BINDING_POWER | {"not": Parser.BINDING_POWER["eq"]}
-    _CACHE: ClassVar[dict[str, Any]] = {}  # The library's own cache holds its own reading.
+    # A separate cache, because the library parses differently.
+    _CACHE: ClassVar[dict[str, Any]] = {}
 
 
 class _Interpreter(TreeInterpreter):

@@ -56,7 +56,7 @@ class Post:
 
     @property
     def origin(self) -> str:
-        """The scheme, host and port. A service's secret is usually in the rest."""
+        """The scheme, host and port. A service's secret is usually in the rest of the URL."""
         url = urlsplit(self.url_template)
         return f"{url.scheme}://{url.netloc.rpartition('@')[2]}"
 
@@ -71,7 +71,7 @@ class Post:
 
     @property
     def alias(self) -> str:
-        """What the journal stores instead of the URL."""
+        """The stand-in for the URL that the journal stores."""
         return alias_of(self.url_template)
 
     def url(self, key: Mapping[str, str]) -> str:

@@ -15,10 +15,12 @@ from tarry.config.stream.destination import Publish
 from tarry.config.table import Table
 from tarry.config.topics import Filter, TopicIndex, TopicTemplate
 
-FILTERS = 2_000  # in all streams. With wildcards, every pair may have to be compared.
-EMBEDDED_FILTERS = 62  # 65,535 packet ids over its window of 1,024, less the control topic
+# The limit for all streams together. With wildcards, every pair may have to be compared.
+FILTERS = 2_000
+# The 65,535 packet ids, divided by its window of 1,024, minus one for the control topic.
+EMBEDDED_FILTERS = 62
 
-_FRAME_BYTES = 1_024  # of a command with one request, apart from the payload and topic
+_FRAME_BYTES = 1_024  # The size of a command with one request, apart from the payload and topic.
 _KEY_BYTES = 256
 # In a chain of streams, each command wraps the previous one in three more levels of JSON. After
 # this many streams the payload is too deep, and is listed as a string.
@@ -74,7 +76,8 @@ def wire(
     if embedded:
         _check_embedded(table, streams)
     wired = dict(streams)
-    hops: dict[str, int] = {}  # to the end of the longest chain
+    # The number of steps from each stream to the end of its longest chain.
+    hops: dict[str, int] = {}
     for name in last_first:
         hops[name] = max((hops[it] + 1 for it in feeds[name]), default=0)
         if feeds[name]:

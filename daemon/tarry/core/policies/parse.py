@@ -1,4 +1,4 @@
-"""Policies as the config and the command line spell them."""
+"""Parses a policy's name, as it is written in the config or on the command line."""
 
 from difflib import get_close_matches
 

@@ -43,15 +43,15 @@ class Request(msgspec.Struct, frozen=True, gc=False):
     id: str | int | None = None
     urgent: bool = False
     max_wait: int | None = None
-    warning: str | None = None  # about an unreadable hint. It never quotes the message.
+    warning: str | None = None  # A warning about an unreadable hint. It never quotes the message.
 
 
 class Rejection(msgspec.Struct, frozen=True, gc=False):
     """Why a message cannot be a request."""
 
     stream: Stream | None
-    reason: str  # in our own words, with a "…" where `value` goes
-    value: str | None = None  # comes from the message, so the live page must not show it
+    reason: str  # Tarry's own text, with a "…" where `value` goes.
+    value: str | None = None  # This comes from the message, so the live page must not show it.
 
     @classmethod
     def of(cls, stream: Stream, error: ValueError) -> "Rejection":
@@ -68,7 +68,7 @@ class Filtered(msgspec.Struct, frozen=True, gc=False):
     """A message that the stream's `when` skips. This is not an error."""
 
     stream: Stream
-    doubt: str | None = None  # why `when` could not judge it, with nothing from the message
+    doubt: str | None = None  # Why `when` could not be evaluated. It never quotes the message.
 
 
 Verdict = Request | Filtered | Rejection
@@ -86,7 +86,7 @@ class _Match(NamedTuple):
 
 
 class Router:
-    """Finds the streams of a message, and what each of them makes of it.
+    """Finds the streams that subscribe to a message, and gives each stream's verdict on it.
 
     With `embedded`, it rejects the keys that the embedded broker cannot carry in a topic. Without
     `judge`, it skips `when` and the destination's rules for keys. That is for recovery, whose

@@ -25,7 +25,7 @@ export function batchesOf(stream) {
   return batches;
 }
 
-/** The user can pin a key or one batch. Otherwise the choice follows a batch to its end, then the next. */
+/** The user can pin a key or one batch. Otherwise the selection follows each batch until it ends. */
 export class Choice {
   batch = null;
   #held = null; // "row" or "batch"
@@ -58,7 +58,7 @@ export class Choice {
     if (this.held && (sameKey || same)) {
       this.batch = sameKey || same;
     } else if (this.held && !this.batch.open) {
-      // It has dropped out of the recent ones, but nothing about it can change any more.
+      // The batch is no longer among the recent ones, but it cannot change any more.
     } else {
       this.#held = null;
       const fullest = batches.filter((it) => it.open).sort((a, b) => b.count - a.count)[0];

@@ -1,4 +1,4 @@
-// One stream.
+// The card that shows one stream.
 
 import { Choice, batchesOf } from "./batches.js";
 import { clone, write } from "./dom.js";

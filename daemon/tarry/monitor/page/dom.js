@@ -1,4 +1,4 @@
-// Small tools for the document. Text only ever goes in as text, so no topic can become markup.
+// Helpers for the DOM. Text is always inserted as text, so a topic can never become markup.
 
 export const clone = (id) => document.getElementById(id).content.firstElementChild.cloneNode(true);
 
@@ -32,8 +32,8 @@ export function redraw(parent, facts, draw) {
 }
 
 /**
- * One part, with an `element` and an `update(item)`, for each item. A part lasts as long as its
- * id is listed, so that focus, and a click that is under way, outlive an update.
+ * Keeps one part, with an `element` and an `update(item)`, for each item. A part lasts as long as
+ * its id is listed, so that an update does not lose the focus or a click in progress.
  */
 export class List {
   parts = new Map();

@@ -3,7 +3,7 @@
 const INTERVAL = 250; // milliseconds
 const RETRY = 1000;
 const PATIENCE = 4000;
-const COAST = 1.5; // seconds that time runs on without news, since any deadline may have moved
+const COAST = 1.5; // Seconds that the clock runs on without an answer. Any deadline may have moved.
 
 const sleep = (time) => new Promise((wake) => setTimeout(wake, time));
 const ticks = () => performance.now() / 1000;
@@ -15,14 +15,14 @@ let paused = false;
 /** The daemon's time, which need not be this device's. */
 export const now = () => Math.min(ticks() + offset, horizon);
 
-/** Returns whether the page now stands still. */
+/** Returns whether the page is now paused. */
 export function togglePause() {
   horizon = now();
   return (paused = !paused);
 }
 
 function setClock(time) {
-  // A slow answer says too early a time, and following each one would make the timeline shake.
+  // A slow answer carries an outdated time. Following every answer would make the timeline shake.
   const measured = time - ticks();
   if (measured > offset || measured < offset - 0.5) offset = measured;
   horizon = time + COAST;

@@ -1,4 +1,4 @@
-// What the chosen batch needs served. What only other batches needed is drawn faintly around it.
+// Draws the service of the selected batch. Parts that only other batches needed are drawn faintly.
 
 import { html, redraw, svg, write } from "./dom.js";
 import { counted, duration, keyName, number, roughly, shortened, timeOfDay } from "./format.js";
@@ -58,7 +58,7 @@ function drawLine({ reach }, others, { stops }) {
     svg("rect", { class: "node needed target", x: x(0) - 5, y: 31, width: 10, height: 10, rx: 2 }),
     svg("text", { class: "needed reach", x: x(reach), y: 22 }, roughly(reach)),
   ];
-  const labelled = [-Infinity, -Infinity]; // names take turns on two lines, and give way if crowded
+  const labelled = [-Infinity, -Infinity]; // Names alternate between two lines, and are omitted if crowded.
   stops.toSorted((a, b) => a[1] - b[1]).forEach(([name, at], place) => {
     const [needed, text, line] = [at <= reach ? "needed" : "", shortened(name, 10), place % 2];
     parts.push(svg("circle", { class: `node ${needed}`, cx: x(at), cy: 36, r: 3.5 }));

@@ -1,4 +1,4 @@
-// Numbers as words. Times and costs come in seconds.
+// Formats numbers for display. Times and costs are given in seconds.
 
 export const number = new Intl.NumberFormat("en", { maximumSignificantDigits: 15 }).format;
 export const roughly = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 }).format;

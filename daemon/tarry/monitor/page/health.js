@@ -1,4 +1,4 @@
-// The link, the outbox, what is wrong, and who owns which shard.
+// Shows the state of the link and the outbox, any problems, and the owner of each shard.
 
 import { html, redraw, write } from "./dom.js";
 import { counted, duration, number, timeOfDay } from "./format.js";
@@ -16,7 +16,7 @@ function notice(text) {
   write(byId("notice"), text);
 }
 
-/** What is wrong, the worst first. */
+/** The current problems, the worst first. */
 function faults({ problem, reload_failed, failed, braked }) {
   return [
     problem && `Not ready: ${problem}`,

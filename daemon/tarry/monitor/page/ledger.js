@@ -1,4 +1,4 @@
-// What has happened so far: runs saved, time to done, costs, commands and rejections.
+// The totals so far: runs saved, time to done, costs, commands and rejections.
 
 import { idOf, isForced } from "./batches.js";
 import { List, clone, write } from "./dom.js";
@@ -24,7 +24,7 @@ export function showOutcome(element, { served, batches, runs_saved, time_to_done
   );
 }
 
-/** The trade in seconds. A percentage of a small cost would be alarming and mean little. */
+/** The trade between work and waiting, in seconds. A percentage of a small cost would be alarming and mean little. */
 export function verdict({ batches, cost, wait, optimum, unbatched }) {
   if (!batches) return "Costs appear once the first batch is served.";
   if (!optimum) return "Nothing has had a cost so far.";

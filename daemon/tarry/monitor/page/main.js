@@ -8,7 +8,7 @@ import { showHealth, showLost, showWorkers } from "./health.js";
 import { Bars, rejectionList, showExcess, showOutcome, verdict } from "./ledger.js";
 import { offerTutorial } from "./tutorial.js";
 
-const FRAME = 25; // milliseconds at least between two paintings
+const FRAME = 25; // The least time between two frames, in milliseconds.
 
 const find = (selector) => document.querySelector(selector);
 const stillness = matchMedia("(prefers-reduced-motion: reduce)");

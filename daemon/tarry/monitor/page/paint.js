@@ -1,11 +1,11 @@
-// Paints one row of a timeline, in the same signs as the three steps at the top of the page.
+// Paints one row of a timeline, with the same symbols as the three steps at the top of the page.
 
 import { isForced } from "./batches.js";
 import { number } from "./format.js";
 
-export const NOW_AT = 0.78; // of the width; the rest is the future
+export const NOW_AT = 0.78; // The present is at this share of the width. The rest is the future.
 const HALF = 8; // the height of a batch, in pixels
-const FLASH = 0.7; // seconds for which an arrival or a command rings
+const FLASH = 0.7; // Seconds for which a ring highlights an arrival or a command.
 
 let colours = null;
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => (colours = null));
@@ -17,7 +17,7 @@ function palette() {
   return { ...Object.fromEntries(found), font: `600 11px ${style.fontFamily}` };
 }
 
-/** Returns the function from a place on the canvas to its time. */
+/** Returns a function that converts a position on the canvas to a time. */
 export function paint(canvas, { now, span, batches, flight, deadline, isChosen }) {
   colours ??= palette();
   const { clientWidth: width, clientHeight: height } = canvas;
@@ -37,7 +37,7 @@ export function paint(canvas, { now, span, batches, flight, deadline, isChosen }
   if (flight) workBar(scene, flight.began, now, flight.cause ? colours.forced : colours.accent);
   const visible = batches.filter((batch) => batch.open || x(batch.due) > -40);
   let labelled = Infinity;
-  // The latest first: where one batch follows hard on another, the command stays on top.
+  // Paint the latest first, so that a command stays on top of a batch that follows it closely.
   for (const batch of visible) {
     if (batch.open) {
       openBatch(scene, batch, deadline);
@@ -107,7 +107,7 @@ function workBar({ pen, x, y }, from, to, colour) {
   shape(pen, { fill: colour }, () => pen.roundRect(x(from), y + HALF + 3, width, 4, 2));
 }
 
-/** Says how many a command served, unless that would run into the label at `next`. */
+/** Labels a command with its number of requests, unless that would overlap the label at `next`. */
 function label({ pen, x, y }, batch, next) {
   const text = isForced(batch) ? `${number(batch.count)} · ${batch.reason}` : number(batch.count);
   pen.font = colours.font;

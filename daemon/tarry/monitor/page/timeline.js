@@ -10,7 +10,7 @@ const SPANS = new Map([
   [3, "3 s"], [10, "10 s"], [30, "30 s"], [60, "1 min"], [180, "3 min"], [600, "10 min"],
   [1800, "30 min"], [3600, "1 h"], [21_600, "6 h"], [86_400, "1 day"], [604_800, "1 week"],
 ]);
-const SEEN = 3; // of the latest batches are always in view
+const SEEN = 3; // This many of the latest batches are always in view.
 const GLIDE = 0.08; // seconds: the time constant with which a deadline moves to its new place
 
 export class Timeline {
@@ -45,8 +45,8 @@ export class Timeline {
 }
 
 /**
- * The stream's pace: room for a typical batch with its work, and for the latest few however far
- * apart they came. The span in use is kept while it will do.
+ * Chooses a time span with room for a typical batch and its work, and for the latest few batches
+ * however far apart they came. The current span is kept as long as it fits.
  */
 function spanFor(batches, flights, now, current) {
   const rising = (numbers) => numbers.sort((a, b) => a - b);

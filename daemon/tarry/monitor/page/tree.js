@@ -5,8 +5,8 @@ import { number, shortened } from "./format.js";
 
 const LEAVES = 12; // past this, other batches' nodes are left out
 const WIDTH = 240;
-const NAME_WIDTH = 84; // kept for the names of the deepest leaves
-const LETTER = 6; // about as wide as one is
+const NAME_WIDTH = 84; // reserved for the names of the deepest leaves
+const LETTER = 6; // The approximate width of a letter.
 const LINE = 13;
 
 export function drawTree({ size, nodes }, others) {
@@ -33,7 +33,7 @@ export function drawTree({ size, nodes }, others) {
   return svg("svg", { viewBox: `0 0 ${WIDTH} ${LINE * (lines + 1)}` }, ...parts);
 }
 
-/** Adds a batch's nodes to `all`, whose first is the root. Parents come before their children. */
+/** Adds a batch's nodes to `all`, which starts with the root. Parents come before their children. */
 function graft(all, nodes, needed) {
   const grafted = new Map([[-1, all[0]]]);
   nodes.forEach(([above, name, target], place) => {

@@ -1,4 +1,4 @@
-// The strip that explains the signs. Once it is put away, it stays away in this browser.
+// The strip that explains the symbols. Once it is closed, it stays closed in this browser.
 
 import { write } from "./dom.js";
 

@@ -1,4 +1,4 @@
-"""A stream's handler on paper, behind the daemon's own scheduler and gate. Nothing is run."""
+"""A simulated handler, behind the daemon's own scheduler and gate. Nothing is run."""
 
 import heapq
 from collections import defaultdict, deque

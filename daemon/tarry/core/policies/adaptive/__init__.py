@@ -10,8 +10,8 @@ There are two kinds of advice, because there are two kinds of user.
 
 Someone who has written the costs has said what waiting is worth, so `advice` aims at the lowest
 total cost. It learns a wait for each pace of traffic (`waits`). It also runs `trials`, in which a
-sample of the keys is batched on paper in several ways, and it follows the way that has recently
-cost least. Batches on paper are delayed by a model of the stream's handler and limits (`holds`).
+sample of the keys is batched in several simulated ways, and it follows the way that has recently
+cost least. Simulated batches are delayed by a model of the stream's handler and limits (`holds`).
 
 Someone who lets the stream learn its costs expects it to respond like a file watcher. The cost
 model charges a batch only for its longest wait, so it sees no harm in waiting through steady

@@ -12,7 +12,8 @@ from tarry.core.policies.adaptive.trials import HORIZON, Trials
 from tarry.core.policies.adaptive.waits import WAYS, WHOLE, LearnedWait, Paces, patience
 from tarry.core.policies.base import Memory, Rule
 
-# The stored format. A new meaning takes a new number, and what cannot be read is learned again.
+# These are keys in the journal. A new meaning takes a new number, and a value that cannot be read
+# is learned again.
 _SHARE = "advice.1.share"  # the leading way: "1/4"
 _WAITS = "advice.1.timers"  # each pace and its wait in microseconds: "0:0 17:92000"
 _SLOWNESS = "advice.1.slowness"  # the handler's time for each unit of cost: "2.5e-01"
@@ -42,7 +43,7 @@ class Advice(Rule):
 
     @property
     def theta(self) -> Fraction:  # type: ignore[override]
-        """The wait that was advised of late, as a share of the batch's service cost."""
+        """The recently advised wait, as a share of the batch's service cost."""
         if not self._mean_service:
             return Fraction(patience(self._trials.leader, 0, 1000, 0), 1000)
         return Fraction(round(1000 * self._mean_wait / self._mean_service), 1000)
@@ -80,7 +81,7 @@ class Advice(Rule):
         return now + wait
 
     def held(self, state: KeyState, now: int, footprint: Footprint) -> None:
-        self.deadline(state, now, footprint)  # It is too late for this batch, but not to learn.
+        self.deadline(state, now, footprint)  # This cannot change the batch, but it still learns.
 
     def behind(self, gate: Gate) -> None:
         if gate.limits:  # Otherwise the gate only carries commands that are retried by hand.
@@ -90,7 +91,8 @@ class Advice(Rule):
         self.holds.done(service, took)
 
     def memory_for_new_costs(self) -> Memory:
-        # A wait that paid under a guess ten times too high would lose for dozens of batches.
+        # Forget the waits. If the guessed cost was ten times too high, they would lose for dozens
+        # of batches.
         return {**self.memory(), _WAITS: ""}
 
     def memory(self) -> Memory:

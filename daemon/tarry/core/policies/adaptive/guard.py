@@ -1,9 +1,9 @@
-"""The guard: whatever the advice, a stream's cost stays within 2·OPT + k·β + F + H.
+"""The guard keeps a stream's cost within 2·OPT + k·β + F + H, whatever the advice.
 
-The guard keeps books. Its income is twice each rise of the optimum, and it pays for each batch when
-that is served. Every key holds enough money to finish by waiting until its account ends, as
-DP-Envelope(1) would. The rest is credit, which all keys share. Any other deadline is a bet, and is
-allowed only if the key can pay for losing it. The manual's page on guarantees has the proof.
+The guard works like a budget. Its income is twice each rise of the optimum, and it pays for each
+batch when the batch is served. Every key holds enough money to finish by waiting until its account
+ends, as DP-Envelope(1) would. The rest is credit, which all keys share. Any other deadline is a
+bet, and is allowed only if the key can pay for losing it. The manual has the proof.
 """
 
 from tarry.core.batch import Batch
@@ -11,13 +11,13 @@ from tarry.core.key_state import KeyState, RestingKey
 
 
 class Guard:
-    """One stream's books. It may draw up to `allowance` times β without having earned it."""
+    """One stream's budget. It may draw up to `allowance` times β without having earned it."""
 
     def __init__(self, allowance: int) -> None:
         self.credit = 0  # This is never negative.
         self.beta = 0  # The service cost of the most expensive account so far.
         self.drawn = 0  # One β is drawn at once, and the rest of the allowance only when needed.
-        self.inherited = 0  # What the deadlines from before a restart have needed.
+        self.inherited = 0  # The amount that deadlines from before a restart have needed.
         self._allowance = allowance
 
     def allow(self, state: KeyState, advised: int) -> int:

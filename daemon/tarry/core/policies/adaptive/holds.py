@@ -1,4 +1,4 @@
-"""A model of the handler and the start limits, for batches that exist only on paper."""
+"""A model of the handler and the start limits, for simulated batches."""
 
 import heapq
 from collections import deque
@@ -6,7 +6,7 @@ from math import inf
 
 from tarry.core.gate import Gate
 
-_SMOOTHING = 8  # commands
+_SMOOTHING = 8  # The running mean covers about this many commands.
 
 
 class Holds:
@@ -18,7 +18,7 @@ class Holds:
         self._commands = 0
 
     def done(self, service: int, took: int) -> None:
-        """Move a running geometric mean, on which one stall has little effect."""
+        """Update a running geometric mean, on which one stall has little effect."""
         if service:
             self._commands = min(self._commands + 1, _SMOOTHING)
             self.slowness *= (max(took, 1) / service / self.slowness) ** (1 / self._commands)
@@ -31,7 +31,7 @@ class Holds:
         return max(round(service * self.slowness) if limits.handler else 0, limits.cooldown)
 
     def are_shared(self, keys: float) -> bool:
-        """Whether so many keys can hold one another up."""
+        """Whether this many keys can delay one another."""
         if self.gate is None:
             return False
         limits = self.gate.limits

@@ -12,8 +12,8 @@ from tarry.core.policies.adaptive.eager import EagerAdvice
 from tarry.core.policies.adaptive.guard import Guard
 from tarry.core.policies.base import Memory, Policy, Rule
 
-# To start at once is a bet, and a key needs two services in hand to lose one and bet again. This
-# covers the eight keys that run at once by default.
+# Starting at once is a bet, and a key needs the cost of two services to lose one bet and make
+# another. This covers the eight keys that run at once by default.
 EAGER_ALLOWANCE = 16
 
 

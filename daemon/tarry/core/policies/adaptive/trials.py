@@ -1,10 +1,10 @@
-"""Trials: a sample of keys is batched on paper in each of the ways, to see which costs least.
+"""Trials simulate each way of waiting on a sample of keys, to see which costs least.
 
-Behind a gate, a batch on paper is held as a real one is, by the commands of its own way.
+Behind a gate, a simulated batch is held like a real one, by the commands of its own way.
 
 A full trial of every request would be too slow in a flood. But most requests in a flood follow the
-previous one so closely that they join its batch in every way. Those are put aside, and are entered
-together before the key's next full trial.
+previous one so closely that they join its batch in every way. Those requests are deferred, and are
+entered together before the key's next full trial.
 """
 
 import heapq
@@ -40,14 +40,14 @@ _ADMIT_EVERY = 7  # In a flood, one in so many requests of other keys looks for 
 _MOST_DEFERRED = 128  # requests of one key
 
 
-class _Paper:
-    """A batch that is never served."""
+class _SimulatedBatch:
+    """A simulated batch, which is never really served."""
 
     __slots__ = ("count", "cover", "deadline", "free", "opened", "placed", "service", "start")
 
     def __init__(self, cover: Cover, now: int, free: int) -> None:
         self.opened = self.deadline = self.start = now  # it is held from `deadline` to `start`
-        self.free = free  # when the command before it is out of the way
+        self.free = free  # When the previous command stops blocking it.
         self.placed = False  # whether `start` allows for the other keys
         self.cover = cover  # Batches that open together may share this.
         self.service = 0  # The cover's cost when this batch last took a request.
@@ -58,12 +58,24 @@ class _Trial:
     """One key's batches, one for each way."""
 
     __slots__ = (
-        "deferred", "first_room", "idle_at", "last", "latest", "leader", "learned", "papers",
-        "pieces", "requests", "room", "short_gap", "until", "wait",
+        "batches",
+        "deferred",
+        "first_room",
+        "idle_at",
+        "last",
+        "latest",
+        "leader",
+        "learned",
+        "pieces",
+        "requests",
+        "room",
+        "short_gap",
+        "until",
+        "wait",
     )  # fmt: skip
 
     def __init__(self, model: CostModel, now: int, ways: int) -> None:
-        self.papers = [_Paper(model.cover(), now, now) for _ in range(ways)]
+        self.batches = [_SimulatedBatch(model.cover(), now, now) for _ in range(ways)]
         self.last = self.idle_at = now
         self.learned: LearnedWait | None = None  # the one that is running
         self.pieces = self.requests = 0
@@ -71,13 +83,14 @@ class _Trial:
         self.latest = now  # This is `last`, or the time of the latest deferred request.
         self.wait = 0  # The learned wait at the latest full trial.
         self.leader = WHOLE  # The way to follow, at that time.
-        # How many more requests may be deferred, after how long a gap at most, and until when.
+        # The number of requests that may still be deferred, the longest gap that allows it, and the
+        # time at which deferring ends.
         self.room = self.short_gap = self.until = 0
         self.first_room = 0  # The `room` at the latest full trial.
 
 
 class Trials:
-    """The keys on trial, and what each way has cost them."""
+    """The keys on trial, and the cost of each way for them."""
 
     def __init__(self, model: CostModel, caps: Caps, holds: Holds, chosen: int) -> None:
         self.chosen = chosen  # The way that has recently cost least.
@@ -97,7 +110,7 @@ class Trials:
 
     @property
     def leader(self) -> int:
-        """The way to follow. One that is remembered may need a gate that has since gone."""
+        """The way to follow. A remembered way may need a gate that the stream no longer has."""
         return self.chosen if self.chosen < UNGATED_WAYS or self._holds.gate else WHOLE
 
     def add(
@@ -134,7 +147,7 @@ class Trials:
         if gap or not running:  # requests with one stamp share one wait
             learned.start()
             trial.learned = learned
-        trial.last, trial.idle_at = now, now + HORIZON * trial.papers[WHOLE].cover.cost
+        trial.last, trial.idle_at = now, now + HORIZON * trial.batches[WHOLE].cover.cost
         trial.latest = now
         trial.room = trial.first_room = 0
         if flooded:
@@ -146,8 +159,8 @@ class Trials:
         trial.requests += 1
         if (
             (trial.requests > _TURN and len(self.keys) == TRIED_KEYS)
-            or trial.pieces > len(trial.papers) * self._model.max_pieces
-            or self._pieces > len(trial.papers) * KEY_PIECES
+            or trial.pieces > len(trial.batches) * self._model.max_pieces
+            or self._pieces > len(trial.batches) * KEY_PIECES
         ):
             self._dismiss(key)
 
@@ -155,13 +168,13 @@ class Trials:
         """Work out which of the key's next requests are sure to join every way's batch."""
         max_wait, max_requests = self._caps.max_wait, self._caps.max_requests
         room, until = _MOST_DEFERRED, trial.last + cost
-        for way, paper in enumerate(trial.papers):
-            if way == IDLE or paper.deadline < trial.last:
-                until = min(until, paper.start)
+        for way, batch in enumerate(trial.batches):
+            if way == IDLE or batch.deadline < trial.last:
+                until = min(until, batch.start)
             elif max_wait is not None:
-                until = min(until, paper.opened + max_wait)
+                until = min(until, batch.opened + max_wait)
             if max_requests is not None:
-                room = min(room, max_requests - paper.count - 1)
+                room = min(room, max_requests - batch.count - 1)
         trial.room = trial.first_room = max(room, 0)
         trial.until = until
         trial.wait = wait
@@ -174,24 +187,24 @@ class Trials:
         if not deferred:
             return
         count, length, max_wait = len(deferred), now - trial.last, self._caps.max_wait
-        kept = (1 - 1 / max(trial.papers[WHOLE].count, _MEMORY)) ** count
-        for cover in {paper.cover for paper in trial.papers}:
+        kept = (1 - 1 / max(trial.batches[WHOLE].count, _MEMORY)) ** count
+        for cover in {batch.cover for batch in trial.batches}:
             add = cover.add
             for footprint in deferred:
                 add(footprint)
         saving = sum([footprint.cost for footprint in deferred])
-        for way, paper in enumerate(trial.papers):
-            cover, start, before = paper.cover, paper.start, paper.service
-            paper.service = cover.cost
-            paper.count += count
-            if way != IDLE and trial.last <= paper.deadline:
-                paper.deadline = now + patience(way, trial.wait, cover.cost, self.gap)
+        for way, batch in enumerate(trial.batches):
+            cover, start, before = batch.cover, batch.start, batch.service
+            batch.service = cover.cost
+            batch.count += count
+            if way != IDLE and trial.last <= batch.deadline:
+                batch.deadline = now + patience(way, trial.wait, cover.cost, self.gap)
                 if max_wait is not None:
-                    paper.deadline = min(paper.deadline, paper.opened + max_wait)
-                paper.start = max(paper.deadline, paper.free)
+                    batch.deadline = min(batch.deadline, batch.opened + max_wait)
+                batch.start = max(batch.deadline, batch.free)
             if way == TIMER:
                 saving -= cover.cost - before
-            self._costs[way] = self._costs[way] * kept + paper.start - start + cover.cost - before
+            self._costs[way] = self._costs[way] * kept + batch.start - start + cover.cost - before
         if length and trial.learned:
             trial.learned.add_short_waits(count, length, saving)
             self._busy += length - self._busy * count / _MEMORY
@@ -202,63 +215,65 @@ class Trials:
         trial.last, trial.deferred = now, []
 
     def _choose(self, trial: _Trial, shared: bool) -> None:
-        ways, chosen = len(trial.papers), self.chosen
+        ways, chosen = len(trial.batches), self.chosen
         if ways > FOURFOLD and not shared:
             ways = FOURFOLD
         least = min(self._costs[:ways])
-        # Behind a gate, a batch cut short also holds up the next: a small lead is not worth that.
+        # Behind a gate, a batch that ends early also delays the next one. A small lead is not worth
+        # that.
         may_stay = ways > UNGATED_WAYS and chosen < ways
-        if not may_stay or self._costs[chosen] > least + trial.papers[chosen].cover.cost / 4:
+        if not may_stay or self._costs[chosen] > least + trial.batches[chosen].cover.cost / 4:
             self.chosen = self._costs.index(least)
 
     def _batch(self, trial: _Trial, now: int, footprint: Footprint, wait: int) -> int:
         """Charge each way for the request, as if no more will come.
 
-        Returns what it saves by joining the batch that the learned wait alone made, in time or not.
+        Return the cost that the request saves by joining the batch that the learned wait alone
+        made, whether or not it arrived in time.
         """
-        papers, costs, gap = trial.papers, self._costs, self.gap
+        batches, costs, gap = trial.batches, self._costs, self.gap
         max_wait, max_requests = self._caps.max_wait, self._caps.max_requests
-        kept, holds = 1 - 1 / max(papers[WHOLE].count, _MEMORY), self._holds
+        kept, holds = 1 - 1 / max(batches[WHOLE].count, _MEMORY), self._holds
         saving = pieces = 0
         fresh: Cover | None = None
-        for way, paper in enumerate(papers):
-            cover = paper.cover
-            before = paper.service if paper.count else 0
-            joins = now <= paper.start and paper.count != max_requests
+        for way, batch in enumerate(batches):
+            cover = batch.cover
+            before = batch.service if batch.count else 0
+            joins = now <= batch.start and batch.count != max_requests
             if way == TIMER:
                 cover.add(footprint)
                 saving = footprint.cost - (cover.cost - before)
             elif joins:
                 cover.add(footprint)
             if not joins:
-                free = now if holds.gate is None else paper.start + holds.after(before)
+                free = now if holds.gate is None else batch.start + holds.after(before)
                 if fresh is None or not self._is_linear:
                     fresh = self._model.cover()
                     fresh.add(footprint)
-                paper = papers[way] = _Paper(fresh, now, free)
+                batch = batches[way] = _SimulatedBatch(fresh, now, free)
                 cover, before = fresh, 0
-            paper.count += 1
-            paper.service = cover.cost
-            start = paper.start
-            if now <= paper.deadline:  # else it is held, and its deadline stays
+            batch.count += 1
+            batch.service = cover.cost
+            start = batch.start
+            if now <= batch.deadline:  # else it is held, and its deadline stays
                 deadline = now + patience(way, wait, cover.cost, gap)
-                if paper.count == max_requests:
+                if batch.count == max_requests:
                     deadline = now
-                elif max_wait is not None and deadline > paper.opened + max_wait:
-                    deadline = paper.opened + max_wait
-                paper.deadline = deadline
-                paper.start = deadline if deadline > paper.free else paper.free
-            costs[way] = costs[way] * kept + (paper.start - start + cover.cost - before)
+                elif max_wait is not None and deadline > batch.opened + max_wait:
+                    deadline = batch.opened + max_wait
+                batch.deadline = deadline
+                batch.start = deadline if deadline > batch.free else batch.free
+            costs[way] = costs[way] * kept + (batch.start - start + cover.cost - before)
             pieces += cover.pieces
         self._pieces += pieces - trial.pieces
         trial.pieces = pieces
         return saving
 
     def _set_alarms(self, key: Hashable, trial: _Trial) -> None:
-        """Alarms make batches queue in order. Without one, a batch waits for its key's return."""
-        for way, paper in enumerate(trial.papers):
-            if paper.count == 1 and len(self._alarms) < 2 * len(WAYS) * TRIED_KEYS:
-                heapq.heappush(self._alarms, (paper.start, self._requests, way, key))
+        """Set alarms so that batches queue in order, and not only at their key's next request."""
+        for way, batch in enumerate(trial.batches):
+            if batch.count == 1 and len(self._alarms) < 2 * len(WAYS) * TRIED_KEYS:
+                heapq.heappush(self._alarms, (batch.start, self._requests, way, key))
 
     def _place_due(self, arriving: _Trial, now: int) -> None:
         """Queue each batch that was ready before `now` for a place among the other keys'."""
@@ -266,21 +281,21 @@ class Trials:
         while alarms and alarms[0][0] < now:
             time, order, way, key = heapq.heappop(alarms)
             trial = self.keys.get(key)
-            if trial and way < len(trial.papers) and not (paper := trial.papers[way]).placed:
+            if trial and way < len(trial.batches) and not (batch := trial.batches[way]).placed:
                 self._catch_up(trial)
-                if paper.start > time:
-                    heapq.heappush(alarms, (paper.start, order, way, key))
+                if batch.start > time:
+                    heapq.heappush(alarms, (batch.start, order, way, key))
                 else:
-                    self._place(way, paper)
-        for way, paper in enumerate(arriving.papers):
-            if not paper.placed and (paper.start < now or paper.count == self._caps.max_requests):
-                self._place(way, paper)
+                    self._place(way, batch)
+        for way, batch in enumerate(arriving.batches):
+            if not batch.placed and (batch.start < now or batch.count == self._caps.max_requests):
+                self._place(way, batch)
 
-    def _place(self, way: int, paper: _Paper) -> None:
-        if paper.count:
-            start = self._places[way].take(paper.start, paper.cover.cost, 1 / self._tried)
-            self._costs[way] += start - paper.start
-            paper.start, paper.placed = start, True
+    def _place(self, way: int, batch: _SimulatedBatch) -> None:
+        if batch.count:
+            start = self._places[way].take(batch.start, batch.cover.cost, 1 / self._tried)
+            self._costs[way] += start - batch.start
+            batch.start, batch.placed = start, True
 
     def _admit(self, key: Hashable, now: int) -> _Trial | None:
         trials = self.keys
@@ -300,7 +315,7 @@ class Trials:
         """Whether a request of this key would now find a command in its way."""
         holds = self._holds
         return holds.gate is not None and any(
-            now <= paper.start + holds.after(paper.cover.cost) for paper in trial.papers
+            now <= batch.start + holds.after(batch.cover.cost) for batch in trial.batches
         )
 
     def _dismiss(self, key: Hashable) -> None:

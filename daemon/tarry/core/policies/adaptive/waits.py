@@ -64,13 +64,13 @@ class Paces:
             mean = 0
         elif gap:
             mean += (gap - mean) * (_SMOOTHING if mean else 1)
-        if not mean:  # only a new key makes the table grow, so only then is room made
+        if not mean:  # Only a new key makes the table grow, so make room only now.
             self._forget(now - horizon)
         keys[key] = now, mean
         return int(mean).bit_length()
 
     def skip_to(self, key: Hashable, now: int, requests: int) -> None:
-        """Take so many requests of `key` together. The last one came at `now`."""
+        """Record several requests of `key` together. The last one came at `now`."""
         if known := self._keys.get(key):
             last, mean = known
             gap = (now - last) / requests
@@ -78,7 +78,8 @@ class Paces:
 
     def _forget(self, before: float) -> None:
         keys = self._keys
-        for _ in range(min(len(keys), 2)):  # two out for one in, so the table can shrink
+        # Remove up to two keys for each new one, so that the table can shrink.
+        for _ in range(min(len(keys), 2)):
             last, _ = next(iter(keys.values()))
             if last >= before and len(keys) < STREAM_KEYS:
                 break
@@ -90,23 +91,23 @@ class _Bin:
     """Gaps within a factor √2 of one another."""
 
     count: float = 0
-    gain: float = 0  # of waiting them out: the service saved, less their length
+    gain: float = 0  # The gain from waiting for them: the service saved, minus their length.
     longest: int = 0
 
 
 class LearnedWait:
-    """The best wait at one pace. It leans on `pooled`, which learns from every pace."""
+    """The best wait at one pace. It also uses `pooled`, which learns from every pace."""
 
     def __init__(self, pooled: "LearnedWait | None" = None, remembered: int | None = None) -> None:
         self.wait = remembered  # None until the first fit
         self._pooled = pooled
         self._bins: dict[int, _Bin] = {}
-        self._waits = 0.0  # those that are in no bin found no request
+        self._waits = 0.0  # The number of waits. Those that are in no bin found no request.
         self._unfitted = 0
         self._round = 1 if remembered is None else _ROUND
 
     def start(self) -> None:
-        """A key begins to wait. Until `end` says otherwise, it waits in vain."""
+        """Record that a key begins to wait. The wait counts as wasted until `end` is called."""
         if self._pooled:
             self._pooled.start()
         if self._unfitted >= self._round:
