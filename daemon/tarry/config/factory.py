@@ -19,8 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from tarry.config.table import Table, text
-from tarry.core.costs.evaluate import CostFunction, NoAnswerError, describe_error
-from tarry.core.costs.python import PythonCost
+from tarry.core.costs.python import CostFunction, NoAnswerError, PythonCost, describe_error
 from tarry.core.values import short_repr
 
 # The time limit counts ticks and not elapsed time, so suspending the process does not trigger it.

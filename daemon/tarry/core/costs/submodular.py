@@ -8,9 +8,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from tarry.core.costs.evaluate import evaluate_cost, value
 from tarry.core.costs.model import BadLocationError, Location
-from tarry.core.costs.python import PythonCost
+from tarry.core.costs.python import PythonCost, evaluate_cost, value
 from tarry.core.durations import spell
 from tarry.core.values import short_repr
 
