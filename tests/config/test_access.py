@@ -1,7 +1,6 @@
 import pytest
 
-from tarry.config.access import load_broker_access, load_http
-from tarry.config.load import load
+from tarry.config.load import load, load_broker_access, load_http
 from tarry.errors import ConfigError
 from tests.support.daemon import stream
 

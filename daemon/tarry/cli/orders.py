@@ -8,7 +8,7 @@ import msgspec
 
 from tarry.cli.connect import ask
 from tarry.cli.options import config_option
-from tarry.config.access import load_broker_access
+from tarry.config.load import load_broker_access
 from tarry.config.settings import BrokerAccess
 from tarry.errors import TarryError
 from tarry.text import counted, printable, printable_json

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from tarry.cli.options import config_option
-from tarry.config.access import load_http
+from tarry.config.load import load_http
 from tarry.config.settings import Address
 from tarry.core.durations import SECOND
 from tarry.errors import TarryError
