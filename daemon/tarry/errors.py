@@ -1,5 +1,7 @@
 """Errors that the user can fix. The command line prints them without a traceback."""
 
+import os
+
 
 class TarryError(Exception):
     """An error that is not a bug in Tarry. The message names the cause."""
@@ -21,3 +23,9 @@ class ConfigError(TarryError):
 
 class JournalError(TarryError):
     """The journal cannot be opened or written."""
+
+
+def listen_failure(error: OSError | UnicodeError) -> str:
+    """Say why a server cannot listen, without repeating its address as asyncio does."""
+    number = getattr(error, "errno", None) or 0  # The resolver's numbers are negative.
+    return os.strerror(number) if number > 0 else str(error)

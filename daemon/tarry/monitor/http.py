@@ -4,7 +4,6 @@ The server runs h11 on the daemon's own event loop, and takes one request for ea
 """
 
 import asyncio
-import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, closing, suppress
 from http import HTTPStatus
@@ -19,7 +18,7 @@ import msgspec
 import structlog
 
 from tarry.config.settings import Address
-from tarry.errors import TarryError
+from tarry.errors import TarryError, listen_failure
 from tarry.monitor.live import live
 from tarry.monitor.metrics import Scraper
 from tarry.monitor.status import status
@@ -85,10 +84,8 @@ async def serve_http(address: Address, routes: Routes) -> AsyncIterator[None]:
     try:
         server = await asyncio.start_server(attend, *address)
     except (OSError, UnicodeError) as error:
-        number = getattr(error, "errno", None) or 0  # negative from the resolver
-        cause = os.strerror(number) if number > 0 else error
         raise TarryError(
-            f"cannot listen on {address}: {cause}. "
+            f"cannot listen on {address}: {listen_failure(error)}. "
             'Set http.listen or TARRY_HTTP_LISTEN to a free address, or to "off"'
         ) from None
     try:

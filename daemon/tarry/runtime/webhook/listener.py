@@ -8,14 +8,13 @@ arrives, the connection that has been idle or sending for longest gets a 503.
 
 import asyncio
 import logging
-import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 from aiohttp import web
 
 from tarry.config.settings import Address
-from tarry.errors import TarryError
+from tarry.errors import TarryError, listen_failure
 
 CONNECTIONS = 256
 TIMEOUT = 10.0  # Seconds from a request's first byte to its last.
@@ -76,10 +75,8 @@ class Listener(web.Server):
                 self, *address, backlog=CONNECTIONS
             )
         except (OSError, UnicodeError) as error:
-            number = getattr(error, "errno", None) or 0  # The resolver's numbers are negative.
-            cause = os.strerror(number) if number > 0 else error
             raise TarryError(
-                f"the webhook cannot listen on {address}: {cause}. "
+                f"the webhook cannot listen on {address}: {listen_failure(error)}. "
                 "Set webhook.listen or TARRY_WEBHOOK_LISTEN to a free address"
             ) from None
         try:
