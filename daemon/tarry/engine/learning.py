@@ -55,7 +55,8 @@ class Learning:
         Each table is complete except for `edges` and `weights`, so it can replace the one in the
         config.
         """
-        if not self.learner or not isinstance(model := self.model, LinearModel):
+        model = self.model
+        if not self.learner or not isinstance(model, LinearModel):
             return None
         stream, commands, measured = self._stream, self.learner.commands, self.learner.measured()
 

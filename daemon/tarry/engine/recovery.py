@@ -74,7 +74,8 @@ class Recovered:
 
     def add(self, number: int, data: bytes) -> None:
         self.last_number = number
-        match record := decode(number, data):
+        record = decode(number, data)
+        match record:
             case Outgoing():
                 self._outbox[number] = record
             case Seen():

@@ -155,7 +155,8 @@ class Connection:
             return Refusal("a topic must have 1 to 65535 bytes", too_large=False)
         body = 2 + length + 2 + self._client.v5 + len(publish.payload)
         size = 1 + (body.bit_length() + 6) // 7 + body
-        if size > (limit := self.max_packet or MAX_PACKET):
+        limit = self.max_packet or MAX_PACKET
+        if size > limit:
             return Refusal(f"{size} bytes is over the broker's limit of {limit}", too_large=True)
         return None
 

@@ -142,7 +142,8 @@ def _properties(data: bytes) -> tuple[dict[int, int], str]:
     stream, numbers, words = BytesIO(data), {}, []
 
     def take(count: int) -> bytes:
-        if len(taken := stream.read(count)) < count:
+        taken = stream.read(count)
+        if len(taken) < count:
             raise MalformedPacket
         return taken
 

@@ -42,7 +42,8 @@ def read_json(head: Sequence[str], lines: Texts, remarks: Remarks) -> Table | No
         return _table(_values(lines, above + text.index("[") + 1, "]", remarks), remarks)
     if not text.lstrip().startswith(("{", '["')):
         return None
-    inner = _INNER_LIST.search(whole := "".join(head))
+    whole = "".join(head)
+    inner = _INNER_LIST.search(whole)
     lone = not any(line.startswith("{") for line in kept[1:]) or kept[0].rstrip().endswith("[")
     if inner and lone and not _ROW_NAME.search(whole, 0, inner.start()):
         remarks.note(f"the rows are those of the first list, {short_repr(inner[1])}")
@@ -156,7 +157,8 @@ def _members(text: str) -> Members:
             return {str(number): raw for number, raw in enumerate(_elements(text), 1)}
         if "NaN" not in text and "Infinity" not in text:  # Python's json module writes these.
             raise
-        if not isinstance(found := _lenient.decode(text), dict):
+        found = _lenient.decode(text)
+        if not isinstance(found, dict):
             raise error from None
         return {name: json.dumps(value).encode() for name, value in found.items()}
 

@@ -86,7 +86,8 @@ class Recording:
 
 def _payload_cell(payload: bytes) -> dict[str, str]:
     try:
-        if not _CONTROL.search(text := payload.decode()):
+        text = payload.decode()
+        if not _CONTROL.search(text):
             return {"payload": text}
     except UnicodeDecodeError:
         pass

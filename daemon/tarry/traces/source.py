@@ -74,7 +74,8 @@ class _Spooled(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         data = self._copy.read(len(buffer))
         if not data:
-            self._copy.write(data := self._read(len(buffer)))
+            data = self._read(len(buffer))
+            self._copy.write(data)
         buffer[: len(data)] = data
         return len(data)
 

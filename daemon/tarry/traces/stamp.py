@@ -130,7 +130,9 @@ def split(text: str) -> tuple[str, int]:
     if half:
         if hours > 12:
             return text, 0
-        hours = hours % 12 + 12 * (half in "pP")
+        hours %= 12
+        if half in "pP":
+            hours += 12
     time = (hours * 3_600 + int(minute) * 60 + int(second or 0)) * SECOND
     if fraction:
         time += (int(fraction[:7].ljust(7, "0")) + 5) // 10

@@ -109,7 +109,8 @@ def grid(columns: Sequence[str], split: Iterator[Split], delimiter: str, remarks
                     continue
                 if _is_filler(cells, width, delimiter):
                     continue
-                if wanted[0] in (names := [column_name(cell) for cell in cells]):
+                names = [column_name(cell) for cell in cells]
+                if wanted[0] in names:
                     found, _ = _places(names, wanted, remarks)
                     if all(new >= 0 for new, old in zip(found, places, strict=True) if old >= 0):
                         remarks.note("the header is repeated, as in files that were joined")

@@ -98,7 +98,8 @@ def read_trace(
     priced = list(rows.requests())
     times, requests = array("q"), []
     for row, time in zip(found.rows, found.values, strict=True):
-        if isinstance(request := priced[row], ValueError):
+        request = priced[row]
+        if isinstance(request, ValueError):
             remarks.bad.add(lines[row], str(request))
         else:
             times.append(time)

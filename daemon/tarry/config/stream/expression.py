@@ -338,12 +338,17 @@ def _bad_call(name: str, inside: list[_Token]) -> str | None:
         known = ", ".join(sorted(Functions.FUNCTION_TABLE))
         fix = f"did you mean {near[0]}()?" if near else f"choose from {known}"
         return f"there is no function {name}(); {fix}"
-    depth, given = 0, int(inside[0]["type"] != "rparen")
+    depth = 0
+    given = 0 if inside[0]["type"] == "rparen" else 1
     for token in inside:
-        depth += (token["type"] in _OPENING) - (token["type"] in _CLOSING)
+        if token["type"] in _OPENING:
+            depth += 1
+        elif token["type"] in _CLOSING:
+            depth -= 1
         if depth < 0:
             break
-        given += depth == 0 and token["type"] == "comma"
+        if depth == 0 and token["type"] == "comma":
+            given += 1
     takes: Any = Functions.FUNCTION_TABLE[name]["signature"]
     if given == len(takes) or (given > len(takes) and takes[-1].get("variadic")):
         return None

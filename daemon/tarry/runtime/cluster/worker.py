@@ -114,8 +114,9 @@ def quota(worker: str, owners: Owners, fit: Collection[str]) -> int:
         return owned[worker]
     if worker not in fit:
         return 0
-    each, odd = divmod(len(owners), len(fit))
-    return each + (worker in sorted(fit, key=lambda it: (owned[it] <= each, it))[:odd])
+    each, extra = divmod(len(owners), len(fit))
+    most_entitled_first = sorted(fit, key=lambda it: (owned[it] <= each, it))
+    return each + 1 if worker in most_entitled_first[:extra] else each
 
 
 def share(worker: str, owners: Owners, count: int) -> list[str]:

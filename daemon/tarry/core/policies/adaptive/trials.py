@@ -126,7 +126,8 @@ class Trials:
             self._untried += 1
             if not flooded or len(self.keys) < TRIED_KEYS or self._untried % _ADMIT_EVERY == 0:
                 trial = self._admit(key, now)
-        self._tried += ((trial is not None) - self._tried) / _MEMORY
+        on_trial = 0 if trial is None else 1
+        self._tried += (on_trial - self._tried) / _MEMORY
         if trial is None:
             return
         self._catch_up(trial)
