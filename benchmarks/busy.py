@@ -3,7 +3,9 @@
     .venv/bin/python -m benchmarks.busy [FOLDER] [--only workloads|synthetic]
 
 FOLDER is as for benchmarks.adaptive. Each service takes its cost, and `max_wait` is 3 or 30 times
-the mean cost of a lone request. Costs are the same on any machine.
+the mean cost of a lone request. Costs are the same on any machine. The learning columns test the
+learner alone, under the advice for written costs. benchmarks.learning has the daemon's own advice
+for a stream that learns.
 """
 
 import argparse

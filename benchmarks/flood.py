@@ -1,19 +1,24 @@
 """How fast `adaptive` takes a flood of requests, as a share of the rate of `envelope`.
 
-    .venv/bin/python -m benchmarks.flood [--requests N]
+    .venv/bin/python -m benchmarks.flood [--requests N] [--daemon]
 
 The real engine is fed directly and its CPU time is measured. A daemon also spends time on the
 broker and the journal, under either policy, so its ratios are closer to 1. The exit status is 1 if
-a ratio is below the target.
+a ratio is below the target. With --daemon, a real daemon is flooded through Mosquitto instead, and
+the CPU time of its process is measured.
 """
 
 import argparse
 import random
 import sys
 import time
+from functools import partial
 from itertools import accumulate
 
-from benchmarks.load import requests
+from benchmarks import load
+from benchmarks.contenders import SETTLE, daemon_on, mosquitto
+from benchmarks.measure import measured
+from benchmarks.scale import journalled
 from tarry.core.durations import SECOND
 from tests.support.engine import Script
 
@@ -24,11 +29,12 @@ RUN_TIME = 0.5  # seconds
 
 HEAD = '[streams.s]\nsubscribe = "in/s/{key}/#"\nmax_wait = "5s"\nmax_requests = 1000\n'
 TREE = 'cost = {model = "tree", setup = "1s", levels = ["500ms", "250ms", "100ms"]}\n'
+RUN = f'run = ["sleep", "{RUN_TIME}"]\n'
 STREAMS = {
     "publish, fixed": 'publish = "out"\ncost = "1s"\n',
     "publish, tree": 'publish = "out"\n' + TREE,
-    "run, tree": 'run = ["true"]\n' + TREE,
-    "run, learned": 'run = ["true"]\n',
+    "run, tree": RUN + TREE,
+    "run, learned": RUN,
 }
 
 
@@ -62,17 +68,34 @@ def microseconds(lines, messages):
     ]
 
 
+def daemon_microseconds(lines, messages):
+    """The same for a real daemon, at the best of its rounds."""
+    packets = load.encode([message[1:] for message in messages])
+
+    def once(policy):
+        config = f'{HEAD}{lines}policy = "{policy}"'
+        with mosquitto() as broker, daemon_on(broker, config) as (daemon, pids):
+            time.sleep(SETTLE)
+            return measured(pids[0], len(packets), partial(journalled, daemon, packets))[1]
+
+    rounds = [(once("envelope"), once("adaptive")) for _ in range(ROUNDS)]
+    return [min(column) for column in zip(*rounds, strict=True)]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--requests", type=int, default=100_000)
-    count, draw, ratios = parser.parse_args().requests, random.Random(0), []
+    parser.add_argument("--daemon", action="store_true")
+    arguments = parser.parse_args()
+    measure = daemon_microseconds if arguments.daemon else microseconds
+    count, draw, ratios = arguments.requests, random.Random(0), []
     print("| stream | keys | `envelope`, µs | `adaptive`, µs | rate ÷ `envelope`'s |")
     print("| --- | ---: | ---: | ---: | ---: |")
     for keys in (1, 100, 5_000):
         times = accumulate(2e-6 + draw.expovariate(1 / MEAN_GAP) for _ in range(count))
-        messages = [(at, *it) for at, it in zip(times, requests(count, keys), strict=True)]
+        messages = [(at, *it) for at, it in zip(times, load.requests(count, keys), strict=True)]
         for name, lines in STREAMS.items():
-            envelope, adaptive = microseconds(lines, messages)
+            envelope, adaptive = measure(lines, messages)
             ratios.append(envelope / adaptive)
             figures = f"{envelope:.1f} | {adaptive:.1f} | {ratios[-1]:.2f}"
             print(f"| {name} | {keys:,} | {figures} |", flush=True)

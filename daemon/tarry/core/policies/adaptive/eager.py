@@ -29,7 +29,7 @@ CAP = 4  # The longest wait, in units of the cost of the batch's most expensive 
 
 _GAPS = "eager.1.gaps"  # The key in the journal. A new format takes a new number.
 _TIMED_FIRST = 4  # Nothing waits until so many commands have shown what a run costs.
-_DOUBT = 4  # Waiting must pay off even if this many more waits had been wasted.
+_DOUBT = 8  # Waiting must pay off even if this many more waits had been wasted.
 _MEMORY = 64  # The number of batches over which old evidence fades.
 _REFIT_AFTER = 10_000  # Microseconds. This limits the work in a flood.
 _SMOOTHING = 1 / 16  # The newest request's share in the mean cost.
