@@ -91,7 +91,8 @@ def main():
     count, draw, ratios = arguments.requests, random.Random(0), []
     print("| stream | keys | `envelope`, µs | `adaptive`, µs | rate ÷ `envelope`'s |")
     print("| --- | ---: | ---: | ---: | ---: |")
-    for keys in (1, 100, 5_000):
+    # With thousands of keys, a daemon that falls behind sends a command for each request.
+    for keys in (1, 100) if arguments.daemon else (1, 100, 5_000):
         times = accumulate(2e-6 + draw.expovariate(1 / MEAN_GAP) for _ in range(count))
         messages = [(at, *it) for at, it in zip(times, load.requests(count, keys), strict=True)]
         for name, lines in STREAMS.items():
