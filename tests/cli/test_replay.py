@@ -148,7 +148,7 @@ def test_the_sample_is_what_its_generator_makes():
 
 def test_the_manuals_first_example_prints_what_it_shows(monkeypatch, tmp_path):
     monkeypatch.chdir(ROOT)
-    manual = Path("docs/replay.md").read_text("utf-8")
+    manual = Path("docs/2-guides/costs-and-replay.md").read_text("utf-8")
     command, shown = re.search(r"\$ tarry replay (.*?)\n(.*?)```", manual, re.DOTALL).groups()
     assert replay(*shlex.split(command), "--report", tmp_path / "r.html") == shown
     assert "<h2>Timeline</h2>" in (tmp_path / "r.html").read_text("utf-8")
