@@ -88,7 +88,7 @@ def files(name: str | None) -> None:
                 click.echo(f"  {file_name:<{width}}  {file.summary}")
             click.echo()
         click.echo("Print one with `tarry files NAME`.")
-    elif file_to_print := shipped.get(Path(name).name):  # The recipes quote paths in a clone.
+    elif file_to_print := shipped.get(Path(name).name):  # A path in a clone works too.
         click.echo(file_to_print.read(), nl=False)
     else:
         raise _unknown(name, shipped)
