@@ -130,7 +130,9 @@ def _outcomes(streams: dict[str, Any]) -> list[str]:
     for name, stream in streams.items():
         if "runs_saved" not in stream:
             return []
-        runs, saved, seconds = stream["batches"], stream["runs_saved"], stream["time_to_done"]
+        runs = stream["batches"]
+        saved = stream["runs_saved"]
+        seconds = stream["time_to_done"]
         share = f" ({100 * saved // (runs + saved)}%)" if saved else ""
         time = "-" if seconds is None else approximately(seconds * SECOND)
         rows.append([name, f"{saved:,}{share}", time, f"{runs + saved:,}", f"{runs:,}"])

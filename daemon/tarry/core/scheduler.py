@@ -244,7 +244,8 @@ class Scheduler:
             state.deadline, state.reason = state.limit, "max_wait"
             state.cause = "max_wait"
         else:
-            state.deadline, state.reason = wanted if wanted > now else now, "deadline"
+            state.deadline = wanted if wanted > now else now
+            state.reason = "deadline"
         if state.alarm is None or state.deadline < state.alarm:
             self._set_alarm(state)
 

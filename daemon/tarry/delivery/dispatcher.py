@@ -83,7 +83,8 @@ class Dispatcher:
         """Put the message in the outbox. `delivery.mqtt` reports what becomes of it."""
         number, stream, command_id, key, body, *_ = attempt
         assert isinstance(stream.destination, Publish)
-        topic, retain = stream.destination.topic.fill(key), stream.destination.retain_commands
+        topic = stream.destination.topic.fill(key)
+        retain = stream.destination.retain_commands
         message = Outgoing(stream.name, tuple(key.values()), topic, body, retain, command_id)
         self._outbox.add([(number, message)])
 

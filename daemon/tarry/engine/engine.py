@@ -269,7 +269,9 @@ class Engine:
 
     def set_skew(self, skew: int) -> None:
         """Set the wall-clock time minus the stamp time, in microseconds."""
-        self._context.skew, self._context.urgent, self._received = skew, True, True
+        self._context.skew = skew
+        self._context.urgent = True
+        self._received = True
 
     def unsubscribed(self, filters: list[str], session: Subscriptions | None = None) -> None:
         (session or self.requests).let_go(filters)
@@ -310,7 +312,9 @@ class Engine:
         return self._context.take()
 
     def _accept(self, request: Request, arrival: Arrival) -> None:
-        context, state, now = self._context, self.states[request.stream.name], arrival[0]
+        context = self._context
+        state = self.states[request.stream.name]
+        now = arrival[0]
         identity = "" if request.id is None else state.identity(request.key, request.id)
         if identity and state.is_duplicate(identity, now):
             context.effects.outcomes[request.stream.name, "duplicate"] += 1
@@ -383,7 +387,8 @@ class Engine:
         return {n: it for n, it in streams.items() if not self.shard or self.shard.stream == n}
 
     def _start(self, stream: Stream) -> StreamState:
-        memory, seen = self._memories.pop(stream.name, {}), self._seen_by(stream.name)
+        memory = self._memories.pop(stream.name, {})
+        seen = self._seen_by(stream.name)
         return StreamState(stream, self._context, self.commands, seen, memory)
 
     def _seen_by(self, name: str) -> SeenIds:

@@ -58,7 +58,9 @@ class Learning:
         model = self.model
         if not self.learner or not isinstance(model, LinearModel):
             return None
-        stream, commands, measured = self._stream, self.learner.commands, self.learner.measured()
+        stream = self._stream
+        commands = self.learner.commands
+        measured = self.learner.measured()
 
         def table(weights: Mapping[str, object]) -> dict[str, object]:
             learn = {"learn": True} if stream.learn else {}

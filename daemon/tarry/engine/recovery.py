@@ -215,7 +215,8 @@ class Recovered:
 
 def defined_by(definition: Definition, settings: Settings, context: EngineContext) -> Stream:
     """Rebuild the stream that accepted the pending requests, as closely as is still possible."""
-    name, present = definition.stream, settings.streams.get(definition.stream)
+    name = definition.stream
+    present = settings.streams.get(definition.stream)
     if present and present.definition == definition.table:
         return present
     try:

@@ -313,7 +313,9 @@ class StreamState:
 
     def _seal(self, batch: Batch, requests: OpenBatch | None = None) -> None:
         """Swap a batch's pending records for its command, within one transaction."""
-        stream, context, key = self.stream, self._context, cast(Key, batch.key)
+        stream = self.stream
+        context = self._context
+        key = cast(Key, batch.key)
         requests = requests or self.batches[key]
         # Otherwise this was a free request that was served alone.
         if self.batches.get(key) is requests:

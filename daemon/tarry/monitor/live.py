@@ -114,7 +114,8 @@ def _workers(shards: Sequence[dict[str, Any]] | None) -> dict[str, Any] | None:
 
 
 def _stream(view: View, stream: Stream, now: int) -> dict[str, Any]:
-    states, totals = states_of(view, stream.name), view.totals.of(stream.name)
+    states = states_of(view, stream.name)
+    totals = view.totals.of(stream.name)
     model = _MODELS.get(type(stream.cost), "python")
     recent = [*reversed(totals.recent.values())]
     rows = _rows(states, recent)

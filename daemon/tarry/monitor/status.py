@@ -40,7 +40,8 @@ def health(view: View) -> dict[str, Any]:
 
 
 def stream_status(view: View, stream: Stream) -> dict[str, Any]:
-    states, totals = states_of(view, stream.name), view.totals.of(stream.name)
+    states = states_of(view, stream.name)
+    totals = view.totals.of(stream.name)
     hint = cost_hint(stream, totals)
     backlog = backlog_of(view, stream.name)
     return {

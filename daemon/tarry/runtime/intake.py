@@ -137,7 +137,9 @@ class Intake(SubscribingLink):
         return self._window.due()
 
     def receipt(self) -> Callable[[], None]:
-        connection, tickets, window = self.connection, self._tickets, self._window
+        connection = self.connection
+        tickets = self._tickets
+        window = self._window
         self._tickets = []
         self._tickets_size = 0
         if self._group:

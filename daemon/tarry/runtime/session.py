@@ -85,7 +85,8 @@ class Session:
     ) -> Self:
         recovered = await journal.load()
         clock = Clock(await journal.wall_time(), recovered.last_stamp, recovered.skew)
-        pending, waiting = recovered.requests, len(recovered.outbox) + len(recovered.commands)
+        pending = recovered.requests
+        waiting = len(recovered.outbox) + len(recovered.commands)
         engine = Engine(settings, recovered, clock.now(), SystemRandom(), shard, clock.skew)
         session = cls(settings, engine, journal, clock, totals)
         session._log.info("recovered", pending=pending, outbox=waiting)

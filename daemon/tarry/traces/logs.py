@@ -466,7 +466,8 @@ def _with_flags(capture: Capture, head: Sequence[str]) -> Capture:
 
 def _messages(capture: Capture, lines: Lines, remarks: Remarks) -> Iterator[Split]:
     """Split a capture into messages. A payload at the end of a line may continue on the next."""
-    match, continues = capture.line.match, capture.columns[-1] == "payload"
+    match = capture.line.match
+    continues = capture.columns[-1] == "payload"
     first, cells = 0, list[str]()
     more: list[str] = []
     length = joined = 0

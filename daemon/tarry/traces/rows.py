@@ -168,7 +168,9 @@ class MessageRows:
     def add(self, line: int, cells: Cells) -> bool:
         """Add a row, and return whether it is a request. Raise ValueError if it is no message."""
         clean = self._text
-        topic, text, encoded = clean(cells[0] or ""), clean(cells[1] or ""), clean(cells[2] or "")
+        topic = clean(cells[0] or "")
+        text = clean(cells[1] or "")
+        encoded = clean(cells[2] or "")
         if not topic:
             raise ValueError("the topic is missing")
         if len(topic) > TOPIC_LENGTH:

@@ -26,7 +26,9 @@ Kind = Literal["instant", "date", "clock", "epoch", "number"]
 ORDERS = ("dmy", "mdy", "ymd")
 ANY_YEAR = 2000  # stands in for a missing year; it is a leap year
 
-_HOUR, _MINUTE, _SECOND = "([01]?[0-9]|2[0-4])", "([0-5][0-9])", "([0-5][0-9]|60)"
+_HOUR = "([01]?[0-9]|2[0-4])"
+_MINUTE = "([0-5][0-9])"
+_SECOND = "([0-5][0-9]|60)"
 _HALF = r"(?:\s?([ap])\.?\s?m(?=\b|z|utc|gmt)\.?)?"
 _CLOCK = re.compile(
     rf"(?<![0-9])(?<!/[a-z]{{3}}/){_HOUR}:{_MINUTE}(?::{_SECOND}(?:(?:[.,]|:(?=[0-9]{{3}}))([0-9]{{1,40}}))?)?"

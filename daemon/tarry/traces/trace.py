@@ -207,7 +207,8 @@ def _in_order(trace: Trace) -> Trace:
     times, requests = trace.times, trace.requests
     if any(later < earlier for earlier, later in pairwise(times)):
         order = sorted(range(len(times)), key=times.__getitem__)
-        times, requests = array("q", (times[row] for row in order)), [requests[r] for r in order]
+        times = array("q", (times[row] for row in order))
+        requests = [requests[r] for r in order]
     first = times[0]
     return Trace(trace.stream, array("q", (time - first for time in times)), requests)
 

@@ -48,7 +48,8 @@ def time_zone(name: str) -> tzinfo:
             return datetime.strptime(name.ljust(5, "0"), "%z").tzinfo or UTC
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        wanted, known = name.lower().replace(" ", "_"), sorted(available_timezones())
+        wanted = name.lower().replace(" ", "_")
+        known = sorted(available_timezones())
     if same := [it for it in known if it.lower() == wanted]:
         return ZoneInfo(same[0])
     example = next((it for it in known if it.lower().endswith(f"/{wanted}")), "Europe/Berlin")

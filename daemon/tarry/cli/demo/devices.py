@@ -81,7 +81,8 @@ def _editor(random: Random, site: str, turn: int) -> _Burst:
 
 def _nurses(random: Random, corridor: str, turn: int) -> _Burst:
     """Nurses call from nearby rooms. Sometimes a call is urgent, or names an unknown room."""
-    topic, rooms = f"ward/{corridor}/call", _ROOMS[: random.randint(2, len(_ROOMS))]
+    topic = f"ward/{corridor}/call"
+    rooms = _ROOMS[: random.randint(2, len(_ROOMS))]
     for _ in range(random.randint(4, 7)):
         yield random.uniform(0.1, 0.55), topic, {"room": random.choice(rooms)}
     if corridor == "east" and turn % 3 == 1:

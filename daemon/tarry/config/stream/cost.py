@@ -47,7 +47,8 @@ def read_cost(table: Table, has_handler: bool) -> Cost:
     """Read a `cost` table. A stream with a handler may leave it out, and then learns its cost."""
     weights = {key: it for key, it in table.values.items() if key not in LEARNING}
     guessed = has_handler and not weights
-    learn, worth = table.default("learn", flag, guessed), table.default("worth", _worth, 1)
+    learn = table.default("learn", flag, guessed)
+    worth = table.default("worth", _worth, 1)
     if not has_handler and (learn or worth != 1):
         raise table.error("learn" if learn else "worth", NEEDS_HANDLER)
     table = replace(table, values=_FIRST_GUESS if guessed else weights)

@@ -42,7 +42,8 @@ _Token = Mapping[str, Any]
 _NO_TOKEN: _Token = {"type": "eof"}
 _COMPARATORS = ("eq", "ne", "lt", "lte", "gt", "gte")
 _NAMES = ("unquoted_identifier", "quoted_identifier")
-_OPENING, _CLOSING = ("lparen", "lbracket", "filter", "lbrace"), ("rparen", "rbracket", "rbrace")
+_OPENING = ("lparen", "lbracket", "filter", "lbrace")
+_CLOSING = ("rparen", "rbracket", "rbrace")
 
 # Patterns of the text at which the parser stopped, each with a fix.
 _FIXES = (

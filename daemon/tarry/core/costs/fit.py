@@ -74,9 +74,11 @@ def fit(samples: Sequence[Sample], guess: Vector, evidence: float, *, to_mean: b
             fade * (_belief(error, far) / cost) ** 2 / variance
             for fade, error, cost in zip(fades, errors, costs, strict=True)
         ]
-        gram, moments = [[0.0] * len(columns) for _ in columns], [0.0] * len(columns)
+        gram = [[0.0] * len(columns) for _ in columns]
+        moments = [0.0] * len(columns)
         for j in used:
-            trusted, pull = list(map(mul, trust, columns[j])), sizes[j] / _DOUBT**2
+            trusted = list(map(mul, trust, columns[j]))
+            pull = sizes[j] / _DOUBT**2
             for k in used[used.index(j) :]:
                 gram[j][k] = gram[k][j] = dot(trusted, columns[k])
             gram[j][j] += pull
@@ -163,7 +165,8 @@ def _mean(values: Vector, weights: Vector) -> float:
 
 def _median(values: Vector, weights: Vector) -> float:
     """The weighted median, erring low, because a handler is more often slow than fast."""
-    ranked, left = sorted(zip(values, weights, strict=True)), 0.48 * sum(weights)
+    ranked = sorted(zip(values, weights, strict=True))
+    left = 0.48 * sum(weights)
     for value, weight in ranked:
         left -= weight
         if left <= 0:

@@ -99,7 +99,8 @@ class Outbox:
         insort(blocked.items, (number, message), key=_number)
         if first or blocked.trying == number:
             heapq.heappush(self._retries, (now + blocked.delay, number, queue))
-            blocked.trying, blocked.delay = None, min(2 * blocked.delay, LAST_RETRY)
+            blocked.trying = None
+            blocked.delay = min(2 * blocked.delay, LAST_RETRY)
 
     def withdraw(self, numbers: Collection[int]) -> None:
         """Never send these messages again. One that is already sent still gets its answer."""

@@ -41,7 +41,8 @@ _LINE = 16  # the height of a label
 
 def report_page(comparison: Comparison, curve: Mapping[Fraction, Score], source: str) -> str:
     """Build the page. `curve` is envelope's score at each θ, and `source` is the trace's name."""
-    name, verdict = printable(comparison.trace.stream.name), judge(comparison)
+    name = printable(comparison.trace.stream.name)
+    verdict = judge(comparison)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),

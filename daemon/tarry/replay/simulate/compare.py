@@ -106,7 +106,8 @@ class Replay:
         whole = self._score(Envelope())
 
         def distance(part: Trace) -> float:
-            found, scale = self._run(part, Envelope()), len(self.trace) / len(part)
+            found = self._run(part, Envelope())
+            scale = len(self.trace) / len(part)
             return abs(found.service * scale - whole.service) + abs(found.wait * scale - whole.wait)
 
         parts = search.samples(self.trace)
@@ -155,7 +156,8 @@ class Replay:
 
         searched = self._sample if self._is_long else self.trace
         self._begin(f"the best {timer.__name__.lower()}", search.TRIES * len(searched))
-        longest, cap = search.rounded_up(self.trace.times[-1]), self.trace.stream.caps.max_wait
+        longest = search.rounded_up(self.trace.times[-1])
+        cap = self.trace.stream.caps.max_wait
         longest = longest if cap is None else min(longest, cap)
         wait = search.best_wait(costs, longest)
         if self._is_long and self._batches_sampled(on_whole(wait)) < search.FOR_TIMER:

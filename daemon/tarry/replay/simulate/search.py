@@ -109,7 +109,8 @@ def by_key(trace: Trace) -> Trace:
 
 
 def _picked(rows: int) -> Iterator[int]:
-    step, length = rows // _STRETCHES, max(_LEAST, rows // _ONE_IN) // _STRETCHES
+    step = rows // _STRETCHES
+    length = max(_LEAST, rows // _ONE_IN) // _STRETCHES
     for stretch in range(_STRETCHES):
         first = stretch * step + (step - length) // 2
         yield from range(first, first + length)

@@ -49,7 +49,10 @@ class Places:
     def take(self, ready: int, service: int, weight: float) -> int:
         """When a command starts. It stands for `weight` commands, if some keys are not on trial."""
         assert self._holds.gate is not None
-        limits, ends, renewals, start = self._holds.gate.limits, self._ends, self._renewals, ready
+        limits = self._holds.gate.limits
+        ends = self._ends
+        renewals = self._renewals
+        start = ready
         if limits.handler and limits.concurrency:
             while ends and (len(ends) >= limits.concurrency or ends[0] <= start):
                 start = max(start, heapq.heappop(ends))

@@ -148,7 +148,8 @@ class Trials:
         if gap or not running:  # requests with one stamp share one wait
             learned.start()
             trial.learned = learned
-        trial.last, trial.idle_at = now, now + HORIZON * trial.batches[WHOLE].cover.cost
+        trial.last = now
+        trial.idle_at = now + HORIZON * trial.batches[WHOLE].cover.cost
         trial.latest = now
         trial.room = trial.first_room = 0
         if flooded:
@@ -167,7 +168,8 @@ class Trials:
 
     def _allow_deferring(self, trial: _Trial, wait: int, cost: int) -> None:
         """Work out which of the key's next requests are sure to join every way's batch."""
-        max_wait, max_requests = self._caps.max_wait, self._caps.max_requests
+        max_wait = self._caps.max_wait
+        max_requests = self._caps.max_requests
         room, until = _MOST_DEFERRED, trial.last + cost
         for way, batch in enumerate(trial.batches):
             if way == IDLE or batch.deadline < trial.last:
@@ -187,7 +189,9 @@ class Trials:
         deferred, now = trial.deferred, trial.latest
         if not deferred:
             return
-        count, length, max_wait = len(deferred), now - trial.last, self._caps.max_wait
+        count = len(deferred)
+        length = now - trial.last
+        max_wait = self._caps.max_wait
         kept = (1 - 1 / max(trial.batches[WHOLE].count, _MEMORY)) ** count
         for cover in {batch.cover for batch in trial.batches}:
             add = cover.add
@@ -233,8 +237,10 @@ class Trials:
         made, whether or not it arrived in time.
         """
         batches, costs, gap = trial.batches, self._costs, self.gap
-        max_wait, max_requests = self._caps.max_wait, self._caps.max_requests
-        kept, holds = 1 - 1 / max(batches[WHOLE].count, _MEMORY), self._holds
+        max_wait = self._caps.max_wait
+        max_requests = self._caps.max_requests
+        kept = 1 - 1 / max(batches[WHOLE].count, _MEMORY)
+        holds = self._holds
         saving = pieces = 0
         fresh: Cover | None = None
         for way, batch in enumerate(batches):
