@@ -43,6 +43,8 @@ class Scheduler:
         self._outdated: dict[Hashable, Tuning] = {}
         # Deadlines mostly move later. So a key's alarm may be early, and is corrected when it
         # reaches the top of the heap.
+        # This is not a KeyedHeap: `_open` already tracks the keys, and a second table costs CPU
+        # time for every request.
         self._alarms: list[tuple[int, int, Hashable]] = []
         self._tiebreak = count()
         if gate is not None:

@@ -210,7 +210,7 @@ class _Collector(Collector):
                 lambda name: backlogs[name].outbox,
             ),
             "set_aside_commands": (
-                "Commands that the broker cannot take, kept until the next start.",
+                "Commands that the broker rejected, kept until a reload or a restart.",
                 lambda name: backlogs[name].set_aside,
             ),
             "commands_in_flight": (
