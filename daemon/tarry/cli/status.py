@@ -60,7 +60,7 @@ def status(file: Path | None, as_json: bool) -> None:
         lines = [json.dumps(answer, indent=2)] if as_json else map(printable, _report(answer))
         ready = answer["ready"]
     except (HTTPException, ValueError, LookupError, TypeError):
-        raise TarryError(f"what answers at {address.local} is not Tarry; see http.listen") from None
+        raise TarryError(f"the server at {address.local} is not Tarry; see http.listen") from None
     except OSError as error:
         raise TarryError(
             f"no daemon answers at {address.local}: {error.strerror or error}. "

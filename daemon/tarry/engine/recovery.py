@@ -195,7 +195,7 @@ class Recovered:
         if command in self._outbox:
             return Command.of_message(command, self._outbox.pop(command))
         if command not in self.commands:
-            raise damaged(number, "the command that it is about is gone")
+            raise damaged(number, "the command that it refers to is gone")
         return self.commands.pop(command)
 
     def _note(self, record: Cancelled | Definition | Learned | Filters | Stamp) -> None:

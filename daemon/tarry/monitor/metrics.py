@@ -35,7 +35,7 @@ _COSTS = {
     "wait": "Waiting cost of the batches served: the longest wait in each.",
     "forced": "Service cost of the batches that were served before their policy's deadline.",
     "optimum": "Cost of the best schedule in hindsight for the requests served.",
-    "unbatched": "What the requests served would have cost, each alone.",
+    "unbatched": "Cost of the requests served, had each been served alone.",
 }
 
 
@@ -206,7 +206,7 @@ class _Collector(Collector):
                 lambda name: sum(len(state.scheduler.open_keys) for state in states_of(view, name)),
             ),
             "outbox_commands": (
-                "Commands not yet taken by the broker or begun by a handler, with those set aside.",
+                "Commands not yet taken by the broker or a handler, including those set aside.",
                 lambda name: backlogs[name].outbox,
             ),
             "set_aside_commands": (

@@ -69,7 +69,9 @@ class Link(ABC):
         facts = {} if expiry is None else {"session_expiry": expiry}
         self._log.info("connected", protocol=connection.protocol, **facts)
         if expiry == 0:
-            self._warn_once("the broker keeps no session; what is sent while Tarry is away is lost")
+            self._warn_once(
+                "the broker keeps no session; messages sent while Tarry is away are lost"
+            )
 
     def _look_for_rival(self, lasted: float) -> None:
         """Detect another client that uses our client id.

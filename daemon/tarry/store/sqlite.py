@@ -185,4 +185,4 @@ def _make_private(path: Path) -> None:
         try:
             path.chmod(mode & 0o700)
         except OSError as error:  # Another user owns it, or the file system has no modes.
-            log.warning("other users may read this", file=str(path), cause=error.strerror)
+            log.warning("other users may read this file", file=str(path), cause=error.strerror)

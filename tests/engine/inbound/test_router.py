@@ -118,7 +118,7 @@ def test_a_key_is_free_unless_it_enters_a_topic(key):
     for line in ('publish = "out/{key}"', 'done = "done/{site}/{key}"'):
         routed = route({"to": key}, 'fields.key = "to"', line)
         assert type(routed) is Rejection
-        assert "would steer" in routed.reason
+        assert "would redirect" in routed.reason
 
 
 @pytest.mark.parametrize(

@@ -221,7 +221,7 @@ class Expression:
         except OverflowError:
             problem = "a number is too large to calculate with"
         except (*_ERRORS, RecursionError):
-            problem = "a function or a slice cannot work on what it was given"
+            problem = "a function or a slice cannot work on the value it was given"
         paths = (interpreter.failed_call and _paths(interpreter.failed_call)) or self.paths
         raise BadValueError(f"{problem}, from {', '.join(paths)}" if paths else problem)
 

@@ -119,7 +119,7 @@ def read_url(written: str) -> str:
     if port == 0 or not re.fullmatch(r"[\w.:%-]+", host) or re.search(r"[ \\]", authority):
         raise wrong
     if "#" in rest:
-        raise ValueError("what follows # is never sent; remove it, or write %23")
+        raise ValueError("the part after # is never sent; remove it, or write %23")
     if re.search("[{}]", NAME.sub("", rest)):
         raise ValueError("braces must hold a name from subscribe; write others as %7B and %7D")
     if re.search("%(?![0-9A-Fa-f]{2})", rest):

@@ -226,7 +226,7 @@ class Router:
         for name in template.names:
             part = key[name]
             if name == "key" and stream.fields.key and (steering := _STEERING.search(part)):
-                problem = "the key holds …, which would steer the output topic"
+                problem = "the key holds …, which would redirect the output topic"
                 raise BadValueError(problem, repr(steering[0]))
             if self._embedded and (" " in part or part == ">"):
                 problem = "the embedded broker cannot carry a key that has a space, or is >"

@@ -172,7 +172,10 @@ def _duel(ours: Result, timer: Result, comparison: Comparison) -> tuple[Result, 
     if not timer.hindsight:
         return timer, sentences
     if isinstance(timer.policy, Window | Debounce) and 2 * timer.policy.wait >= span:
-        return ours, [*sentences, "But a wait as long as half the trace says little of the future."]
+        return ours, [
+            *sentences,
+            "But a wait as long as half the trace may not suit later traffic.",
+        ]
     if theirs > (1 - _LUCK) * mine:
         thin = f"But it was tuned on this very trace, and {ours.policy} needs no tuning."
         return ours, [*sentences, thin]

@@ -323,7 +323,7 @@ async def open_worker(
 ) -> AsyncIterator[Worker]:
     former = settings.state.dir / "journal.db"
     if os.access(former, os.F_OK):
-        log.warning("a worker does not serve what is in this SQLite journal", file=str(former))
+        log.warning("a worker does not serve the requests in this SQLite journal", file=str(former))
     worker = Worker(settings, url, totals, heartbeat)
     await worker.check()
     yield worker
