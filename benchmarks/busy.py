@@ -23,8 +23,7 @@ from tarry.core.costs.learn import Learner
 from tarry.core.durations import SECOND
 from tarry.core.gate import StartLimits
 from tarry.errors import TarryError
-from tarry.replay.simulate.handler import GatedStream
-from tarry.replay.simulate.play import best, play
+from tarry.replay.simulate.play import GatedStream, best, play
 
 MAX_WAITS = {"tight": 3, "loose": 30}
 

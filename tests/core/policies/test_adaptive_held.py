@@ -18,8 +18,7 @@ from tarry.core.policies.adaptive.holds import Holds
 from tarry.core.policies.adaptive.waits import FOURFOLD, IDLE, WHOLE, LearnedWait
 from tarry.core.scheduler import Scheduler
 from tarry.engine.inbound.router import Request
-from tarry.replay.simulate.handler import GatedStream
-from tarry.replay.simulate.play import play
+from tarry.replay.simulate.play import GatedStream, play
 from tarry.traces.trace import Trace
 from tests.core.test_memory import weight
 from tests.core.test_workloads import SHARED

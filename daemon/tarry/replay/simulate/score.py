@@ -14,7 +14,7 @@ import msgspec
 from tarry.config.settings import Stream
 from tarry.core.batch import Batch
 from tarry.engine.inbound.router import Key
-from tarry.replay.simulate.handler import service_time
+from tarry.replay.simulate.play import service_time
 from tarry.traces.trace import Trace
 
 
