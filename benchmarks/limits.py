@@ -26,7 +26,7 @@ from tarry.config.stream.destination import Publish
 from tarry.config.stream.expression import EXPRESSION_LENGTH
 from tarry.config.stream.wiring import FILTERS
 from tarry.config.table import CONFIG_BYTES
-from tarry.core import limits as core
+from tarry.core import capacity as core
 from tarry.core.durations import SECOND
 from tarry.core.gate import COOLING_KEYS
 from tarry.engine import limits

@@ -5,7 +5,7 @@ import pytest
 from tarry import Batcher, Coverage, Debounce, Envelope, Fixed, Immediate, Tree, Window, optimum
 from tarry.core import scheduler, tuning
 from tarry.core.batch import Caps
-from tarry.core.limits import KEY_PIECES
+from tarry.core.capacity import KEY_PIECES
 from tests.support.cases import run, serve_all
 
 TEN = Fixed(setup=10)

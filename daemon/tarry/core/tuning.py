@@ -4,9 +4,9 @@ from collections import OrderedDict
 from collections.abc import Hashable
 
 from tarry.core.batch import Batch, Caps
+from tarry.core.capacity import STREAM_KEYS, STREAM_PIECES
 from tarry.core.costs.model import CostModel, Footprint
 from tarry.core.key_state import KeyState, RestingKey
-from tarry.core.limits import STREAM_KEYS, STREAM_PIECES
 from tarry.core.policies.base import Memory, Policy
 
 

@@ -9,8 +9,8 @@ from msgspec.json import encode
 from tarry.config.settings import Stream
 from tarry.config.stream.destination import Publish
 from tarry.core.batch import Batch
+from tarry.core.capacity import CACHED_PIECES, CACHED_TEXT
 from tarry.core.costs.model import NO_GAIN, Footprint, Gain, LinearModel
-from tarry.core.limits import CACHED_PIECES, CACHED_TEXT
 from tarry.core.tuning import Tuning
 from tarry.engine.commands.encode import (
     SHORT_SERVICE,

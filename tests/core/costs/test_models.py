@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tarry import Coverage, Fixed, Line, Tree
+from tarry.core.capacity import CACHED_LOCATIONS
 from tarry.core.costs.model import BadLocationError
-from tarry.core.limits import CACHED_LOCATIONS
 from tests.support.cases import MODELS, cases, run
 
 TREE = Tree(setup=100, levels=[10, 1], edges={"shop/cart": 50})

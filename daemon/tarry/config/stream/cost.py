@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from tarry.config.factory import read_python_cost
 from tarry.config.table import Table, flag, many, one_of, span
+from tarry.core.capacity import TREE_DEPTH
 from tarry.core.costs.line import Line
 from tarry.core.costs.model import CostModel
 from tarry.core.costs.resources import Coverage, Fixed, Tree
-from tarry.core.limits import TREE_DEPTH
 
 LEARNING = ("learn", "worth")  # Every model has these keys.
 NEEDS_HANDLER = "has no effect without a handler; use run or post, set done, or remove it"

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any, cast
 
+from tarry.core.capacity import FARTHEST_POSITION
 from tarry.core.costs.gaps import Gap, GapBlock
 from tarry.core.costs.model import NO_GAIN, BadLocationError, Footprint, Gain, LinearModel, Location
 from tarry.core.durations import microseconds, spell
-from tarry.core.limits import FARTHEST_POSITION
 from tarry.core.values import EXACT, plain_text, short_repr
 
 _NUMBER = re.compile(

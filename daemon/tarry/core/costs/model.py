@@ -6,7 +6,13 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, NamedTuple, Protocol
 
-from tarry.core.limits import CACHED_LOCATIONS, CACHED_PIECES, CACHED_TEXT, KEY_PIECES, NAME_LENGTH
+from tarry.core.capacity import (
+    CACHED_LOCATIONS,
+    CACHED_PIECES,
+    CACHED_TEXT,
+    KEY_PIECES,
+    NAME_LENGTH,
+)
 from tarry.core.values import BadValueError, plain_text, short_repr
 
 Location = str | float | Decimal | Collection[str] | None

@@ -13,9 +13,9 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
+from tarry.core.capacity import NAME_LENGTH, PIECE_TEXT
 from tarry.core.costs.model import NO_GAIN, BadLocationError, CostModel, Footprint, Gain, Location
 from tarry.core.durations import LONGEST, SECOND
-from tarry.core.limits import NAME_LENGTH, PIECE_TEXT
 from tarry.core.values import plain_text, short_repr
 
 SERVICE_NESTING = 32

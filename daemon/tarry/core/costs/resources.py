@@ -5,6 +5,13 @@ from hashlib import blake2b
 from json.encoder import encode_basestring
 from typing import Any
 
+from tarry.core.capacity import (
+    DIGESTED_TEXT,
+    NAME_LENGTH,
+    PIECE_TEXT,
+    REQUEST_RESOURCES,
+    TREE_DEPTH,
+)
 from tarry.core.costs.gaps import Gap, GapBlock
 from tarry.core.costs.model import (
     NO_GAIN,
@@ -16,7 +23,6 @@ from tarry.core.costs.model import (
     names,
 )
 from tarry.core.durations import microseconds, spell
-from tarry.core.limits import DIGESTED_TEXT, NAME_LENGTH, PIECE_TEXT, REQUEST_RESOURCES, TREE_DEPTH
 from tarry.core.values import plain_text, short_repr
 
 _UNWRITTEN_LEVELS = 8  # The number of levels that can be learned for a tree that lists none.

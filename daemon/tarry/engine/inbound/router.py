@@ -15,11 +15,11 @@ from tarry.config.settings import FieldPath, Fields, Stream
 from tarry.config.stream.destination import Publish
 from tarry.config.stream.post import Post
 from tarry.config.topics import UNSAFE, Filter, TopicIndex, TopicTemplate
+from tarry.core.capacity import CACHED_LOCATIONS, CACHED_PIECES, CACHED_TEXT
 from tarry.core.costs.line import Line
 from tarry.core.costs.model import BadLocationError, Footprint
 from tarry.core.costs.resources import Coverage, Fixed
 from tarry.core.durations import duration
-from tarry.core.limits import CACHED_LOCATIONS, CACHED_PIECES, CACHED_TEXT
 from tarry.core.values import BadValueError, short_repr, spelled_out
 from tarry.engine.inbound.payload import field, parse, takes
 from tarry.engine.limits import KEY_LENGTH

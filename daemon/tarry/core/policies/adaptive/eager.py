@@ -19,10 +19,10 @@ from fractions import Fraction
 from math import log
 
 from tarry.core.batch import Cause
+from tarry.core.capacity import STREAM_KEYS
 from tarry.core.costs.model import Footprint
 from tarry.core.durations import LONGEST
 from tarry.core.key_state import KeyState
-from tarry.core.limits import STREAM_KEYS
 from tarry.core.policies.base import Memory, Rule
 
 CAP = 4  # The longest wait, in units of the cost of the batch's most expensive request.

@@ -13,8 +13,8 @@ from collections.abc import Hashable
 from math import inf
 
 from tarry.core.batch import Caps
+from tarry.core.capacity import KEY_PIECES
 from tarry.core.costs.model import CostModel, Cover, Footprint, LinearModel
-from tarry.core.limits import KEY_PIECES
 from tarry.core.policies.adaptive.holds import Holds, Places
 from tarry.core.policies.adaptive.waits import (
     FOURFOLD,

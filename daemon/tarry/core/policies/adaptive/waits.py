@@ -14,7 +14,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from math import sqrt
 
-from tarry.core.limits import STREAM_KEYS
+from tarry.core.capacity import STREAM_KEYS
 
 _SMOOTHING = 1 / 4  # the newest gap's share in a key's pace
 _DECAY = 0.999  # of old evidence, with each new wait
