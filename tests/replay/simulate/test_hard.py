@@ -69,7 +69,7 @@ def test_one_command_makes_the_tables_of_the_manual_and_a_plot(tmp_path, monkeyp
     monkeypatch.setattr("sys.argv", ["paper", str(tmp_path / "plot.png")])
     paper.main()
     tables = [part for part in capsys.readouterr().out.split("\n\n") if part.startswith("|")]
-    manual = (paper.PLOT.parents[1] / "guarantees.md").read_text(encoding="utf-8")
+    manual = (paper.PLOT.parents[1] / "5-background/proofs.md").read_text(encoding="utf-8")
     assert [table in manual for table in tables] == [True] * 4
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
