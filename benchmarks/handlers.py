@@ -10,9 +10,10 @@ import subprocess
 import tempfile
 import threading
 import time
+from collections import defaultdict
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from queue import SimpleQueue
 
@@ -125,11 +126,11 @@ def gap(beside):
     print_table([title, "median, ms", "p99", "worst", "worst of the first three"], rows)
 
 
-def one_command_for_each_key(post):
+def one_command_for_each_key(post, command):
     arrived = []
     with ExitStack() as stack:
         web = stack.enter_context(WebServer(lambda _: arrived.append(None) or 200))
-        daemon = stack.enter_context(serving(f'post = "{web.url}/"' if post else PUBLISH))
+        daemon = stack.enter_context(serving(f'post = "{web.url}/"' if post else PUBLISH, command))
         stack.enter_context(Drain(daemon.port, "out/#", lambda *_: arrived.append(None)))
 
         def work():
@@ -139,11 +140,12 @@ def one_command_for_each_key(post):
         return measured(daemon.process.pid, KEYS, work)
 
 
-def rate():
-    runs = {"`publish`": [], "`post`": []}
-    for _ in range(3):
-        for name, each in runs.items():
-            each.append(one_command_for_each_key(name == "`post`"))
+def rate(beside):
+    versions = {"": TARRY, f" at {beside}": released(beside)} if beside else {"": TARRY}
+    runs = defaultdict(list)
+    for _ in range(5):
+        for way, (version, command) in product(("publish", "post"), versions.items()):
+            runs[f"`{way}`{version}"].append(one_command_for_each_key(way == "post", command))
     print_runs(f"{KEYS:,} keys", {"commands a second": 0, "CPU each, µs": 0, "peak MB": 0}, runs)
 
 
@@ -190,11 +192,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--only", choices=["gap", "rate", "outage"])
     parser.add_argument("--outage", type=int, default=3_600, metavar="SECONDS")
-    parser.add_argument("--beside", metavar="COMMIT", help="also time `run` at this commit")
+    parser.add_argument("--beside", metavar="COMMIT", help="also measure this commit")
     options = parser.parse_args()
     parts = {
         "gap": partial(gap, options.beside),
-        "rate": rate,
+        "rate": partial(rate, options.beside),
         "outage": partial(outage, options.outage),
     }
     for name, part in parts.items():

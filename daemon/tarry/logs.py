@@ -99,7 +99,8 @@ def _for_terminal(_logger: Any, _method: str, event: EventDict) -> str:
         text = f"| {event.pop('line')}"
         event.clear()
     elif "why" in event:
-        text = f"{text}: {event.pop('why')}"
+        why = event.pop("why")
+        text = f"batch {why}" if text == "batch held" else f"{text}: {why}"
         for name in _SAID_BY_WHY:
             event.pop(name, None)
     if stream:

@@ -59,6 +59,9 @@ class Dispatcher:
                 async with anyio.create_task_group() as tasks:
                     self._ways[Run] = partial(self._call, tasks, runner)
                     self._ways[Post] = partial(self._call, tasks, poster)
+                    streams = (state.stream for state in self._engine.states.values())
+                    if any(isinstance(stream.destination, Post) for stream in streams):
+                        tasks.start_soon(poster.load)
                     ready.set()
                     await anyio.sleep_forever()
 

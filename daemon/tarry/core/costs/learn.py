@@ -30,7 +30,11 @@ from tarry.core.costs.model import CostModel, LinearModel
 from tarry.core.durations import LONGEST
 
 REMEMBERED = 4 * HALF_LIFE  # commands
-_REFIT_EVERY = 4  # commands, once there are `REMEMBERED`
+# Once `REMEMBERED` commands are known, a fit is made after every few commands. A fit itself takes
+# some milliseconds, so a handler that is about as quick gets fewer fits.
+_REFIT_EVERY = 4
+_REFIT_QUICK_EVERY = 16
+_QUICK = 25_000  # Microseconds.
 _WORTH_A_CHANGE = 0.1  # of a usual batch's cost
 _CERTAIN = 3  # standard errors; this is the higher bar only for a noisy handler
 _CERTAIN_OF_MEAN = 1.5  # The mean is rough, and a higher bar would keep a poor first one.
@@ -90,7 +94,8 @@ class Learner:
         self._keep_if_small(row)
         self.commands += 1
         self._stale = lazily
-        if not lazily and (len(self._recent) < REMEMBERED or self.commands % _REFIT_EVERY == 0):
+        every = _REFIT_QUICK_EVERY if took < _QUICK else _REFIT_EVERY
+        if not lazily and (len(self._recent) < REMEMBERED or self.commands % every == 0):
             self._refit()
 
     def measured(self) -> dict[str, str | list[str]]:

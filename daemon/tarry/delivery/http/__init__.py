@@ -2,7 +2,7 @@
 
 `client` builds and sends the request, `connection` adapts aiohttp's connections to real servers,
 and `response` reads the response and decides the outcome. aiohttp takes about 10 MB, so these
-modules are imported only when the first command is sent.
+modules are imported only if a stream posts.
 """
 
 from collections.abc import Callable
@@ -35,10 +35,11 @@ class Poster:
 
     async def attempt(self, attempt: Attempt, begun: Callable[[], None]) -> Result:
         """Send the command once. `begun` is called just before the request starts."""
-        client = self._client or await self._load()
+        client = self._client or await self.load()
         return await client.send(attempt, begun)
 
-    async def _load(self) -> "HttpClient":
+    async def load(self) -> "HttpClient":
+        """Import the client. Doing this early spares the first command the delay."""
         async with self._loading:
             if not self._client:
                 module = await in_thread(lambda: import_module("tarry.delivery.http.client"))
