@@ -10,7 +10,7 @@ time is paid for by the resources that are used on both sides of it.
 
 Each resource holds the `Gap` that follows its last use. A gap that is paid off is skipped from then
 on, as in union-find, and so the work for an arrival does not grow with the batch.
-The manual has the proof.
+docs/5-background/proofs.md has the proof.
 """
 
 from abc import ABC, abstractmethod

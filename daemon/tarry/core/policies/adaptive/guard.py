@@ -3,7 +3,8 @@
 The guard works like a budget. Its income is twice each rise of the optimum, and it pays for each
 batch when the batch is served. Every key holds enough money to finish by waiting until its account
 ends, as DP-Envelope(1) would. The rest is credit, which all keys share. Any other deadline is a
-bet, and is allowed only if the key can pay for losing it. The manual has the proof.
+bet, and is allowed only if the key can pay for losing it.
+docs/5-background/proofs.md has the proof.
 """
 
 from tarry.core.batch import Batch
