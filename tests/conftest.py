@@ -15,6 +15,11 @@ settings.register_profile(
 settings.load_profile("tarry")
 
 
+def pytest_collection_modifyitems(items):
+    """The tutorial mostly waits, so it starts first and overlaps with the other tests."""
+    items.sort(key=lambda item: item.path.name != "test_tutorial.py")
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _own_environment():
     """The caller's own Tarry and systemd settings must not reach the daemons under test."""

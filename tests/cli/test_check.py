@@ -223,6 +223,8 @@ def test_check_points_out_a_post_with_no_cost_and_each_fix_silences_it(tmp_path)
         assert fix in done.stderr
         fixed = check(tmp_path, config + fix.replace(" and ", "\n"))
         assert (fixed.returncode, fixed.stderr) == (0, "")
+    timer = check(tmp_path, config + 'policy = "window:20s"\nmax_wait = "20s"')
+    assert (timer.returncode, timer.stderr) == (0, "")  # A timer does not use the cost.
 
 
 def test_check_finds_a_function_that_is_not_submodular(tmp_path):

@@ -90,7 +90,11 @@ def test_a_shortened_session_is_logged(rig, expiry):
 
 
 class Resender(Front):
-    """Sends every request again before each later one, as if Tarry were late to acknowledge it."""
+    """Sends every request again, as if Tarry were late to acknowledge it.
+
+    Without the DUP flag, a resend can be recognised only while it is unacknowledged. So that kind
+    follows its original at once, and only flagged resends also come before each later request.
+    """
 
     def __init__(self, broker, flag):
         super().__init__(broker)
@@ -100,14 +104,17 @@ class Resender(Front):
         if (client_id, way) != ("tarry", "down"):
             super()._pump(source, sink, client_id, way, data)
             return
-        unacknowledged = []
+        earlier = []
         with suppress(OSError), source.makefile("rb") as incoming:
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
             for packet in packets(incoming):
-                if packet.kind == PUBLISH:
-                    sink.sendall(b"".join(unacknowledged))
-                    unacknowledged.append(bytes(Packet(packet.first | self.flag, packet.body)))
-                sink.sendall(bytes(packet))
+                if packet.kind != PUBLISH:
+                    sink.sendall(bytes(packet))
+                    continue
+                resend = bytes(Packet(packet.first | self.flag, packet.body))
+                sink.sendall(b"".join([*earlier, bytes(packet), resend]))
+                if self.flag:
+                    earlier.append(resend)
         self._drop([source, sink])
 
 

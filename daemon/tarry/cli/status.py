@@ -33,7 +33,8 @@ _OUTCOME_TERMS = (
 )
 _COST_TERMS = (
     "Cost adds up each batch's work and its longest wait. The optimum is the lowest cost for "
-    "someone who knew every arrival in advance. Unbatched is the cost of one run for each request."
+    "someone who knew every arrival in advance. Unbatched is the cost of one run for each request. "
+    "Neither of those two waits for a busy handler, rate or cooldown."
 )
 _WORK_TERMS = (
     "Held batches are due but cannot start yet. Commands wait in the outbox, and are then in "

@@ -20,6 +20,7 @@ from tarry.core.gate import StartLimits
 from tarry.core.policies.adaptive.policy import EagerAdaptive, for_learned_costs
 from tarry.core.policies.base import Policy
 from tarry.core.policies.envelope import GlobalShift
+from tarry.core.policies.timers import Debounce, Immediate, Window
 
 if TYPE_CHECKING:
     from tarry.config.stream.template.read import TextTemplate
@@ -83,7 +84,8 @@ def advice_on(stream: Stream) -> Iterator[tuple[str, str]]:
                 "this is taken as an MQTT topic; to call a URL, write post in its place",
             )
         case Post() as post:
-            if "cost" not in json.loads(stream.definition):
+            is_timer = isinstance(stream.policy, Immediate | Window | Debounce)
+            if "cost" not in json.loads(stream.definition) and not is_timer:
                 yield "cost", _missing_cost(stream)
             if not post.sends_body and (stream.body or stream.template):
                 key = "body" if stream.body else "template"
