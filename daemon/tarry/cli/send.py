@@ -35,7 +35,7 @@ def send(file: Path | None, lines: bool, topic: str, payload: str | None) -> Non
 
     \b
       tarry send requests/blog/feed '{"rev": 7}'
-      tail -F app.log | tarry send --lines requests/log
+      tail -n 0 -F app.log | tarry send --lines requests/log
     """
     if lines and payload not in (None, "-"):
         raise click.UsageError("--lines reads standard input, so it takes no PAYLOAD")
