@@ -110,6 +110,17 @@ def test_a_held_batch_names_what_holds_it_once(line, ending, key, because):
     assert shown(process)["why"] == why
 
 
+def test_no_limit_is_blamed_at_the_moment_when_a_cooldown_ends():
+    process, lines = logged(AT_ONCE + 'cooldown = "5s"')
+    send(process, 1)
+    process.end(2 * S)
+    send(process, 3)
+    lines.clear()
+    process.step(7 * S)  # The cooldown ends now, and the command starts in the next step.
+    assert reasons(lines) == []
+    assert shown(process)["why"] == "held, because its command is only now starting"
+
+
 def test_a_batch_that_waited_and_was_then_held_says_both():
     process, lines = logged(AT_ONCE.replace("immediate", "window:2s"))
     send(process, 1)

@@ -246,7 +246,10 @@ class Gate:
         return max(allowed, self._cooled(key)) <= now
 
     def obstacle(self, now: int, key: Hashable) -> str:
-        """The reason why a key's command cannot start: "handler", "brake", or a limit's name."""
+        """What keeps a key's command from starting: "handler", "brake", or a limit's name.
+
+        It is "starting" if nothing does any more, and the caller has yet to make the start.
+        """
         line = self._lines.get(key)
         if self._paused or (line and line.in_flight):
             return "handler"
@@ -254,7 +257,10 @@ class Gate:
             return "cooldown"
         if self.brake.since is not None:
             return "brake"
-        return "rate" if self._has_slot() and self.limits.rate else "concurrency"
+        if not self._has_slot():
+            return "concurrency"
+        renewal = self._next_renewal()
+        return "rate" if renewal is None or renewal > now else "starting"
 
     def next_start(self) -> int | None:
         """When to call `start`, unless another input comes first."""

@@ -25,7 +25,7 @@ BRAKE_CAUSE = "attempts are failing for several keys, so the destination may be 
 
 _CAUSES: dict[Cause, str] = {
     "eager": "nothing shows yet that waiting would help",
-    "no_gain": "waiting has not helped with this traffic",
+    "no_gain": "waiting would not pay off with this traffic",
     "burst": "requests here usually come in bursts",
     "cap": "a batch waits at most four times the cost of one request",
     "guard": "that keeps the total cost within twice the best possible",
@@ -45,6 +45,8 @@ _EARLY: dict[Reason, str] = {
 }
 _OBSTACLES = {
     "brake": "the stream is slowed down until an attempt succeeds",
+    "starting": "its command is only now starting",
+    "sending": "the broker has not yet acknowledged the previous command for this key",
     "busy": "the previous run for this key is not done yet",
     "retrying": "the previous command for this key is being retried",
     "paused": "Tarry is stopping, or is not subscribed to the done topic yet",
@@ -101,7 +103,9 @@ def obstacle_of(state: StreamState, batch: KeyState, now: int) -> str | None:
         return limit
     if key in state.queue.retrying:
         return "retrying"
-    return "busy" if key in state.queue.in_flight else "paused"
+    if key not in state.queue.in_flight:
+        return "paused"
+    return "busy" if state.stream.start_limits.handler else "sending"
 
 
 def explain_brake(states: Sequence[StreamState], now: int) -> str | None:
@@ -133,7 +137,8 @@ def cost_hint(stream: Stream, totals: StreamTotals) -> Hint | None:
     text = (
         f"Nothing is being batched, because the learned cost of a run is only "
         f"{approximately(latest[0].service_cost)}. If the real work goes on after the handler "
-        "answers, or you want fewer runs, write what a run is worth in seconds of waiting."
+        "answers, or you want fewer runs, write what a run is worth in seconds of waiting. "
+        "Tarry can then wait for the end of a burst."
     )
     lines = ['cost = "30s"' if stream.model_name == "fixed" else "cost.learn = false"]
     if "max_wait" not in json.loads(stream.definition):  # A written cost requires it.

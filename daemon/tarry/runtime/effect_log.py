@@ -106,7 +106,7 @@ class EffectLog:
             if state.scheduler.open_keys.get(batch.key) is not batch:
                 del followed[batch]
             elif batch.held:
-                if obstacle_of(state, batch, now) != told.obstacle:
+                if obstacle_of(state, batch, now) not in (told.obstacle, "starting"):
                     followed[batch] = self._tell("batch held", state, batch, now)
             elif batch.deadline > now > max(told.deadline, told.time + SECOND):
                 followed[batch] = self._tell("batch extended", state, batch, now)

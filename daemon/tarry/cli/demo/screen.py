@@ -98,7 +98,9 @@ class Screen:
 
     def rejection(self, notice: Mapping[str, Any]) -> None:
         cause = printable(f"{notice['topic']}: {notice['reason']}")
-        self._line(notice["stream"], ("rejected ", "red"), (cause, "dim"))
+        self._line(
+            notice["stream"], ("rejected (a bad call, sent on purpose) ", "red"), (cause, "dim")
+        )
 
     def summary(self) -> None:
         if not any(totals.reasons for totals in self._totals()):
