@@ -296,13 +296,11 @@ class Gate:
 
     def _choose(self) -> tuple[int, Place, Hashable] | None:
         """The earliest time at which a key that is ready may start, with its place and the key."""
-        untried = self._untried.first()
-        retry = self._retries.first()
-        if untried is None and retry is None:
-            return None
         allowed = self._next_allowed()
         if allowed is None:
             return None
+        untried = self._untried.first()
+        retry = self._retries.first()
         if self.brake.since is None:
             chosen = retry if untried is None or (retry and retry[0] <= untried[0]) else untried
             return (allowed, *chosen) if chosen else None
@@ -352,6 +350,8 @@ class Gate:
         """When `concurrency` and `rate` allow an attempt, or None if it waits for another."""
         if not self._has_slot():
             return None
+        if self.limits.rate is None:
+            return self._now
         renewal = self._next_renewal()
         return None if renewal is None else max(self._now, renewal)
 

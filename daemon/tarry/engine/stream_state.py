@@ -147,13 +147,14 @@ class StreamState:
         """Serve the batches due before `now`. A request at `now` can still join the others."""
         for batch in self.scheduler.due(now - 1):
             self._seal(batch)
-        gate = self.queue.gate
-        if gate.is_empty:
-            return
-        if self.scheduler.gate is None:  # The commands are left over, or are being retried by hand.
+        queue = self.queue
+        gate = queue.gate
+        if self.scheduler.gate is None and (queue.waiting or queue.in_flight):
+            # These commands are left over from an earlier config, or are being retried by hand.
             while (time := gate.next_start()) is not None and time < now:
                 gate.start(time)
-        self._commands.advance(self.queue)
+        if gate.starts or queue.awaiting:
+            self._commands.advance(queue)
 
     def flush(self, now: int, where: Mapping[str, str]) -> list[int]:
         """Serve as soon as possible each batch whose key matches `where`. Return their sizes."""

@@ -76,6 +76,8 @@ class Post:
 
     def url(self, key: Mapping[str, str]) -> str:
         """The URL for a key. Raises BadValueError if the key would lead to another path."""
+        if not self.names:
+            return self.url_template
         encoded = {name: quote(value, safe="") for name, value in key.items()}
         for segment in self.url_template.partition("?")[0].split("/"):
             if "{" in segment and _climbs(segment.format_map(encoded)):

@@ -1,6 +1,7 @@
 """The fixed, tree and coverage models: a setup cost, plus each needed resource once."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cache
 from hashlib import blake2b
 from json.encoder import encode_basestring
 from typing import Any
@@ -318,14 +319,12 @@ def roots_of(targets: Sequence[str]) -> list[str]:
     wanted = set(targets)
     if "" in wanted:
         return [""]
-    roots = []
-    for target in targets:
-        above = target.rpartition("/")[0]
-        while above and above not in wanted:
-            above = above.rpartition("/")[0]
-        if not above:
-            roots.append(target)
-    return roots
+
+    @cache  # Most targets share their parent with others.
+    def is_covered(path: str) -> bool:
+        return path in wanted or (path != "" and is_covered(path.rpartition("/")[0]))
+
+    return [target for target in targets if not is_covered(target.rpartition("/")[0])]
 
 
 def _short(name: str) -> str | bytes:

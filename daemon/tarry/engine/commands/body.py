@@ -80,18 +80,21 @@ def prepare(stream: Stream, key: Mapping[str, str], command: bytes) -> Work[Body
         return (yield from _Search(stream, command).separate(error))
 
 
-def _check_key(stream: Stream, key: Mapping[str, str]) -> None:
-    """Check the key again, because the command may be from a config with other rules for keys."""
-    fits = not stream.done or tuple(key) == stream.key_names
+def key_fits(stream: Stream, key: Mapping[str, str]) -> bool:
+    """The command may be from an earlier config, whose keys had other names or other rules."""
     try:
         match stream.destination:
             case Post() as post:
                 post.url(key)
             case Publish(topic=topic) if any("/" in key[name] for name in topic.names):
-                fits = False
+                return False
     except (KeyError, ValueError):
-        fits = False
-    if not fits:
+        return False
+    return not stream.done or tuple(key) == stream.key_names
+
+
+def _check_key(stream: Stream, key: Mapping[str, str]) -> None:
+    if not key_fits(stream, key):
         raise BadValueError(MISFIT)
 
 

@@ -14,8 +14,8 @@ from tarry.config.stream.rendering import Work, finish
 from tarry.core.durations import SECOND
 from tarry.core.gate import Start
 from tarry.core.values import BadValueError
-from tarry.engine.commands.body import Body, Parts, prepare, render
-from tarry.engine.commands.queue import CONFIG_CAUSES, REMOVED, CommandQueue, FailedCommands
+from tarry.engine.commands.body import Body, Parts, key_fits, prepare, render
+from tarry.engine.commands.queue import CONFIG_CAUSES, MISFIT, REMOVED, CommandQueue, FailedCommands
 from tarry.engine.commands.state import Attempt, Command, Result, State
 from tarry.engine.commands.turns import Turns
 from tarry.engine.context import EngineContext
@@ -107,11 +107,14 @@ class Lifecycle:
         command = self.attempts.get(attempt)
         if command is None:  # It was withdrawn meanwhile.
             return
-        work = self._render_and_send(command, attempt, record)
-        if self.queues[command.stream].stream.renderers:
-            self.turns.add(command.stream, work)
+        stream = self.queues[command.stream].stream
+        if stream.renderers:
+            self.turns.add(command.stream, self._render_and_send(command, attempt, record))
+        elif not key_fits(stream, record.key):
+            self._miss(command)
+            self.finish(command, Result("failed", MISFIT))
         else:
-            finish(work)
+            self._hand_over(command, attempt, record, Body(record.payload, is_json=True))
 
     def _render_and_send(self, command: Command, attempt: int, record: CommandRecord) -> Work[None]:
         """While this is paused, the attempt may be withdrawn, or a reload may change the stream."""

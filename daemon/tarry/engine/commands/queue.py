@@ -39,15 +39,12 @@ class CommandQueue:
         # Commands that wait for a report on the `done` topic, oldest first.
         self.awaiting: OrderedDict[Key, Command] = OrderedDict()
         self.waiting = 0
+        self.full = False  # Whether so much is waiting that the stream must reject requests.
         self.last_cause = ""  # The cause of the latest temporary failure. It explains the brake.
         # This is called for each finished command whose duration is known.
         self.on_done: Callable[[CommandRecord, int], None] = lambda _record, _took: None
         self._waiting: dict[Key, list[Command]] = {}
         self._waiting_bytes = 0
-
-    @property
-    def full(self) -> bool:
-        return self.waiting >= WAITING_COMMANDS or self._waiting_bytes >= WAITING_BYTES
 
     def reconfigure(self, stream: Stream, now: int) -> None:
         self.stream = stream
@@ -58,8 +55,7 @@ class CommandQueue:
     def append(self, command: Command) -> None:
         """Add a waiting command that already has a place in the gate."""
         self._waiting.setdefault(command.key, []).append(command)
-        self.waiting += 1
-        self._waiting_bytes += command.size
+        self._count(1, command.size)
 
     def enqueue_first(self, command: Command) -> list[Command]:
         """Add a waiting command ahead of its key's others, and return them all in order."""
@@ -83,8 +79,7 @@ class CommandQueue:
         command = self._waiting[key].pop(0)
         if not self._waiting[key]:
             del self._waiting[key]
-        self.waiting -= 1
-        self._waiting_bytes -= command.size
+        self._count(-1, -command.size)
         return command
 
     def all_commands(self) -> Iterator[Command]:
@@ -99,6 +94,11 @@ class CommandQueue:
             return None
         command = next(iter(self.awaiting.values()))
         return command.sent + self.stream.timeout, command
+
+    def _count(self, commands: int, size: int) -> None:
+        self.waiting += commands
+        self._waiting_bytes += size
+        self.full = self.waiting >= WAITING_COMMANDS or self._waiting_bytes >= WAITING_BYTES
 
 
 class RecentAttempts:
