@@ -143,8 +143,10 @@ def one_command_for_each_key(post, command):
 def rate(beside):
     versions = {"": TARRY, f" at {beside}": released(beside)} if beside else {"": TARRY}
     runs = defaultdict(list)
-    for _ in range(5):
-        for way, (version, command) in product(("publish", "post"), versions.items()):
+    for turn in range(6):
+        # Whichever version runs first is a little slower, so they take turns at that.
+        order = [*versions.items()][:: -1 if turn % 2 else 1]
+        for way, (version, command) in product(("publish", "post"), order):
             runs[f"`{way}`{version}"].append(one_command_for_each_key(way == "post", command))
     print_runs(f"{KEYS:,} keys", {"commands a second": 0, "CPU each, µs": 0, "peak MB": 0}, runs)
 
