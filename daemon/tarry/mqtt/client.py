@@ -233,8 +233,12 @@ class Client(aiomqtt.Client):
         if start > len(body) or not topic:
             raise MalformedPacket
         payload = body[start:]
-        if ticket and self._repeats.is_repeat(ticket, dup, topic, payload):
-            if self._repeats.pings == self._repeats.pongs:
+        repeats = self._repeats
+        if self.v5 and not (repeats.seen_any or dup or ticket in repeats.unacknowledged):
+            if ticket:  # This broker has never resent anything, so the id alone is remembered.
+                repeats.unacknowledged.add(ticket)
+        elif ticket and repeats.is_repeat(ticket, dup, topic, payload):
+            if repeats.pings == repeats.pongs:
                 self.ping()  # If it was in fact a new message, the pong lets its next copy through.
             return
         self._received += 1
@@ -305,6 +309,7 @@ class Repeats:
     def __init__(self) -> None:
         self.pings = self.pongs = 0
         self.seen_any = False  # After the first resend, we ping whenever we acknowledge.
+        self.unacknowledged: set[int] = set()  # Ids that were delivered without taking their hash.
         # By packet id: the message's hash, and the value of `pongs` at which the id is free.
         self._recent: dict[int, tuple[int, float]] = {}
         self._older: dict[int, tuple[int, float]] = {}
@@ -312,6 +317,11 @@ class Repeats:
     def is_repeat(self, ticket: int, resent: int, topic: str, payload: bytes) -> bool:
         """Whether this message is a resend. If it is not, remember it."""
         digest = hash((topic, payload))
+        if ticket in self.unacknowledged:
+            self.unacknowledged.remove(ticket)
+            self.seen_any = True
+            self._recent[ticket] = digest, inf
+            return True
         if resent:
             self.seen_any = True
         known = self._recent.get(ticket) or self._older.get(ticket)
@@ -320,13 +330,16 @@ class Repeats:
             unacknowledged = known[1] == inf
             if unacknowledged or (resent and self.pongs < known[1]):
                 return True
-        if len(self._recent) == MEMORY:
+        if len(self._recent) >= MEMORY:
             self._older, self._recent = self._recent, {}
         self._recent[ticket] = digest, inf
         return False
 
-    def acknowledged(self, tickets: Iterable[int]) -> None:
+    def acknowledged(self, tickets: list[int]) -> None:
         """Note that these packet ids are free once the next ping has been answered."""
+        self.unacknowledged.difference_update(tickets)
+        if not self._recent:
+            return
         pong = self.pings + 1
         for ticket in tickets:
             generation = self._recent if ticket in self._recent else self._older

@@ -319,6 +319,8 @@ def roots_of(targets: Sequence[str]) -> list[str]:
     wanted = set(targets)
     if "" in wanted:
         return [""]
+    if len({target.count("/") for target in targets}) == 1:  # All are at the same depth.
+        return list(targets)
 
     @cache  # Most targets share their parent with others.
     def is_covered(path: str) -> bool:
