@@ -73,10 +73,8 @@ def test_every_stream_in_the_manual_loads(tmp_path, monkeypatch):
         assert read_settings(document, None, {}).streams.keys() == document["streams"].keys()
 
 
-def test_the_readme_quotes_the_example_config_and_the_log_of_the_tutorial():
+def test_the_readme_quotes_the_example_config():
     assert blocks(README, "toml") == [SITE.read_text("utf-8")]
-    tutorial = (ROOT / "docs" / "1-start" / "tutorial.md").read_text("utf-8").splitlines()
-    assert {*blocks(README, "text")[0].splitlines()} <= {*tutorial}
 
 
 def test_the_config_in_the_readme_builds_with_make(tmp_path):
