@@ -12,10 +12,11 @@ test: .venv/has-test
 	$(BIN)/python -m compileall -q daemon
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
-# The tests that need no server.
+# The tests of the core, the config, the engine and the trace readers, except the slowest two files.
+# None of them needs a server.
 quick: .venv/has-test
 	$(BIN)/pytest -n auto --dist worksteal tests/config tests/core tests/engine tests/traces \
-		--ignore tests/core/test_workloads.py $(ARGS)
+		--ignore tests/core/test_workloads.py --ignore tests/core/policies/test_adaptive_held.py $(ARGS)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
