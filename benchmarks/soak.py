@@ -41,7 +41,14 @@ max_wait = "500ms"
 timeout = "{TIMEOUT}s"
 """
 STREAMS = ("s", "s", "limited", "web", "device")  # In the shares that they get of the traffic.
-EVERYTHING = "topic readwrite #\n"
+# After a restart, Mosquitto applies no `topic` rule to an anonymous session until its client is
+# back, and drops its messages meanwhile. A `pattern` rule applies at once.
+EVERYTHING = "pattern readwrite #\n"
+# A `deny` rule would forbid reading too, and Mosquitto would then drop the commands that it had
+# accepted but not yet delivered. So these rules only leave out the right to write two prefixes.
+REFUSING = "pattern read #\n" + "".join(
+    f"pattern readwrite {prefix}/#\n" for prefix in ("in", "out/s", "done", "tarry")
+)
 HEALTHY_WAIT = 30  # Seconds. A key that has had several temporary failures backs off that long.
 PARTS = 9
 STALL = 120  # seconds with no request served, after which the rest count as lost
@@ -161,8 +168,8 @@ class Soak:
 
     def refuse(self):
         """The broker refuses the commands of two streams for a moment."""
-        for denied in ("topic deny out/limited/#\ntopic deny do/#\n", ""):
-            (self._broker.folder / "acl").write_text(EVERYTHING + denied)
+        for rules in (REFUSING, EVERYTHING):
+            (self._broker.folder / "acl").write_text(rules)
             self._broker.process.send_signal(signal.SIGHUP)
             time.sleep(0.5)
 
