@@ -113,6 +113,11 @@ def test_paths_start_from_the_config_and_systemd_gives_the_default(loaded, tmp_p
         (stream("s", 'publish = "out/+"'), "streams.s.publish", "try {name}"),
         (stream("s", 'publish = "out/{room}"'), "streams.s.publish", "add a {room} level"),
         (stream("s", 'publish = "out/{key}"'), "streams.s.publish", "set fields.key"),
+        (
+            stream("s", 'fields.key = "tenant"', 'publish = "out/{tenant}"'),
+            "streams.s.publish",
+            "write {key} for the value of fields.key",
+        ),
         (stream("s", 'cost.model = "trie"'), "streams.s.cost.model", "did you mean tree?"),
         (stream("s", 'cost.model = "line"'), "streams.s.cost.per_unit", "missing"),
         (stream("s", 'cost.levels = "1s"'), "streams.s.cost.levels", "must be a list"),

@@ -28,8 +28,9 @@ _WORK = ("held", "outbox", "in_flight", "retrying")
 _ENDS = ("done", "retried", "failed")
 
 _OUTCOME_TERMS = (
-    "A run serves one batch. Runs saved compares with one run for each request. Request to done is "
-    "the mean time until the work was finished"
+    "These figures begin when Tarry starts. A run serves one batch, and counts even if it is not "
+    "done yet. Runs saved compares with one run for each request. Request to done is the mean time "
+    "until the work was finished"
 )
 _COST_TERMS = (
     "Cost adds up each batch's work and its longest wait. The optimum is the lowest cost for "

@@ -229,7 +229,12 @@ def _check_key_names(stream: Stream, table: Table) -> None:
     for key, names in used.items():
         for name in names:
             if name not in key_names:
-                fix = "set fields.key" if name == "key" else f"add a {{{name}}} level to subscribe"
+                if name == "key":
+                    fix = "set fields.key"
+                elif stream.fields.key:
+                    fix = "write {key} for the value of fields.key"
+                else:
+                    fix = f"add a {{{name}}} level to subscribe, or use fields.key with {{key}}"
                 raise table.error(key, f"{{{name}}} is not part of the key; {fix}")
     for name in key_names:
         if stream.done and name not in stream.done.names:
