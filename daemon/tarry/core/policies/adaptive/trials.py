@@ -74,8 +74,8 @@ class _Trial:
         "wait",
     )  # fmt: skip
 
-    def __init__(self, model: CostModel, now: int, ways: int) -> None:
-        self.batches = [_SimulatedBatch(model.cover(), now, now) for _ in range(ways)]
+    def __init__(self, covers: list[Cover], now: int) -> None:
+        self.batches = [_SimulatedBatch(cover, now, now) for cover in covers]
         self.last = self.idle_at = now
         self.learned: LearnedWait | None = None  # the one that is running
         self.pieces = self.requests = 0
@@ -315,7 +315,11 @@ class Trials:
         if len(trials) == TRIED_KEYS:
             return None
         ways = UNGATED_WAYS if self._holds.gate is None else len(WAYS)
-        trial = trials[key] = _Trial(self._model, now, ways)
+        if self._is_linear:
+            covers = [self._model.cover()] * ways
+        else:
+            covers = [self._model.cover() for _ in range(ways)]
+        trial = trials[key] = _Trial(covers, now)
         return trial
 
     def _is_held(self, trial: _Trial, now: int) -> bool:
