@@ -52,7 +52,8 @@ def fit(samples: Sequence[Sample], guess: Vector, evidence: float, *, to_mean: b
         samples = _without_extremes(samples)
     fades = [1.0] * len(samples) if to_mean else fading(len(samples))
     total = sum(fades)
-    columns = list(zip(*(sample.counts for sample in samples), strict=True))
+    # Unpacking a generator here would slowly fill CPython's free lists with 3 MB of tuples.
+    columns = list(zip(*[sample.counts for sample in samples], strict=True))
     middle = _mean if to_mean else _median
     usual = middle([sample.cost for sample in samples], fades)
     weights = prior = _scaled(guess, samples, fades, middle)
