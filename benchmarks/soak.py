@@ -7,20 +7,25 @@ rests on what the destinations saw. The soak fails if a request is lost or is in
 a repeated command has other bytes, if a key has two commands in flight, if a healthy key waits too
 long, or if memory or the journal grows.
 
-The last third has no faults, and locations recur, so that a leak has time to show. Otherwise an
-outage would keep ids for longer, and the live optimum would remember each new location.
+Growth can be judged only in a steady state, because Tarry keeps ids for longer after each outage.
+So the faults end after five of the run's nine parts, and the rest of the traffic has a fixed rate.
+The daemon forgets the old ids in the sixth part, and is then restarted with a compacted journal,
+so that space which it needed during the faults cannot hide a leak. The ninth part is compared with
+the seventh. Tarry keeps failed commands, so they are retried in each part. The live optimum
+remembers each new location, so every location recurs within a part.
 """
 
 import argparse
 import json
 import random
 import signal
+import sqlite3
 import tempfile
 import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 
 import psutil
 
@@ -50,9 +55,12 @@ REFUSING = "pattern read #\n" + "".join(
     f"pattern readwrite {prefix}/#\n" for prefix in ("in", "out/s", "done", "tarry")
 )
 HEALTHY_WAIT = 30  # Seconds. A key that has had several temporary failures backs off that long.
-PARTS = 9
+PARTS, FAULTY_PARTS = 9, 5
+STEADY_RATE = 2_000  # Requests a second, after the faults.
+SHORTEST_PART = 45  # Seconds. Ids are kept for two windows after an outage, before they level off.
+GROUP = 100  # Requests that are sent together.
 STALL = 120  # seconds with no request served, after which the rest count as lost
-NOISE = 8.0  # MB: SQLite's log and spare pages, or the allocator's, come and go by this much
+NOISE = 2.0  # MB. SQLite's log and spare pages, and the allocator's, vary by less than this.
 
 
 def limited(name, subscribe):
@@ -130,7 +138,11 @@ class Soak:
         plan = [self.kill, self.cut_link] * kills
         rarer = self.restart_broker, self.retry_failed, self.refuse, self.stop_server, self.rename
         plan += rarer * max(1, kills // 5)
-        moments = [(self._draw.uniform(0, 2 / 3) * requests, fault) for fault in plan]
+        self._steady_from = requests * FAULTY_PARTS // PARTS
+        moments = [(self._draw.uniform(0, self._steady_from), fault) for fault in plan]
+        for part in range(FAULTY_PARTS + 1, PARTS):
+            moments.append((requests * part // PARTS, self.retry_failed))
+        moments.append((requests * (FAULTY_PARTS + 1) // PARTS, self.final_restart))
         self._faults = sorted(moments, key=lambda moment: -moment[0])
 
     def run(self):
@@ -140,7 +152,7 @@ class Soak:
             ((f"in/web/{it}/a", b'{"id":"%b"}' % it.encode()) for it in bad_sites),
         )
         with ThreadPoolExecutor() as pool:
-            devices = pool.submit(pour, self._broker.port, self._traffic(), group=100)
+            devices = pool.submit(pour, self._broker.port, self._traffic(), group=GROUP)
             try:
                 self._watch()
             finally:
@@ -154,6 +166,12 @@ class Soak:
     def kill(self):
         self._daemon.kill()
         self._daemon.start(ready=False)
+
+    def final_restart(self):
+        self._daemon.stop()
+        with closing(sqlite3.connect(self._daemon.state / "journal.db")) as journal:
+            journal.execute("VACUUM")
+        self._daemon.start()
 
     def cut_link(self):
         """The stall first makes sure that the cut takes some bytes with it."""
@@ -198,16 +216,25 @@ class Soak:
         return not any(it["outbox"] or it["in_flight"] or it["failed"] for it in streams)
 
     def _traffic(self):
-        ahead = max(200, self._requests // 100)  # so that each fault meets traffic
+        ahead = max(200, self._requests // 100)
+        due = 0.0
         for n in range(self._requests):
-            while n > len(self.audit.command_of) + ahead and not self._over:
+            if n >= self._steady_from and n % GROUP == 0:
+                time.sleep(max(0, due - time.monotonic()))
+                due = time.monotonic() + GROUP / STEADY_RATE
+            while n > self._progress() + ahead and not self._over:
                 time.sleep(0.01)
             if self._over:
                 return
-            topic = f"in/{STREAMS[n // 50 % 5]}/k{n % 50}/a{n % 7}/b{n % 11}/c{n % 13}"
+            topic = f"in/{STREAMS[n // 50 % 5]}/k{n % 50}/a{n % 7}/b{n % 11}/c{n % 3}"
             if n % 97 == 0 and n > self._requests * 0.8:
                 self.audit.sent_at[n] = time.monotonic()
             yield topic, b'{"id":%d}' % n
+
+    def _progress(self):
+        """The requests served, but no further than the next fault, so that it meets traffic."""
+        next_moment = [moment for moment, _ in self._faults[-1:]]
+        return min([len(self.audit.command_of), *next_moment])
 
     def _watch(self):
         served, since = 0, time.monotonic()
@@ -258,9 +285,11 @@ def main(arguments=None):
     }
     for name, count in failures.items():
         print(f"{name}: {count:,}")
-    # The last process starts by two thirds of the run, so it is warm within the seventh part.
-    memory, journal = (peaks[-1][at] - max(it[at] for it in peaks[:-2]) for at in (0, 1))
-    print(f"growth in the last part: memory {memory:+.1f} MB, journal {journal:+.1f} MB")
+    if options.requests / PARTS / STEADY_RATE < SHORTEST_PART:
+        print("growth: not judged, because the run is too short to reach a steady state")
+        return int(any(failures.values()))
+    memory, journal = (peaks[-1][at] - peaks[FAULTY_PARTS + 1][at] for at in (0, 1))
+    print(f"growth in the steady state: memory {memory:+.1f} MB, journal {journal:+.1f} MB")
     return int(any(failures.values()) or max(memory, journal) > NOISE)
 
 

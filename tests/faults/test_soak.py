@@ -5,9 +5,10 @@ from tests.support.programs import wait_for
 
 
 def test_a_short_soak_loses_and_repeats_nothing(capsys):
-    soak.main(["--requests", "1500", "--kills", "2"])  # too short to judge growth by
+    assert soak.main(["--requests", "1500", "--kills", "2"]) == 0
     report = capsys.readouterr().out
     assert "2 × kill" in report
+    assert "growth: not judged" in report
     assert "requests lost: 0\nrequests in two command ids: 0\n" in report
     assert "other bytes: 0\n" in report
     assert "never done: 0\ncommands sent while their key had one in flight: 0\n" in report
