@@ -32,6 +32,11 @@ def test_the_sentence_comes_first_and_replaces_the_numbers_that_it_explains(show
     assert line == "[site] command: waited 2 s  key=eu/a took=1.235"
 
 
+def test_recovery_is_a_sentence(shown):
+    line = shown("info", "recovered", pending=3, outbox=1)
+    assert line == "recovered 3 waiting requests and 1 unfinished command from the journal"
+
+
 def test_a_line_of_a_program_stands_alone(shown):
     assert shown("info", "output", stream="site", id="01", line="a  b") == "[site] | a  b"
 

@@ -13,7 +13,7 @@ import click
 import structlog
 from structlog.typing import EventDict
 
-from tarry.text import printable
+from tarry.text import counted, printable
 
 _COLOURS = {"warning": "yellow", "error": "red", "critical": "red"}
 _SAID_BY_WHY = ("reason", "waited", "held", "due_in")  # A terminal needs only the sentence.
@@ -98,9 +98,13 @@ def _for_terminal(_logger: Any, _method: str, event: EventDict) -> str:
     if text == "output":
         text = f"| {event.pop('line')}"
         event.clear()
+    elif text == "recovered":
+        requests = counted(event.pop("pending"), "waiting request")
+        commands = counted(event.pop("outbox"), "unfinished command")
+        text = f"recovered {requests} and {commands} from the journal"
     elif "why" in event:
         why = event.pop("why")
-        if text == "batch extended":
+        if text == "batch still open":
             why = why.replace("waiting", "waiting another", 1)
         text = f"batch {why}" if text == "batch held" else f"{text}: {why}"
         for name in _SAID_BY_WHY:

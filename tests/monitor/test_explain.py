@@ -63,7 +63,7 @@ def test_a_batch_is_explained_when_it_opens_when_it_outlasts_its_deadline_and_wh
     process.step(5 * S)
     assert reasons(lines) == [
         ("batch opened", f"waiting 2 s, {because}"),
-        ("batch extended", f"waiting 1 s, {because}"),
+        ("batch still open", f"waiting 1 s, {because}"),
         ("command", f"waited 3.5 s, {because}"),
     ]
     assert shown(process)["why"] == f"waited 3.5 s, {because}"

@@ -109,7 +109,7 @@ class EffectLog:
                 if obstacle_of(state, batch, now) not in (told.obstacle, "starting"):
                     followed[batch] = self._tell("batch held", state, batch, now)
             elif batch.deadline > now > max(told.deadline, told.time + SECOND):
-                followed[batch] = self._tell("batch extended", state, batch, now)
+                followed[batch] = self._tell("batch still open", state, batch, now)
 
     def _tell(self, event: str, state: StreamState, batch: KeyState, now: int) -> _Told:
         self._batches(
