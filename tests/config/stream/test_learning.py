@@ -22,7 +22,16 @@ def test_a_stream_that_learns_with_adaptive_needs_no_max_wait(lines):
     assert stream(lines + '\nmax_wait = "1m"').caps.max_wait == 60 * SECOND
 
 
-@pytest.mark.parametrize("lines", ['cost = "10s"', 'policy = "envelope"', "cost.learn = false"])
+@pytest.mark.parametrize("destination", ['run = ["make"]', 'publish = "out"\ncost = "1s"'])
+@pytest.mark.parametrize("policy", ["immediate", "window:20s"])
+def test_a_timer_that_limits_its_own_waits_needs_no_max_wait(destination, policy):
+    config = f'[streams.site]\nsubscribe = "site/#"\n{destination}\npolicy = "{policy}"'
+    assert settings(config).streams["site"].caps.max_wait is None
+
+
+@pytest.mark.parametrize(
+    "lines", ['cost = "10s"', 'policy = "envelope"', "cost.learn = false", 'policy = "debounce:3s"']
+)
 def test_any_other_stream_needs_max_wait(lines):
     with pytest.raises(ConfigError, match=r"streams\.site\.max_wait: missing"):
         stream(lines)

@@ -277,7 +277,8 @@ KEYS: Mapping[str, Key] = {
     ),
     "max_wait": Key(
         _value(lambda value: None if is_off(value) else span(value), _SPAN),
-        'The longest that a batch waits, or "off". Optional if the stream learns and is adaptive.',
+        'The longest that a batch waits, or "off". It is optional if the policy is immediate or '
+        "window, or if it is adaptive and the cost is learned.",
     ),
     "max_requests": Key(
         _whole(1, 10**9), "A batch is served when it has this many requests.", default=10_000

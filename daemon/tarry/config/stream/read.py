@@ -37,7 +37,7 @@ def read_stream(name: str, table: Table, *, stored: bool = False) -> Stream:
     _check_presence(table)
     values = _read_values(table)
     policy = _policy(table, values)
-    if not isinstance(policy, EagerAdaptive):  # That policy limits its own waits.
+    if not isinstance(policy, EagerAdaptive | Immediate | Window):  # These limit their own waits.
         _need_max_wait(table)
     destination = _destination(table, values, stored)
     cost: Cost = values["cost"]
@@ -192,7 +192,6 @@ def _check_presence(table: Table) -> None:
     if len(found) > 1:
         raise table.error(found[1], f"a stream has one of publish, post and run; remove {found[0]}")
     if not has_handler(table.values):
-        _need_max_wait(table)
         table.need("cost", lambda value: value, '"10s", the wait that is as bad as one more batch')
     if "body" in table.values and "template" in table.values:
         raise table.error("template", "a stream has either template or body; remove one of them")
@@ -207,9 +206,10 @@ def _check_presence(table: Table) -> None:
 def _need_max_wait(table: Table) -> None:
     if "max_wait" in table.values:
         return
-    problem = 'missing; add a line such as max_wait = "30s", or "off" for no cap'
-    if has_handler(table.values):
-        problem += ". It is optional only if the cost is learned and the policy is adaptive"
+    problem = (
+        'missing; add a line such as max_wait = "30s", or "off" for no cap. '
+        "Without it, steady traffic could keep this stream's batches open for ever"
+    )
     raise table.error("max_wait", problem)
 
 
