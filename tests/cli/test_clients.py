@@ -112,5 +112,7 @@ def test_what_the_embedded_broker_cannot_carry_is_refused_as_a_topic_and_as_a_ke
     sent = daemon.cli("send", f"in/s/{odd}/a")
     checked = daemon.cli("check", "--topic", "in/s/eu", "--payload", json.dumps({"to": odd}))
     assert (sent.returncode, checked.returncode) == (2, 1)
-    assert "embedded broker takes no" in sent.stderr
+    assert "which the embedded broker does not allow" in sent.stderr
+    tried = daemon.cli("check", "--topic", f"in/s/{odd}/a", "--payload", '{"to": "eu"}')
+    assert (tried.returncode, tried.stderr) == (1, sent.stderr)
     assert "embedded broker cannot carry" in checked.stderr

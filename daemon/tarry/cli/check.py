@@ -22,6 +22,7 @@ from tarry.config.stream.keys import COMMAND_FIELDS
 from tarry.config.stream.post import Post
 from tarry.config.stream.read import advice_on
 from tarry.config.stream.rendering import finish
+from tarry.config.topics import embedded_problem
 from tarry.core.batch import Batch
 from tarry.core.costs.model import Footprint, Location
 from tarry.core.costs.python import PythonCost
@@ -195,6 +196,9 @@ def _limits(stream: Stream) -> str | None:
 
 def _dry_run(settings: Settings, topic: str, payload: bytes) -> None:
     """Follow one message through the daemon's own engine, with nothing stored or sent."""
+    problem = embedded_problem(topic)
+    if settings.broker and problem:
+        raise TarryError(problem)
     router = Router(settings.streams.values(), embedded=settings.broker is not None)
     if report := router.report(topic):
         key = json.dumps(report[0].named(report[1]), ensure_ascii=False)

@@ -12,6 +12,7 @@ from tarry.cli.lines import LineSender
 from tarry.cli.options import config_option, read_payload, read_topic, standard_input
 from tarry.config.load import load
 from tarry.config.settings import Settings
+from tarry.config.topics import embedded_problem
 from tarry.engine.inbound.router import Rejection, Request, Router
 from tarry.errors import InputError
 from tarry.mqtt.embedded import MAX_PAYLOAD
@@ -41,8 +42,9 @@ def send(file: Path | None, lines: bool, topic: str, payload: str | None) -> Non
         raise click.UsageError("--lines reads standard input, so it takes no PAYLOAD")
     settings = load(file)
     topic = read_topic(topic)
-    if settings.broker and (" " in topic or ">" in topic.split("/")):
-        raise InputError("the embedded broker takes no space or level > in a topic")
+    problem = embedded_problem(topic)
+    if settings.broker and problem:
+        raise InputError(problem)
     if lines:
         _send_lines(settings, topic)
     else:

@@ -194,6 +194,20 @@ class TopicIndex(Generic[T]):
         return found
 
 
+def embedded_problem(topic: str) -> str | None:
+    """Why the embedded broker cannot carry a topic that MQTT allows, or None if it can."""
+    if " " in topic:
+        problem = "contains a space"
+    elif ">" in topic.split("/"):
+        problem = 'has a level that is exactly ">"'
+    else:
+        return None
+    return (
+        f"the topic {problem}, which the embedded broker does not allow; "
+        "change the topic, or set mqtt.url to use another broker"
+    )
+
+
 def _check(text: str) -> None:
     if not text:
         raise ValueError("the topic is empty")

@@ -229,7 +229,7 @@ class Router:
                 problem = "the key holds …, which would redirect the output topic"
                 raise BadValueError(problem, repr(steering[0]))
             if self._embedded and (" " in part or part == ">"):
-                problem = "the embedded broker cannot carry a key that has a space, or is >"
+                problem = 'the embedded broker cannot carry a key that contains a space or is ">"'
                 raise BadValueError(problem)
         if template.text[0] == "{":
             topic = template.fill(key)

@@ -15,7 +15,7 @@ import anyio
 import structlog
 
 from tarry.config.settings import Settings, Stream
-from tarry.config.topics import UNSAFE
+from tarry.config.topics import UNSAFE, embedded_problem
 from tarry.engine.effects import RejectedMessage
 from tarry.engine.inbound.router import Filtered, Rejection, Request, Router
 from tarry.engine.limits import REJECTED_BYTES
@@ -167,9 +167,7 @@ class Relay(Link):
         """Why the broker cannot carry this topic, or None if it can."""
         if not topic or "+" in topic or "#" in topic or UNSAFE.search(topic):
             return "a topic must be text in UTF-8, with no +, # or control character"
-        if self._embedded and (" " in topic or ">" in topic.split("/")):
-            return "the embedded broker takes no space or level > in a topic"
-        return None
+        return embedded_problem(topic) if self._embedded else None
 
     async def _send(self, topic: str, payload: bytes) -> Refusal | None:
         if self.connection:
