@@ -61,6 +61,10 @@ def test_when_picks_from_several_filters_and_body_keeps_the_numbers(running):
     client.publish("shelly/plug/attic", {"seq.no": 1, "battery": 5})
     client.publish("shelly/plug/hall", exact)
     eventually(lambda: outcomes() == [3, 1, 101, 0])
+    assert (
+        "alerts: skipped 101 messages for which `when` was false\n"
+        "alerts: skipped 1 message with a repeated id\n"
+    ) in daemon.cli("status").stdout
     flush(client)
     assert sorted(it.payload for it in client.wait(2, "out/alerts/+")) == [
         b'{"room":"attic","levels":[5],"serials":[1]}',

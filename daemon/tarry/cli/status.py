@@ -26,6 +26,7 @@ _COUNTS = ("open_batches", "pending", "accepted", "rejected")
 _COSTS = ("cost", "optimum", "unbatched")
 _WORK = ("held", "outbox", "in_flight", "retrying")
 _ENDS = ("done", "retried", "failed")
+_SKIPS = {"filtered": "for which `when` was false", "duplicate": "with a repeated id"}
 
 _OUTCOME_TERMS = (
     "These figures begin when Tarry starts. A run serves one batch, and counts even if it is not "
@@ -40,6 +41,10 @@ _COST_TERMS = (
 _WORK_TERMS = (
     "Held batches are due but cannot start yet. Commands wait in the outbox, and are then in "
     "flight until they are done or have failed."
+)
+_MEASURED_TERMS = (
+    "These lines are for information, and you need not copy them into the config. The cost in use "
+    "is the one that you wrote, or a learned one, which ignores small changes."
 )
 
 
@@ -92,6 +97,7 @@ def _report(answer: dict[str, Any]) -> list[str]:
         *_hints(streams),
         *_work(streams),
         *_counts(streams),
+        *_skipped(streams),
         *_measured_costs(streams),
     ]
     if answer["shards"]:
@@ -177,6 +183,16 @@ def _counts(streams: dict[str, Any]) -> list[str]:
     return ["", *_table(rows), *_note(_COST_TERMS)]
 
 
+def _skipped(streams: dict[str, Any]) -> list[str]:
+    """The messages that were neither accepted nor rejected."""
+    lines = []
+    for name, stream in streams.items():
+        for outcome, cause in _SKIPS.items():
+            if stream.get(outcome):
+                lines.append(f"{name}: skipped {counted(stream[outcome], 'message')} {cause}")
+    return ["", *lines] if lines else []
+
+
 def _work(streams: dict[str, Any]) -> list[str]:
     rows = [
         [name, *(f"{n:,}" for n in (*(stream[it] for it in _WORK), *_ended(stream)))]
@@ -191,17 +207,23 @@ def _ended(stream: dict[str, Any]) -> list[int]:
     return [stream["deliveries"][outcome] for outcome in _ENDS]
 
 
-def _measured_costs(streams: dict[str, Any]) -> Iterator[str]:
+def _measured_costs(streams: dict[str, Any]) -> list[str]:
     """The measured costs as lines of a config, beside those in use."""
+    lines = []
     for name, stream in streams.items():
         costs = stream.get("costs")
-        if costs and costs["commands"]:
-            yield ""
-            yield f"# {name}, as measured over {counted(costs['commands'], 'command')}"
-            for key, measured in costs["measured"].items():
-                line = f"cost.{key} = {json.dumps(measured)}"
-                used = costs["in_use"][key]
-                yield line if used == measured else f"{line:<40}  # in use: {json.dumps(used)}"
+        if not (costs and costs["commands"]):
+            continue
+        lines += ["", f"# {name}, as measured over {counted(costs['commands'], 'command')}"]
+        for key, measured in costs["measured"].items():
+            line = f"cost.{key} = {json.dumps(measured)}"
+            used = costs["in_use"][key]
+            if used != measured:
+                line = f"{line:<40}  # in use: {json.dumps(used)}"
+            lines.append(line)
+    if lines:
+        lines += textwrap.wrap(_MEASURED_TERMS, _WIDTH, initial_indent="# ", subsequent_indent="# ")
+    return lines
 
 
 def _note(text: str) -> list[str]:

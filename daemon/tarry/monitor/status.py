@@ -51,6 +51,7 @@ def stream_status(view: View, stream: Stream) -> dict[str, Any]:
         "accepted": totals.outcomes["accepted"],
         "rejected": totals.outcomes["rejected"],
         "filtered": totals.outcomes["filtered"],
+        "duplicate": totals.outcomes["duplicate"],
         "batches": totals.reasons.total(),
         "handler": stream.start_limits.handler,
         **backlog._asdict(),

@@ -215,7 +215,7 @@ def test_the_status_has_its_public_fields_and_no_password():
                 "handler": False, "held": 0, "outbox": 1, "set_aside": 0, "in_flight": 0,
                 "retrying": 0, "failed": 0, "costs": None,
                 "runs_saved": 0, "time_to_done": 110, "hint": None, "brake": None,
-                "retry_cause": None,
+                "retry_cause": None, "duplicate": 0,
                 "deliveries": {"done": 0, "retried": 0, "failed": 0, "unheard": 0},
             }
         },
