@@ -23,6 +23,8 @@ _FORWARDED = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT, sign
 def run(file: Path | None, verbose: bool) -> None:
     """Run the daemon.
 
+    The log goes to standard error. It is text on a terminal, and JSON lines in a file or a pipe.
+
     SIGHUP reloads the streams. SIGTERM or Ctrl-C stops it; open batches stay in the journal, and
     the next start serves them at their deadlines.
 
