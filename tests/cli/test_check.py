@@ -169,7 +169,10 @@ MESSAGE = ("--topic", "in/hall", "--payload", '{"battery": 1.50, "name": "door"}
         ('run = ["touch", "ran", "hush"]', {"variables": "TARRY_KEY_ROOM=hall"}),
         (
             'post = "http://me:hush@127.0.0.1:1/hush/{room}?key=hush"\nheaders_file = "headers"',
-            {"post": "http://127.0.0.1:1/…", "headers": "X-Key"},
+            {
+                "post": "http://127.0.0.1:1/… (the rest is hidden, because it may be secret)",
+                "headers": "X-Key",
+            },
         ),
     ],
     ids=["publish", "done", "run", "post"],

@@ -332,7 +332,7 @@ def _destination(stream: Stream, key: Mapping[str, str] | None = None) -> Facts:
             }
         case Post() as post:
             return {
-                "post": f"{post.origin}/…",
+                "post": f"{post.origin}/… (the rest is hidden, because it may be secret)",
                 "method": None if post.method == "POST" else post.method,
                 "headers": ", ".join([*post.headers, *post.secret_headers]) or None,
             }

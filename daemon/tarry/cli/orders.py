@@ -1,5 +1,6 @@
 """`tarry flush` and `tarry failed`, which send orders to the running daemon over MQTT."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -88,9 +89,12 @@ def failed(file: Path | None, show: str | None, retry: str | None, drop: str | N
         raise TarryError(printable(f"no failed command has the id {written}; see `tarry failed`"))
     if action == "show":
         _show(next(it for reply in replies for it in reply.get("failed", ())))
+    elif action == "drop":
+        click.echo(f"Dropped {counted(count, 'command')}.")
     else:
-        verb = "Retrying" if action == "retry" else "Dropped"
-        click.echo(f"{verb} {counted(count, 'command')}.")
+        click.echo(f"Retrying {counted(count, 'command')}.")
+        if count and sys.stdout.isatty():
+            click.echo("A retry stays in the outbox until limits such as rate allow it to start.")
 
 
 def _list(settings: BrokerAccess) -> None:

@@ -40,7 +40,9 @@ _COST_TERMS = (
 )
 _WORK_TERMS = (
     "Held batches are due but cannot start yet. Commands wait in the outbox, and are then in "
-    "flight until they are done or have failed."
+    "flight until they are done or have failed. The last three columns are totals since Tarry "
+    "started, and retried counts only automatic retries. `tarry failed` lists the failed commands "
+    "that still need attention."
 )
 _MEASURED_TERMS = (
     "These lines are for information, and you need not copy them into the config. The cost in use "
