@@ -122,6 +122,8 @@ async def test_ctrl_c_reaches_the_owner_alone(address, tmp_path):
 
 
 async def test_a_killed_server_is_started_again_and_has_lost_nothing(address, tmp_path):
+    async with embedded_broker(Broker(listen=address), tmp_path):
+        pass  # A clean stop leaves an index, which the kill below makes out of date.
     with capture_logs() as logs:
         async with embedded_broker(Broker(listen=address), tmp_path):
             await leave_a_message(address)
@@ -129,6 +131,7 @@ async def test_a_killed_server_is_started_again_and_has_lost_nothing(address, tm
             await until(lambda: any(each["event"] == "embedded broker restarted" for each in logs))
             await find_the_message(address)
     assert {"event": "embedded broker stopped", "status": -9, "log_level": "error"} in logs
+    assert "errored" not in str(logs)
 
 
 async def test_a_hung_server_is_killed(address, tmp_path, monkeypatch):

@@ -34,6 +34,14 @@ _TETHER = 'exec 3<&0; (read -r _ <&3; kill 0) >/dev/null 2>&1 & exec "$@" 3<&-'
 
 log = structlog.get_logger()
 
+# The server's warnings that need no action. After a kill, its index is older than its messages, so
+# it rebuilds the index from them. Real damage gets a warning of its own before "prior state file".
+_HARMLESS = (
+    "Plaintext passwords",
+    "Stream state outdated, last block has additional entries",
+    "Recovering stream state from index errored: prior state file",
+)
+
 
 @asynccontextmanager
 async def embedded_broker(
@@ -275,5 +283,5 @@ class _Server:
 
     def _relay(self, line: str) -> None:
         found = re.search(r"\[(?:WRN|ERR|FTL)\] (.{1,500})", line)
-        if found and "Plaintext passwords" not in line:
+        if found and not any(text in line for text in _HARMLESS):
             self._warn("embedded broker complains", text=found[1])
