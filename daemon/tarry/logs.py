@@ -104,8 +104,6 @@ def _for_terminal(_logger: Any, _method: str, event: EventDict) -> str:
         text = f"recovered {requests} and {commands} from the journal"
     elif "why" in event:
         why = event.pop("why")
-        if text == "batch still open":
-            why = why.replace("waiting", "waiting another", 1)
         text = f"batch {why}" if text == "batch held" else f"{text}: {why}"
         for name in _SAID_BY_WHY:
             event.pop(name, None)

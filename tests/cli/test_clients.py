@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 
 import pytest
@@ -64,7 +65,9 @@ def test_status_shows_what_waits_and_flush_serves_it(daemon):
         assert lines[4] == "stream runs saved request to done requests served runs"
         assert any(line.startswith("slow envelope 3 4 4 ") for line in lines)
         [why] = [line for line in lines if line.startswith("slow: ")]
-        assert why.startswith("slow: the oldest of 3 open batches is waiting 60 min, because ")
+        assert re.match(
+            "slow: the oldest of 3 open batches is waiting 60 min( more)?, because ", why
+        )
 
         flushed = daemon.cli("flush", "--stream", "slow", "--key", "site=eu")
         assert flushed.stdout == "Served 2 requests in 1 batch.\n"

@@ -12,6 +12,7 @@ from tarry.core.batch import REASONS, Batch, Cause
 from tarry.engine.commands.state import Result
 from tarry.monitor.explain import explain_served
 from tarry.monitor.status import status
+from tarry.monitor.totals import summarize
 from tarry.runtime.effect_log import BATCH_LINES, EffectLog
 from tarry.text import approximately
 from tests.support.daemon import stream
@@ -28,13 +29,13 @@ def one_second(monkeypatch):
     monkeypatch.setattr("tarry.logs.monotonic", lambda: 0)
 
 
-def logged(config, level=logging.DEBUG):
+def logged(config, level=logging.DEBUG, journal=(), now=0):
     process, capture = Process(config), LogCapture()
     log = structlog.wrap_logger(
         None, [capture], wrapper_class=structlog.make_filtering_bound_logger(level)
     )
     process.log = EffectLog(log, process.totals)
-    process.take({}, 0)
+    process.take(dict(journal), now)
     return process, capture.entries
 
 
@@ -63,7 +64,7 @@ def test_a_batch_is_explained_when_it_opens_when_it_outlasts_its_deadline_and_wh
     process.step(5 * S)
     assert reasons(lines) == [
         ("batch opened", f"waiting 2 s, {because}"),
-        ("batch still open", f"waiting 1 s, {because}"),
+        ("batch still open", f"waiting 1 s more, {because}"),
         ("command", f"waited 3.5 s, {because}"),
     ]
     assert shown(process)["why"] == f"waited 3.5 s, {because}"
@@ -151,7 +152,7 @@ def test_every_cause_and_reason_has_words():
         for reason in REASONS:
             times = {"opened": 0, "served": S, "service_cost": S, "optimum": S, "unbatched": S}
             batch = Batch(key=(), reason=reason, cause=cause, count=1, service=None, **times)
-            assert " 1 s, because " in explain_served(config, batch)
+            assert " 1 s, because " in explain_served(config, summarize(batch, 0))
 
 
 def test_a_flood_of_keys_makes_few_lines_and_hides_no_other_stream():
@@ -217,6 +218,20 @@ def test_an_attempt_that_a_restart_interrupted_shows_as_a_retry():
     after.take(before.sessions[0].journal, 5 * S)
     assert shown(after)["deliveries"]["retried"] == 1
     assert [it.text for it in after.totals.of("s").troubles] == ["interrupted by a restart"]
+
+
+def test_downtime_is_not_blamed_on_the_handler():
+    config = LEARNS + 'cost = "10s"\npolicy = "window:2s"\n'
+    before, _ = logged(config)
+    send(before, 1)
+    after, lines = logged(config, journal=before.sessions[0].journal, now=16 * S)
+    after.step(16 * S + 1)
+    why = (
+        'waited 2 s, because the stream has policy = "window:2s"; '
+        "then it was held 13 s, which includes time when Tarry was not running"
+    )
+    assert reasons(lines)[-1] == ("command", why)
+    assert shown(after)["why"] == why
 
 
 def run_alone(process, times, took):

@@ -84,7 +84,7 @@ class Process:
         states, commit_time = session.engine.states, 1_000 if effects.changes else None
         self.totals.count(effects, now, session.started, commit_time, states)
         if self.log:
-            self.log.write(effects, states, now)
+            self.log.write(effects, states, now, session.started)
 
     def text(self):
         return generate_latest(self._registry).decode()

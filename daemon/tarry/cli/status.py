@@ -36,7 +36,7 @@ _OUTCOME_TERMS = (
 _COST_TERMS = (
     "Cost adds up each batch's work and its longest wait. The optimum is the lowest cost for "
     "someone who knew every arrival in advance. Unbatched is the cost of one run for each request. "
-    "Neither of those two waits for a busy handler, rate or cooldown."
+    "Both of those assume that no batch is ever held."
 )
 _WORK_TERMS = (
     "Held batches are due but cannot start yet. Commands wait in the outbox, and are then in "
@@ -45,8 +45,8 @@ _WORK_TERMS = (
     "that still need attention."
 )
 _MEASURED_TERMS = (
-    "These lines are for information, and you need not copy them into the config. The cost in use "
-    "is the one that you wrote, or a learned one, which ignores small changes."
+    "These lines are for information, and you need not copy them into the config. Where a line "
+    'says "in use", Tarry is deciding with that figure instead of the latest measurement.'
 )
 
 

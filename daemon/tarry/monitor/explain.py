@@ -9,7 +9,7 @@ from itertools import islice
 from typing import NamedTuple, cast
 
 from tarry.config.settings import Stream
-from tarry.core.batch import Batch, Cause, Reason
+from tarry.core.batch import Cause, Reason
 from tarry.core.durations import SECOND
 from tarry.core.key_state import KeyState
 from tarry.core.policies.timers import Debounce, Immediate, Window
@@ -71,17 +71,20 @@ def explain_open(state: StreamState, batch: KeyState, now: int) -> str:
     because = _because(state.stream, batch.cause, batch.reason, batch.cover.cost)
     if batch.deadline <= now:
         return f"not waiting, because {because}"
-    return f"waiting {approximately(batch.deadline - now)}, because {because}"
+    left = approximately(batch.deadline - now)
+    if now - batch.opened >= SECOND // 2:
+        return f"waiting {left} more, because {because}"
+    return f"waiting {left}, because {because}"
 
 
-def explain_served(stream: Stream, batch: Batch | Recent) -> str:
+def explain_served(stream: Stream, batch: Recent) -> str:
     """Say why a batch waited as long as it did."""
     waited = batch.served - batch.opened - batch.held
     because = _because(stream, batch.cause, batch.reason, batch.service_cost)
     if batch.held and batch.reason != "busy":  # A size limit sealed it while it was held.
         return f"was sealed after {approximately(waited + batch.held)}, because {because}"
     if batch.held and not waited:
-        return _held(stream, batch.held)
+        return _held(stream, batch)
     if not waited:
         return f"did not wait, because {because}"
     if batch.reason in _EARLY or batch.cause in ("eager", "no_gain", "hastened"):
@@ -89,7 +92,7 @@ def explain_served(stream: Stream, batch: Batch | Recent) -> str:
     else:
         text = f"waited {approximately(waited)}, because {because}"
     if batch.held:
-        return f"{text}; then it {_held(stream, batch.held)}"
+        return f"{text}; then it {_held(stream, batch)}"
     return text
 
 
@@ -146,12 +149,15 @@ def cost_hint(stream: Stream, totals: StreamTotals) -> Hint | None:
     return Hint(text, lines)
 
 
-def _held(stream: Stream, time: int) -> str:
+def _held(stream: Stream, batch: Recent) -> str:
     """A served batch does not record what held it, so name each limit that could have."""
+    time = approximately(batch.held)
+    if batch.was_overdue:
+        return f"was held {time}, which includes time when Tarry was not running"
     limits = stream.start_limits
     possible = {"a busy handler": limits.handler, "rate": limits.rate, "cooldown": limits.cooldown}
     names = " or ".join(name for name, is_set in possible.items() if is_set)
-    return f"was held {approximately(time)} by {names or 'an earlier command'}"
+    return f"was held {time} by {names or 'an earlier command'}"
 
 
 def _because(stream: Stream, cause: Cause, reason: Reason, cost: int) -> str:

@@ -131,7 +131,7 @@ class Ending(NamedTuple):
 
 
 class Recent(NamedTuple):
-    """A summary of a batch for the live page. It is small however large the batch is."""
+    """A summary of a batch for the log and the page. It is small however large the batch is."""
 
     key: Key
     reason: Reason
@@ -142,6 +142,7 @@ class Recent(NamedTuple):
     service_cost: int
     service: Excerpt
     held: int = 0
+    was_overdue: bool = False  # Whether it fell due before the daemon started.
     ending: Ending | None = None
 
 
@@ -153,7 +154,8 @@ class Trouble(NamedTuple):
     text: str
 
 
-def _recent(batch: Batch) -> Recent:
+def summarize(batch: Batch, started: int) -> Recent:
+    """Summarize a batch that was served by an engine that began at the time `started`."""
     return Recent(
         key=cast(Key, batch.key),
         reason=batch.reason,
@@ -164,6 +166,7 @@ def _recent(batch: Batch) -> Recent:
         service_cost=batch.service_cost,
         service=excerpt(batch.service),
         held=batch.held,
+        was_overdue=batch.served - batch.held < started,
     )
 
 
@@ -228,7 +231,7 @@ class StreamTotals:
         # A batch that fell due while the daemon was down says nothing about the daemon's timer.
         if batch.reason in ("deadline", "max_wait") and batch.served >= started:
             self.lateness.observe(now - batch.served)
-        self.recent[served.command_id] = _recent(batch)
+        self.recent[served.command_id] = summarize(batch, started)
         if len(self.recent) > RECENT:
             self.recent.popitem(last=False)
 

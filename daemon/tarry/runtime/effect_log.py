@@ -26,7 +26,7 @@ from tarry.monitor.explain import (
     is_braked,
     obstacle_of,
 )
-from tarry.monitor.totals import Totals
+from tarry.monitor.totals import Totals, summarize
 
 FOLLOWED = 16  # The most open batches that the log follows in one stream.
 BATCH_LINES = 10  # The most lines a second about the open batches of one stream.
@@ -59,8 +59,10 @@ class EffectLog:
         self._braked: set[str] = set()  # The streams that the log last said were slowed down.
         self._next_brake_warning: dict[str, int] = {}
 
-    def write(self, effects: Effects, states: Mapping[str, StreamState], now: int) -> None:
-        """Log one step. The totals must already include it."""
+    def write(
+        self, effects: Effects, states: Mapping[str, StreamState], now: int, started: int
+    ) -> None:
+        """Log one step of an engine that began at `started`. The totals must include the step."""
         for it in effects.rejected:
             self._rejections("rejected", stream=it.stream, topic=it.topic, reason=it.text)
         for stream, text in effects.warnings:
@@ -76,7 +78,7 @@ class EffectLog:
         if not self._verbose:
             return
         for served in effects.served:
-            self._command(served, states.get(served.stream))
+            self._command(served, states.get(served.stream), started)
         for name in self._followed.keys() - states.keys():
             del self._followed[name]
         for name, state in states.items():
@@ -122,10 +124,13 @@ class EffectLog:
         )
         return _Told(now, batch.deadline, obstacle_of(state, batch, now))
 
-    def _command(self, served: Served, state: StreamState | None) -> None:
+    def _command(self, served: Served, state: StreamState | None, started: int) -> None:
         if not served.command_id:
             return
         batch = served.batch
+        why = "a reload removed the stream"
+        if state:
+            why = explain_served(state.stream, summarize(batch, started))
         self._log.debug(
             "command",
             stream=served.stream,
@@ -135,7 +140,7 @@ class EffectLog:
             requests=batch.count,
             waited=batch.wait / SECOND,
             held=batch.held / SECOND,
-            why=explain_served(state.stream, batch) if state else "a reload removed the stream",
+            why=why,
         )
 
     def _delivery(self, it: Delivery) -> None:

@@ -169,7 +169,7 @@ class Session:
     def _report(self, effects: Effects) -> None:
         now, states = self.now(), self.engine.states
         self._totals.count(effects, now, self._started, self._pipeline.commit_time, states)
-        self._effect_log.write(effects, states, now)
+        self._effect_log.write(effects, states, now, self._started)
         if self._journal_problem:
             self._log.info("the journal works again")
             self._journal_problem = None
