@@ -22,7 +22,7 @@ from benchmarks.scale import journalled
 from tarry.core.durations import SECOND
 from tests.support.engine import Script
 
-TARGET, ROUNDS = 0.8, 3
+TARGET, ROUNDS, DAEMON_PAIRS = 0.8, 3, 9
 COMMIT_EVERY = 500  # requests
 MEAN_GAP = 33 / SECOND  # About 30,000 requests a second.
 RUN_TIME = 0.5  # seconds
@@ -69,7 +69,10 @@ def microseconds(lines, messages):
 
 
 def daemon_microseconds(lines, messages):
-    """The same for a real daemon, at the best of its rounds."""
+    """The same for a real daemon. The machine's speed drifts, so the policies run in pairs.
+
+    The result is the pair with the median ratio.
+    """
     packets = load.encode([message[1:] for message in messages])
 
     def once(policy):
@@ -78,8 +81,9 @@ def daemon_microseconds(lines, messages):
             time.sleep(SETTLE)
             return measured(pids[0], len(packets), partial(journalled, daemon, packets))[1]
 
-    rounds = [(once("envelope"), once("adaptive")) for _ in range(ROUNDS)]
-    return [min(column) for column in zip(*rounds, strict=True)]
+    pairs = [(once("envelope"), once("adaptive")) for _ in range(DAEMON_PAIRS)]
+    pairs.sort(key=lambda pair: pair[0] / pair[1])
+    return pairs[len(pairs) // 2]
 
 
 def main():
