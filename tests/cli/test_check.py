@@ -110,6 +110,18 @@ def test_an_unknown_key_gets_the_nearest_few(tmp_path):
     assert len(nearest.split(", ")) == 3 and "max_wait" in nearest
 
 
+def test_check_shows_the_settings_that_choose_and_group_requests(tmp_path):
+    config = (
+        '[streams.s]\nsubscribe = "products"\nrun = ["true"]\nwhen = "payload.sku"\n'
+        'fields.location = "sku"\nkeep = "last"\nmax_locations = 30'
+    )
+    summary = facts(check(tmp_path, config))
+    assert (summary["when"], summary["fields"]) == ("payload.sku", "location from sku")
+    assert summary["batch"] == "keep last, max_locations 30"
+    tried = check(tmp_path, config, "--topic", "products", "--payload", '{"sku": "A-17"}')
+    assert facts(tried)["location"] == "A-17"
+
+
 def test_check_shows_what_a_message_gets():
     topic = "sites/eu/changed/shop/cart"
     done = tarry("check", "-c", ROOT / "config/cache-purge.toml", "--topic", topic)

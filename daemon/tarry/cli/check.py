@@ -43,6 +43,8 @@ from tarry.text import clipped, counted, printable, printable_json
 
 Facts = dict[str, object]
 
+_BATCH_KEYS = ("keep", "max_requests", "max_locations", "max_bytes")
+
 
 @click.command()
 @config_option()
@@ -168,16 +170,24 @@ def _summarize(settings: Settings) -> None:
     for stream in settings.streams.values():
         click.echo()
         max_wait = "off" if stream.caps.max_wait is None else spell(stream.caps.max_wait)
+        written = json.loads(stream.definition)
         _show(
             {
                 "stream": stream.name,
                 "subscribe": stream.subscribe.text,
+                "when": written.get("when"),
+                "fields": _settings(written.get("fields", {}), " from "),
                 **_destination(stream),
                 "model": f"{stream.model_name}, learned" if stream.learn else stream.model_name,
                 "policy": f"{stream.policy}, max_wait {max_wait}",
+                "batch": _settings({it: written[it] for it in _BATCH_KEYS if it in written}, " "),
                 "limits": _limits(stream),
             }
         )
+
+
+def _settings(values: Mapping[str, object], between: str) -> str | None:
+    return ", ".join(f"{name}{between}{value}" for name, value in values.items()) or None
 
 
 def _limits(stream: Stream) -> str | None:
@@ -261,11 +271,13 @@ def _alone(settings: Settings, stream: Stream, topic: str, payload: bytes) -> tu
 
 def _follow(request: Request, batch: Batch, command: bytes) -> None:
     stream, key = request.stream, request.stream.named(request.key)
+    uses_location = stream.fields.location or stream.keep == "last" or stream.caps.max_locations
     _show(
         {
             "stream": stream.name,
             "when": stream.when and "true",
             "key": json.dumps(key, ensure_ascii=False),
+            "location": _listed_locations(request.footprint) if uses_location else None,
             "id": request.id,
             "footprint": json.dumps(batch.service, ensure_ascii=False),
             "cost": _itemized(request.footprint),
@@ -303,6 +315,10 @@ def _show_rendered(stream: Stream, body: Body) -> None:
 
 def _rejected(stream: Stream, reason: str) -> TarryError:
     return TarryError(printable(f"stream {stream.name} would reject it: {reason}"))
+
+
+def _listed_locations(footprint: Footprint) -> str:
+    return ", ".join(str(it) for it in footprint.locations if it not in (None, "")) or "(none)"
 
 
 def _itemized(footprint: Footprint) -> str:
