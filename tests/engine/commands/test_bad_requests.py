@@ -65,6 +65,7 @@ def test_the_good_requests_are_sent_and_the_bad_ones_kept(way, line, good, field
     assert (payloads_of(failed), failed["count"]) == ([{"n": 1}, {"n": 2}], 2)
     assert failed["service"]["targets"] == ["1", "3"]
     assert script.attempts[0].command_id != failed["id"]
+    assert [it.partition(":")[0] for it in script.warnings] == ["a batch was split"]
 
 
 def test_the_good_part_has_its_own_count_and_service():

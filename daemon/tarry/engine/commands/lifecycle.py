@@ -31,6 +31,9 @@ NO_REPORT = "no report in time"
 UNHEARD = "nobody subscribes to its topic"
 
 _DONE = Result("done")
+_SPLIT_WARNING = (
+    "a batch was split: the requests that could not be rendered have failed, and the rest are sent"
+)
 
 
 class Lifecycle:
@@ -145,6 +148,7 @@ class Lifecycle:
         rest_record = replace(record, id=parts.rest_id, payload=parts.rest)
         rest = Command.of(changes.put(rest_record), rest_record)
         if parts.error:
+            self._context.effects.warnings.append((command.stream, _SPLIT_WARNING))
             self._fail(rest, Result("failed", parts.error.reason, parts.error.value or ""))
         else:
             for waiting in self.queues[command.stream].enqueue_first(rest):
