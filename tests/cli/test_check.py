@@ -120,6 +120,7 @@ def test_check_shows_the_settings_that_choose_and_group_requests(tmp_path):
     assert summary["batch"] == "keep last, max_locations 30"
     tried = check(tmp_path, config, "--topic", "products", "--payload", '{"sku": "A-17"}')
     assert facts(tried)["location"] == "A-17"
+    assert facts(tried)["cost"] == "1s, which is a first guess until Tarry has measured a run"
 
 
 def test_check_shows_what_a_message_gets():
@@ -130,10 +131,11 @@ def test_check_shows_what_a_message_gets():
     assert shown == {
         "stream": "purge",
         "key": '{"site": "eu"}',
+        "location": "shop/cart",
         "footprint": '{"nodes": ["shop", "shop/cart"], "targets": ["shop/cart"], '
         '"roots": ["shop/cart"]}',
         "cost": "5.5s = setup 2s + shop 500ms + shop/cart 3s",
-        "alone": "served after 5.5s, with reason deadline",
+        "alone": "served after 5.5s if no other request arrives, with reason deadline",
         "publish": "sites/eu/purge",
     }
 

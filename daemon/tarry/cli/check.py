@@ -272,6 +272,9 @@ def _alone(settings: Settings, stream: Stream, topic: str, payload: bytes) -> tu
 def _follow(request: Request, batch: Batch, command: bytes) -> None:
     stream, key = request.stream, request.stream.named(request.key)
     uses_location = stream.fields.location or stream.keep == "last" or stream.caps.max_locations
+    cost, wait = _itemized(request.footprint), spell(batch.wait)
+    if stream.learn:
+        cost += ", which is a first guess until Tarry has measured a run"
     _show(
         {
             "stream": stream.name,
@@ -280,8 +283,8 @@ def _follow(request: Request, batch: Batch, command: bytes) -> None:
             "location": _listed_locations(request.footprint) if uses_location else None,
             "id": request.id,
             "footprint": json.dumps(batch.service, ensure_ascii=False),
-            "cost": _itemized(request.footprint),
-            "alone": f"served after {spell(batch.wait)}, with reason {batch.reason}",
+            "cost": cost,
+            "alone": f"served after {wait} if no other request arrives, with reason {batch.reason}",
             **_destination(stream, key),
             "command": printable_json(command.decode()),
         }

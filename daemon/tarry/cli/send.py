@@ -111,7 +111,7 @@ def _doubts(
     if verdicts[0].stream is None:
         if settings.file:
             return [f"no stream of {settings.file} subscribes to this topic"]
-        return ["a daemon that has no config reads only requests/#"]
+        return ["without -c, Tarry cannot tell whether a stream subscribes to this topic"]
     unwanted = mention_when and not any(isinstance(it, Request) for it in verdicts)
     doubts = []
     for verdict in verdicts:
