@@ -94,7 +94,7 @@ def failed(file: Path | None, show: str | None, retry: str | None, drop: str | N
     else:
         click.echo(f"Retrying {counted(count, 'command')}.")
         if count and sys.stdout.isatty():
-            click.echo("A retry stays in the outbox until limits such as rate allow it to start.")
+            click.echo("A retry starts at once, unless other commands or a limit hold it back.")
 
 
 def _list(settings: BrokerAccess) -> None:

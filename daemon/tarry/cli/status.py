@@ -36,7 +36,8 @@ _OUTCOME_TERMS = (
 _COST_TERMS = (
     "Cost adds up each batch's work and its longest wait. The optimum is the lowest cost for "
     "someone who knew every arrival in advance. Unbatched is the cost of one run for each request. "
-    "Both of those assume that no batch is ever held."
+    "Both of those assume that no batch is ever held. All three use the cost that was in use at "
+    "the time, which for a learned cost is a guess until the first run has been measured."
 )
 _WORK_TERMS = (
     "Held batches are due but cannot start yet. Commands wait in the outbox, and are then in "
