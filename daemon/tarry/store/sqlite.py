@@ -169,7 +169,8 @@ def claim_folder(folder: Path) -> Iterator[None]:
         except BlockingIOError:
             raise JournalError(
                 f"another Tarry is already running on the state folder {folder}; "
-                "stop it, or give this one its own state.dir"
+                "stop it, add these streams to its config, or give this one its own state.dir "
+                "and ports"
             ) from None
         except OSError as error:
             raise JournalError(
