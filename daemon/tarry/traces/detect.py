@@ -9,18 +9,10 @@ from itertools import chain, dropwhile, islice
 from tarry.core.values import short_repr
 from tarry.errors import InputError
 from tarry.text import counted
+from tarry.traces.captures import NO_TIMES, IsTopic, begins_with_topic, find_capture, read_capture
 from tarry.traces.json_rows import read_json
-from tarry.traces.logs import (
-    NO_TIMES,
-    IsTopic,
-    begins_with_topic,
-    find_capture,
-    leading_time,
-    read_capture,
-    read_extended_log,
-    read_known_log,
-    read_timed_lines,
-)
+from tarry.traces.line_times import leading_time
+from tarry.traces.logs import read_extended_log, read_known_log, read_timed_lines
 from tarry.traces.remarks import Remarks
 from tarry.traces.stamp import Kind, find_clock, fits_format, kind_of
 from tarry.traces.tables import (
